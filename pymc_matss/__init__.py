@@ -1,0 +1,1 @@
+"""Bayesian state space models for matrix-valued time series, native to PyMC."""
