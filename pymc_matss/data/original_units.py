@@ -1,0 +1,158 @@
+"""From the prepared scale back to the user's units."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_matss._dates import format_date, future_dates
+from pymc_matss._memory import require_memory
+from pymc_matss.data.panel import DIMS, first_few, name_series, with_panel_dims
+from pymc_matss.data.transforms import DIFFERENCED, LOGGED, as_prepared, take_logs
+
+
+def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -> xr.DataArray:
+    """Put values on the prepared scale back in the data's original units.
+
+    Parameters
+    ----------
+    values : DataArray, (..., time, variable, unit)
+        Fitted, imputed or forecast values, for any of the panel's variables and units, at dates
+        in the panel, after it, or both. Restore draws first and summarise them afterwards.
+    panel : DataArray, (time, variable, unit)
+        The result of `prepare`, or a selection from it.
+    levels : bool
+        If False, undo only the standardisation, which leaves logs and differences.
+
+    Returns
+    -------
+    DataArray
+        With the dims and labels of `values`.
+
+    Notes
+    -----
+    A difference is added to the series' level one period earlier: the level in the data where
+    there is one, else the level that `values` led to. So fitted values are one step ahead, while
+    imputed cells and forecasts cumulate. Where the data have a level but no difference (a series'
+    first value, and the first after a gap), that level is returned. Differenced variables are NaN
+    between their own dates, and wherever no level anchors them.
+
+    The forecast of a series that stops before the panel does needs the differences in between:
+    join its imputed cells to the forecast along time. Otherwise it is NaN, with a warning.
+    """
+    if not isinstance(values, xr.DataArray):
+        raise TypeError(
+            f"values must be an xarray.DataArray, got {type(values).__name__}. "
+            'From a Dataset, pick one variable, as in forecast["Y"].'
+        )
+    full = with_panel_dims(values, "values")
+    panel = _select_series(as_prepared(panel, "panel"), full)
+    require_memory(full.shape, "The restored values", "Restore fewer draws or series at a time.")
+    restored = full.values * panel["scale"].values
+    restored += panel["center"].values
+    if levels:
+        transforms = panel["transform"].values
+        logged, differenced = np.isin(transforms, LOGGED), np.isin(transforms, DIFFERENCED)
+        if differenced.any() and restored.size:
+            _cumulate(restored, _rows(full, panel), panel, logged[:, None], differenced[:, None])
+        np.exp(restored, out=restored, where=logged[:, None])
+
+    result = full.copy(deep=False, data=restored)
+    result = result.squeeze([dim for dim in DIMS if dim not in values.dims])
+    stale = panel.coords.keys() - {*DIMS, "period"} if "transform" in values.coords else ()
+    return result.transpose(*values.dims).drop_vars(stale, errors="ignore")
+
+
+def _select_series(panel: xr.DataArray, values: xr.DataArray) -> xr.DataArray:
+    for dim in DIMS[1:]:
+        if dim in values.coords:
+            wanted = values.get_index(dim)
+            places = panel.get_index(dim).get_indexer(wanted)
+            if (places < 0).any():
+                raise ValueError(
+                    f"values has the {dim} {first_few(wanted[places < 0])}, which panel lacks."
+                )
+            panel = panel.isel({dim: places})
+        else:
+            _require_same_length(values, panel, dim)
+    return panel
+
+
+def _require_same_length(values: xr.DataArray, panel: xr.DataArray, dim: str) -> None:
+    if values.sizes[dim] != panel.sizes[dim]:
+        raise ValueError(
+            f"values has no labels along {dim}, so it must have the panel's length, "
+            f"{panel.sizes[dim]}; got {values.sizes[dim]}."
+        )
+
+
+def _rows(values: xr.DataArray, panel: xr.DataArray) -> np.ndarray:
+    """The position of each date of `values` on the panel's timeline, continued as needed."""
+    if "time" not in values.coords:
+        _require_same_length(values, panel, "time")
+        return np.arange(len(panel))
+    dates, sample = values.get_index("time"), panel.get_index("time")
+    if dates.has_duplicates:
+        raise ValueError(f"values repeats the date {format_date(dates[dates.duplicated()][0])}.")
+    timeline = sample
+    comparable = isinstance(dates, pd.DatetimeIndex) == isinstance(sample, pd.DatetimeIndex)
+    while comparable and not dates.isin(timeline).all() and timeline[-1] < dates.max():
+        timeline = sample.append(future_dates(sample, 2 * (len(timeline) - len(sample)) + 1))
+    rows = timeline.get_indexer(dates)
+    if (rows < 0).any():
+        raise ValueError(
+            f"The dates of values must be the panel's ({format_date(sample[0])} to "
+            f"{format_date(sample[-1])}) or continue them, got "
+            f"{first_few(map(format_date, dates[rows < 0]))}."
+        )
+    return rows
+
+
+def _known_levels(panel: xr.DataArray) -> np.ndarray:
+    """The original values, less those that the user has since masked, as for a hold-out test."""
+    original = panel["original"].values.copy()
+    missing = np.isnan(panel.values)
+    masked = missing & ~np.isnan(panel["original_before"].values)
+    for variable, period in enumerate(panel["period"].values):
+        # An observed difference keeps the level that it starts from.
+        masked[:-period, variable] &= missing[period:, variable]
+    original[masked] = np.nan
+    return original
+
+
+def _cumulate(
+    values: np.ndarray,
+    rows: np.ndarray,
+    panel: xr.DataArray,
+    logged: np.ndarray,
+    differenced: np.ndarray,
+) -> None:
+    """Turn the differences among `values` into levels (or log levels), in place."""
+    known = take_logs(_known_levels(panel), logged)
+    before = take_logs(panel["original_before"].values, logged)
+    first_due, periods = panel["dates_to_period_end"].values[0], panel["period"].values
+    supplied = dict(zip(rows, np.moveaxis(values, -3, 0), strict=True))
+    unknown = np.full(known.shape[1:], np.nan)
+
+    level = before[0]
+    started = ~np.isnan(level)
+    stranded = np.zeros_like(started)
+    for row in range(rows.max() + 1):
+        due = differenced & ((row - first_due) % periods == 0)[:, None]
+        actual, previous = (known[row], before[row]) if row < len(known) else (unknown, unknown)
+        change = supplied.get(row, unknown)
+        reached = np.where(np.isnan(previous) & ~np.isnan(actual), actual, level + change)
+        if row in supplied:
+            lost = due & started & np.isnan(reached) & ~np.isnan(change)
+            stranded |= lost.reshape(-1, *unknown.shape).any(axis=0)
+            np.copyto(change, np.where(due, reached, np.nan), where=differenced)
+        level = np.where(due, np.where(np.isnan(actual), reached, actual), level)
+        started |= ~np.isnan(actual)
+    if stranded.any():
+        warnings.warn(
+            f"Some levels of {name_series(panel, stranded)} are NaN, because values does not "
+            "cover every period since the last known level. Include those dates (join the imputed "
+            "cells to the forecast along time), or pass levels=False.",
+            stacklevel=3,
+        )

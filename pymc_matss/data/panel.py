@@ -1,0 +1,51 @@
+"""What a panel is, and how messages name its parts."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._dates import check_regular
+
+DIMS = ("time", "variable", "unit")
+
+
+def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
+    """A checked panel in float64, with its dims in order and a `period` for each variable."""
+    if not isinstance(panel, xr.DataArray):
+        raise TypeError(
+            f"{name} must be an xarray.DataArray, got {type(panel).__name__}. "
+            "to_panel makes one from a table."
+        )
+    panel = with_panel_dims(panel, name)
+    if panel.ndim != len(DIMS) or panel.size == 0:
+        raise ValueError(f"{name} must have dims {DIMS}, none empty, got {dict(panel.sizes)}.")
+    check_regular(panel.get_index("time"), f"The time index of {name}")
+    for dim in DIMS[1:]:
+        labels = panel.get_index(dim)
+        if labels.has_duplicates:
+            raise ValueError(f"{name} repeats the {dim} {first_few(labels[labels.duplicated()])}.")
+    if "period" not in panel.coords:
+        panel = panel.assign_coords(period=("variable", np.ones(panel.sizes["variable"], int)))
+    return panel.astype(np.float64, copy=False)
+
+
+def with_panel_dims(array: xr.DataArray, name: str) -> xr.DataArray:
+    """The array with a panel's dims last, putting back any that `.sel` reduced to a label."""
+    if any(dim not in array.dims and dim not in array.coords for dim in DIMS):
+        raise ValueError(f"{name} must have the dims {DIMS}, got {array.dims}.")
+    return array.expand_dims([dim for dim in DIMS if dim not in array.dims]).transpose(..., *DIMS)
+
+
+def first_few(items: Iterable[Any], shown: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    names = [str(item) for item in items]
+    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more
+
+
+def name_series(panel: xr.DataArray, chosen: np.ndarray) -> str:
+    """The first few series that a (variable, unit) mask picks."""
+    variables, units = panel.get_index("variable"), panel.get_index("unit")
+    return first_few(f"{variables[i]} in {units[j]}" for i, j in np.argwhere(chosen))
