@@ -1,5 +1,6 @@
 """Regular time indexes: finding their step, checking them and continuing them."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -79,7 +80,7 @@ def infer_step(dates: pd.DatetimeIndex) -> pd.DateOffset:
     if clock.day.nunique() == 1:
         return pd.DateOffset(months=months)
     gap = common_gap(days).days
-    skips_weekends = (days.dayofweek < 5).all() and days.to_period("W").nunique() > 1
+    skips_weekends = (days.day_of_week < 5).all() and days.to_period("W").nunique() > 1
     return pd.offsets.BusinessDay() if gap == 1 and skips_weekends else pd.offsets.Day(gap)
 
 
@@ -131,6 +132,9 @@ def _date_step(dates: pd.DatetimeIndex) -> pd.DateOffset:
     if dates.freq is not None:
         return dates.freq
     step = infer_step(dates)
+    if pd.date_range(dates[0], periods=len(dates), freq=step)[-1] == dates[-1]:
+        return step
     # pandas knows rarer calendars, such as business hours and each month's third Friday.
-    fits = pd.date_range(dates[0], periods=len(dates), freq=step)[-1] == dates[-1]
-    return step if fits or dates.inferred_freq is None else to_offset(dates.inferred_freq)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns that the name will become an offset; both do
+        return to_offset(dates.inferred_freq or step)

@@ -82,9 +82,11 @@ def _parse(label: Any, dayfirst: bool) -> tuple[pd.Timestamp, int]:
         return _parse_text(label, dayfirst)
     except (ValueError, OverflowError) as error:
         order = f" with dayfirst={dayfirst}" if _DAY_AND_MONTH.fullmatch(label) else ""
+        serial = " If it is a spreadsheet's day number, format the column as dates and save again."
         raise ValueError(
             f"Cannot read {label!r} as a date{order}. Expected a date such as 2020-01-31, a month "
             "such as 2020-01, a quarter such as 2020Q1 or a four-digit year."
+            + (serial if re.fullmatch(r"\d{5}", label) else "")
         ) from error
 
 

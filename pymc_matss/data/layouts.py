@@ -25,26 +25,12 @@ def to_cells(data: pd.DataFrame | Mapping[Any, pd.DataFrame], columns: Columns) 
     `columns` gives the user's name, or None, for the column that plays each of those parts.
     """
     if isinstance(data, Mapping):
-        cells = _from_frames(data, columns)
-    elif not isinstance(data, pd.DataFrame):
+        return _from_frames(data, columns)
+    if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a DataFrame or a dict of them, got {type(data).__name__}.")
-    elif data.columns.nlevels > 1:
-        cells = _from_column_levels(data, columns)
-    else:
-        cells = _from_rows(data, columns)
-
-    labels = cells[["date", "variable", "unit"]].isna()
-    unlabelled = labels.any(axis=1)
-    stray = unlabelled & cells["value"].notna()
-    if stray.any():
-        row = stray.idxmax()
-        part = labels.loc[row].idxmax()
-        hint = " pandas reads the name NA as missing unless keep_default_na=False."
-        raise ValueError(
-            f"The cell ({', '.join(map(format, cells.loc[row]))}) has a value but no {part}."
-            + (hint if part != "date" else "")
-        )
-    return cells[~unlabelled]
+    if data.columns.nlevels > 1:
+        return _from_column_levels(data, columns)
+    return _from_rows(data, columns)
 
 
 def find_column(names: Iterable[Hashable], part: str, columns: Columns) -> Hashable | None:
@@ -57,13 +43,18 @@ def find_column(names: Iterable[Hashable], part: str, columns: Columns) -> Hasha
     return next((folded[name] for name in wanted if name in folded), None)
 
 
+def missing_column(names: Iterable[Hashable], part: str, columns: Columns) -> ValueError:
+    """The error for when none of these names plays a part."""
+    return ValueError(
+        f"Found no column named {columns[part] or part!r} among "
+        f"{first_few(map(repr, names), 20)}. Say which column holds the {part} with {part}=..."
+    )
+
+
 def _require_column(names: Iterable[Hashable], part: str, columns: Columns) -> Hashable:
     found = find_column(names, part, columns)
     if found is None:
-        raise ValueError(
-            f"Found no column named {columns[part] or part!r} among "
-            f"{first_few(map(repr, names), 20)}. Say which column holds the {part} with {part}=..."
-        )
+        raise missing_column(names, part, columns)
     return found
 
 
@@ -77,19 +68,28 @@ def _from_rows(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
         repeats = frame.columns[frame.columns.duplicated()]
         raise ValueError(f"The table has more than one column named {first_few(repeats)}.")
     date, unit = (_require_column(frame.columns, part, columns) for part in ("date", "unit"))
-    parts = ("variable", "value")
-    if any(columns[p] is not None or find_column(frame.columns, p, columns) for p in parts):
-        variable, value = (_require_column(frame.columns, part, columns) for part in parts)
+    # "rownames" is the row counter that tables exported from R carry.
+    table = frame.drop(columns=[date, unit]).drop(columns="rownames", errors="ignore")
+    if _is_long(table, columns):
+        variable, value = (_require_column(frame, part, columns) for part in ("variable", "value"))
         cells = frame[[date, variable, unit, value]].set_axis(list(_USUAL_NAMES), axis=1)
         return cells.reset_index(drop=True).assign(
             variable=_sorted_labels(frame[variable]), unit=_sorted_labels(frame[unit])
         )
-    # "rownames" is the row counter that tables exported from R carry.
-    table = frame.drop(columns=[date, unit]).drop(columns="rownames", errors="ignore")
     rows, places = _positions(table)
     return _cells(
         frame[date], table, _labels(table.columns)[places], _sorted_labels(frame[unit])[rows]
     )
+
+
+def _is_long(table: pd.DataFrame, columns: Columns) -> bool:
+    """Whether the columns beside date and unit are meant as variable and value."""
+    named = columns["variable"] is not None or columns["value"] is not None
+    if named or find_column(table, "variable", columns) is not None:
+        return True
+    # A variable may be called "value", but hardly if its one companion is text.
+    has_text = any(dtype.kind == "O" for dtype in table.dtypes)
+    return find_column(table, "value", columns) is not None and table.shape[1] == 2 and has_text
 
 
 def _from_column_levels(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:

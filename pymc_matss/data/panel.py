@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pymc_matss._dates import check_regular
+from pymc_matss._dates import check_regular, format_date
 
 DIMS = ("time", "variable", "unit")
 
@@ -26,9 +27,10 @@ def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
         labels = panel.get_index(dim)
         if labels.has_duplicates:
             raise ValueError(f"{name} repeats the {dim} {first_few(labels[labels.duplicated()])}.")
-    if "period" not in panel.coords:
-        panel = panel.assign_coords(period=("variable", np.ones(panel.sizes["variable"], int)))
-    return panel.astype(np.float64, copy=False)
+    periods = np.full(panel.sizes["variable"], panel.coords.get("period", 1))
+    if periods.dtype.kind not in "iu" or (periods < 1).any():
+        raise ValueError(f"The periods of {name} must be positive whole numbers, got {periods}.")
+    return panel.astype(np.float64, copy=False).assign_coords(period=("variable", periods))
 
 
 def with_panel_dims(array: xr.DataArray, name: str) -> xr.DataArray:
@@ -49,3 +51,9 @@ def name_series(panel: xr.DataArray, chosen: np.ndarray) -> str:
     """The first few series that a (variable, unit) mask picks."""
     variables, units = panel.get_index("variable"), panel.get_index("unit")
     return first_few(f"{variables[i]} in {units[j]}" for i, j in np.argwhere(chosen))
+
+
+def name_cells(cells: pd.DataFrame) -> str:
+    """The first few rows of a table with columns date, variable and unit."""
+    labels = cells[["date", "variable", "unit"]].drop_duplicates().itertuples(index=False)
+    return first_few(f"({format_date(date)}, {name}, {unit})" for date, name, unit in labels)

@@ -11,7 +11,7 @@ from pymc_matss._dates import format_date
 from pymc_matss._memory import require_memory
 from pymc_matss.data.date_labels import parse_dates
 from pymc_matss.data.layouts import to_cells
-from pymc_matss.data.panel import DIMS, first_few
+from pymc_matss.data.panel import DIMS, name_cells
 from pymc_matss.data.timeline import lay_out
 
 
@@ -61,6 +61,7 @@ def assemble(
     cells: pd.DataFrame, dayfirst: bool | None, frequencies: Mapping[Any, str] | None
 ) -> xr.DataArray:
     """The panel that holds the cells given by `to_cells`."""
+    cells = _labelled(cells)
     values = _numbers(cells)
     present = ~np.isnan(values)
     if not present.any():
@@ -85,7 +86,7 @@ def assemble(
     if repeated.any():
         raise ValueError(
             "Each date, variable and unit may have one value, but these cells are repeated: "
-            f"{_name_cells(cells[present][repeated])}. Drop or aggregate the repeats."
+            f"{name_cells(cells[present][repeated])}. Drop or aggregate the repeats."
         )
     panel = np.full(shape, np.nan)
     panel.flat[places] = values[present]
@@ -98,6 +99,20 @@ def assemble(
     return xr.DataArray(panel, coords, DIMS)
 
 
+def _labelled(cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells that have all three labels. No other may have a value."""
+    absent = cells[["date", "variable", "unit"]].isna()
+    stray = absent.any(axis=1) & cells["value"].notna()
+    if stray.any():
+        part = absent[stray].iloc[0].idxmax()
+        hint = " (pandas.read_csv takes the name NA for missing; read_panel does not)"
+        raise ValueError(
+            f"The cell {name_cells(cells[stray].head(1))} has a value but no {part}. Fill in the "
+            f"{part} or remove the row{hint if part != 'date' else ''}."
+        )
+    return cells[~absent.any(axis=1)]
+
+
 def _numbers(cells: pd.DataFrame) -> np.ndarray:
     given = cells["value"]
     if given.dtype.kind in "mMc":
@@ -106,12 +121,7 @@ def _numbers(cells: pd.DataFrame) -> np.ndarray:
     if wrong.any():
         raise ValueError(
             f"The values must be numbers, got {given[wrong].iloc[0]!r} at "
-            f"{_name_cells(cells[wrong].head(1))}. Drop columns that are not variables, and mark "
-            "missing values with NaN."
+            f"{name_cells(cells[wrong].head(1))}. Drop columns that are not variables, and mark "
+            "missing values with NaN; for a long table, name its columns with variable= and value=."
         )
     return given.to_numpy(np.float64, na_value=np.nan)
-
-
-def _name_cells(cells: pd.DataFrame) -> str:
-    labels = cells[["date", "variable", "unit"]].drop_duplicates().itertuples(index=False)
-    return first_few(f"({format_date(date)}, {name}, {unit})" for date, name, unit in labels)

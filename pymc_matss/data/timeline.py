@@ -11,6 +11,7 @@ from pymc_matss.data.date_labels import Dates
 from pymc_matss.data.panel import first_few
 
 _MONTHS = {"monthly": 1, "quarterly": 3, "annual": 12}
+_SHORTEST_MONTH = pd.Timedelta(days=28)
 
 
 class Timeline(NamedTuple):
@@ -37,15 +38,17 @@ def lay_out(
     spans, faster = {}, []
     for name, cells in reported.items():
         stamps = dates.stamps[cells].unique().sort_values()
-        if name in frequencies:
-            spans[name] = _MONTHS[frequencies[name]]
-        elif len(cells) and dates.months[cells].all():
-            spans[name] = int(np.gcd.reduce(dates.months[cells]))
+        stated = int(np.gcd.reduce(dates.months[cells])) if dates.months[cells].all() else 0
+        # Labels that say "month" may still come only once a quarter.
+        span = (
+            _MONTHS[frequencies[name]]
+            if name in frequencies
+            else max(stated, _months_spanned(stamps))
+        )
+        if span:
+            spans[name] = span
         elif len(stamps) > 1:
-            if span := _months_spanned(stamps):
-                spans[name] = span
-            else:
-                faster.append(name)
+            faster.append(name)
     if faster and spans:
         raise ValueError(
             f"The dates of {first_few(spans)} are whole months apart, but those of "
@@ -55,7 +58,7 @@ def lay_out(
     stamps = dates.stamps.unique().sort_values()
     if spans:
         return _by_months(dates, reported, spans, int(np.gcd.reduce(list(spans.values()))))
-    if not faster and len(stamps) > 1 and (span := _months_spanned(stamps)):
+    if not faster and (span := _months_spanned(stamps)):
         return _by_months(dates, reported, spans, span)
     return _by_fixed_steps(dates.stamps, reported)
 
@@ -63,12 +66,12 @@ def lay_out(
 def _months_spanned(stamps: pd.DatetimeIndex) -> int:
     """Months from one observation to the next, or 0 if the dates do not go by months."""
     gaps = stamps[1:] - stamps[:-1]
-    if gaps.max() < pd.Timedelta(days=28) or stamps.normalize().has_duplicates:
+    if gaps.empty or gaps.max() < _SHORTEST_MONTH or stamps.normalize().has_duplicates:
         return 0
     months = np.diff(month_numbers(stamps))
     if months.all():
         aligned = stamps.day.nunique() == 1 or stamps.is_month_end.all()
-        every_few_weeks = len(gaps) > 2 and common_gap(stamps) == gaps.min()
+        every_few_weeks = len(gaps) > 2 and common_gap(stamps) == gaps.min() >= _SHORTEST_MONTH
         if every_few_weeks and not aligned:
             return 0
     elif not (stamps.is_month_start | stamps.is_month_end).all():
@@ -87,7 +90,8 @@ def _by_months(
 ) -> Timeline:
     months = month_numbers(dates.stamps)
     for name, span in spans.items():
-        unstated = reported[name][dates.months[reported[name]] == 0]
+        # A label that states the whole span is in its last month already, even in a fiscal year.
+        unstated = reported[name][dates.months[reported[name]] < span]
         block = min(span, 12)
         months[unstated] += block - 1 - months[unstated] % block
     block = min(step, 12)

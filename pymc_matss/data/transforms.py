@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date
@@ -12,7 +13,15 @@ from pymc_matss.data.panel import DIMS, as_panel, first_few, name_series
 TRANSFORMS = ("level", "diff", "log", "log_diff")
 LOGGED = ("log", "log_diff")
 DIFFERENCED = ("diff", "log_diff")
-_KEPT = ("transform", "center", "scale", "original", "original_before", "dates_to_period_end")
+# The coordinates that a prepared panel keeps for the way back, and their dims.
+_KEPT = {
+    "transform": ("variable",),
+    "center": ("variable", "unit"),
+    "scale": ("variable", "unit"),
+    "original": DIMS,
+    "original_before": DIMS,
+    "dates_to_period_end": ("time", "variable"),
+}
 
 
 def prepare(
@@ -56,6 +65,7 @@ def prepare(
     else:
         like = as_prepared(like, "like")
         panel = _align(panel, like)
+        _require_same_frequencies(panel, like)
         chosen = like["transform"].values
 
     original = panel.values.copy()
@@ -97,11 +107,10 @@ def as_prepared(panel: xr.DataArray, name: str) -> xr.DataArray:
         raise ValueError(
             f"{name} must be a result of prepare, but it lacks the coordinates {absent}."
         )
-    dims = [DIMS[1:2], DIMS[1:2], DIMS[1:], DIMS[1:], DIMS, DIMS, DIMS[:2]]
     return panel.assign_coords(
         {
             coord: panel[coord].variable.set_dims({dim: panel.sizes[dim] for dim in full})
-            for coord, full in zip(("period", *_KEPT), dims, strict=True)
+            for coord, full in _KEPT.items()
         }
     )
 
@@ -145,13 +154,24 @@ def _align(panel: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
                 f"Remove it with panel.drop_sel({dim}=...)."
             )
         panel = panel.isel({dim: new.get_indexer(old)})
+    return panel
+
+
+def _require_same_frequencies(panel: xr.DataArray, like: xr.DataArray) -> None:
+    times = [array.get_index("time") for array in (panel, like)]
+    if all(isinstance(time, pd.DatetimeIndex) and len(time) > 1 for time in times):
+        steps = [(time[1:] - time[:-1]).min() for time in times]
+        if not 0.8 < steps[0] / steps[1] < 1.25:  # months and quarters vary in length
+            raise ValueError(
+                f"panel and like must have the same frequency, but their dates are "
+                f"{format_date(steps[0])} and {format_date(steps[1])} apart."
+            )
     differs = panel["period"].values != like["period"].values
     if differs.any():
         raise ValueError(
             f"The frequency of {first_few(panel.get_index('variable')[differs])} differs between "
             "panel and like. If it has too few dates to tell, give to_panel its frequencies=."
         )
-    return panel
 
 
 def _dates_to_period_end(panel: xr.DataArray) -> np.ndarray:

@@ -1,0 +1,137 @@
+"""The tables in an Excel workbook."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pymc_matss.data.date_labels import is_date
+from pymc_matss.data.grids import Grid, find_header, table_below, to_grid
+from pymc_matss.data.layouts import Columns, find_column
+from pymc_matss.data.panel import first_few
+
+_FORMULA = object()
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?%?")
+
+
+def read_workbook(
+    contents: bytes, columns: Columns, sheets: Sequence[str] | None
+) -> pd.DataFrame | dict[str, pd.DataFrame]:
+    """A table of dates by units for each sheet, or the one table of sheets laid out like CSV."""
+    grids, epoch = _read_sheets(contents, sheets)
+    long, wide = {}, {}
+    for name, grid in grids.items():
+        where = f"Sheet {name!r}, row"
+        if (header := find_header(grid, columns, ["date", "unit"])) is not None:
+            date_place = grid[header].index(find_column(grid[header], "date", columns))
+            table = table_below(grid, header, date_place, where)
+            long[name] = _with_serial_dates(table, find_column(table, "date", columns), epoch)
+        elif sheets is not None or _holds_numbers(grid):
+            table = table_below(grid, *_find_corner(grid, name, columns), where)
+            date = find_column(table, "date", columns) or table.columns[0]
+            wide[name] = _with_serial_dates(table, date, epoch).rename(
+                columns={date: columns["date"] or "date"}
+            )
+    if long and wide:
+        raise ValueError(
+            f"The sheet {first_few(long)} has a column of units, but {first_few(wide)} has a "
+            "column for each unit. Choose one kind with sheets=[...]."
+        )
+    if not long and not wide:
+        raise ValueError(f"No sheet holds a table of numbers; the sheets are {first_few(grids)}.")
+    return wide or pd.concat(long.values(), ignore_index=True)
+
+
+def _read_sheets(contents: bytes, sheets: Sequence[str] | None) -> tuple[dict[str, Grid], Any]:
+    """Each sheet's cells, with formulas replaced by their results, and the workbook's day zero."""
+    grids, epoch = _load(contents, sheets, results=False)
+    formulas = [
+        (name, number, place)
+        for name, grid in grids.items()
+        for number, row in grid.items()
+        for place, cell in enumerate(row)
+        if cell is _FORMULA
+    ]
+    if formulas:
+        grids, _ = _load(contents, sheets, results=True)
+    for name, number, place in formulas:
+        if grids[name][number][place] is None:
+            raise ValueError(
+                f"Sheet {name!r}, row {number} has a formula whose result was never saved. Open "
+                "the workbook in a spreadsheet program and save it again."
+            )
+    return {name: to_grid(grid.items()) for name, grid in grids.items()}, epoch
+
+
+def _load(
+    contents: bytes, sheets: Sequence[str] | None, results: bool
+) -> tuple[dict[str, Grid], Any]:
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise ImportError(
+            'Reading a workbook needs openpyxl: pip install "pymc-matss[excel]".'
+        ) from error
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        book = openpyxl.load_workbook(io.BytesIO(contents), read_only=True, data_only=results)
+        found = {sheet.title.strip(): sheet for sheet in book.worksheets}
+        if unknown := [name for name in sheets or () if name not in found]:
+            raise ValueError(
+                f"sheets names {first_few(unknown)}, but the sheets are {first_few(found, 30)}."
+            )
+        grids = {}
+        for name in found if sheets is None else sheets:
+            found[name].reset_dimensions()  # some programs record the used range wrongly
+            rows = enumerate(found[name].iter_rows(), 1)
+            grids[name] = {number: [_value(cell) for cell in row] for number, row in rows}
+    return grids, book.epoch
+
+
+def _value(cell: Any) -> Any:
+    if cell.data_type == "f":
+        return _FORMULA
+    return "" if cell.value is None and cell.data_type == "str" else cell.value
+
+
+def _holds_numbers(grid: Grid) -> bool:
+    """Whether a sheet has data, unlike a sheet of notes with perhaps a year or a version in it."""
+    rows = [[cell for cell in row if cell is not None] for row in grid.values()]
+    numeric = [row for row in rows if any(_NUMBER.fullmatch(str(cell)) for cell in row[1:])]
+    return any(is_date(row[0]) for row in numeric) or len(numeric) > max(2, len(rows) // 2)
+
+
+def _find_corner(grid: Grid, name: str, columns: Columns) -> tuple[int, int]:
+    """The row that names a sheet's units, and the place of its column of dates."""
+    header = None
+    for number, row in grid.items():
+        place = next(place for place, cell in enumerate(row) if cell is not None)
+        if is_date(row[place]) or _is_serial(row[place]):
+            if header is not None and len(row) > place + 1:
+                names = grid[header]
+                date = find_column(names, "date", columns)
+                return header, place if date is None else names.index(date)
+        elif len(row) > 1 and (header is None or len(row) >= len(grid[header])):
+            header = number
+    raise ValueError(
+        f"Sheet {name!r} is not a table with dates in its first column and a row that names the "
+        "units. If it is not a variable, choose the sheets to read with sheets=[...]."
+    )
+
+
+def _is_serial(cell: Any) -> bool:
+    """Whether a cell is a date that has lost its format. Four digits would be a year."""
+    return isinstance(cell, int | float) and 10_000 <= cell < 100_000
+
+
+def _with_serial_dates(table: pd.DataFrame, date: Any, epoch: Any) -> pd.DataFrame:
+    dates = table.iloc[:, list(table).index(date)]
+    if any(map(_is_serial, dates)):
+        table[date] = [
+            epoch + pd.Timedelta(days=cell).round("s") if isinstance(cell, int | float) else cell
+            for cell in dates
+        ]
+    return table
