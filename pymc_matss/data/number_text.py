@@ -53,8 +53,8 @@ def parse_numbers(
     if neither := set(unreadable["."]) & set(unreadable[","]):
         raise ValueError(
             f"Expected a number, got {describe(min(neither))}. If it marks a missing value, pass "
-            f"missing=[{str(distinct[min(neither)])!r}]; if its column names the variables, "
-            "say so with variable= and value=."
+            f"missing=[{str(distinct[min(neither)])!r}]; if it is in a column of remarks, "
+            "remove that; if its column names the variables, say so with variable= and value=."
         )
     mark = decimal or min(unreadable, key=lambda mark: len(unreadable[mark]))
     if unreadable[mark]:

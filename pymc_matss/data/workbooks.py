@@ -14,7 +14,7 @@ from pymc_matss.data.layouts import Columns, find_column
 from pymc_matss.data.panel import first_few
 
 _FORMULA = object()
-_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?%?")
+_WORD = re.compile(r"[^\W\d]{3}")
 
 
 def read_workbook(
@@ -29,7 +29,7 @@ def read_workbook(
             date_place = grid[header].index(find_column(grid[header], "date", columns))
             table = table_below(grid, header, date_place, where)
             long[name] = _with_serial_dates(table, find_column(table, "date", columns), epoch)
-        elif sheets is not None or _holds_numbers(grid):
+        elif sheets is not None or _holds_data(grid, columns):
             table = table_below(grid, *_find_corner(grid, name, columns), where)
             date = find_column(table, "date", columns) or table.columns[0]
             wide[name] = _with_serial_dates(table, date, epoch).rename(
@@ -97,29 +97,42 @@ def _value(cell: Any) -> Any:
     return "" if cell.value is None and cell.data_type == "str" else cell.value
 
 
-def _holds_numbers(grid: Grid) -> bool:
+def _holds_data(grid: Grid, columns: Columns) -> bool:
     """Whether a sheet has data, unlike a sheet of notes with perhaps a year or a version in it."""
     rows = [[cell for cell in row if cell is not None] for row in grid.values()]
-    numeric = [row for row in rows if any(_NUMBER.fullmatch(str(cell)) for cell in row[1:])]
-    return any(is_date(row[0]) for row in numeric) or len(numeric) > max(2, len(rows) // 2)
+    figures = [row for row in rows if any(not _WORD.search(str(cell)) for cell in row[1:])]
+    return (
+        any(is_date(row[0]) for row in figures)
+        or sum(any(map(str.isdigit, str(row[1:]))) for row in figures) > max(2, len(rows) // 2)
+        or any(len(row) > 2 and find_column(row, "date", columns) for row in rows[:1])
+    )
 
 
 def _find_corner(grid: Grid, name: str, columns: Columns) -> tuple[int, int]:
     """The row that names a sheet's units, and the place of its column of dates."""
     header = None
     for number, row in grid.items():
-        place = next(place for place, cell in enumerate(row) if cell is not None)
-        if is_date(row[place]) or _is_serial(row[place]):
-            if header is not None and len(row) > place + 1:
-                names = grid[header]
-                date = find_column(names, "date", columns)
-                return header, place if date is None else names.index(date)
-        elif len(row) > 1 and (header is None or len(row) >= len(grid[header])):
+        named = None if header is None else find_column(grid[header], "date", columns)
+        if header is not None and named is not None:
+            place = grid[header].index(named)
+        else:
+            place = next(place for place, cell in enumerate(row) if cell is not None)
+        dated = place < len(row) and (is_date(row[place]) or _is_serial(row[place]))
+        if dated and header is not None and sum(cell is not None for cell in row) > 1:
+            return header, place
+        if not dated and len(row) > 1 and _is_better_header(grid, number, header, columns):
             header = number
     raise ValueError(
-        f"Sheet {name!r} is not a table with dates in its first column and a row that names the "
-        "units. If it is not a variable, choose the sheets to read with sheets=[...]."
+        f"Sheet {name!r} is not a table with a row that names the units and, below it, a column "
+        "of dates. If it is not a variable, choose the sheets to read with sheets=[...]."
     )
+
+
+def _is_better_header(grid: Grid, number: int, header: int | None, columns: Columns) -> bool:
+    """A header outranks the titles above it, and a row of measures ("percent") just below it."""
+    if header is None or find_column(grid[number], "date", columns) is not None:
+        return True
+    return len(grid[number]) >= len(grid[header]) + (number == header + 1)
 
 
 def _is_serial(cell: Any) -> bool:

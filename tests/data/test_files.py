@@ -152,6 +152,12 @@ def add_titles_and_notes(book):
     book.create_sheet("Notes", 0).append(["Version", 2])
 
 
+def add_measures(book):
+    book["UR"].insert_rows(2)
+    for column, measure in enumerate(["percent", "share", "rate"], 2):
+        book["UR"].cell(2, column, measure)
+
+
 def test_workbooks_as_people_save_them(panel, long, frames, workbook):
     def read(*arguments, **options):
         return read_panel(workbook(*arguments, **options))
@@ -165,6 +171,11 @@ def test_workbooks_as_people_save_them(panel, long, frames, workbook):
     assert_identical(read(redated(lambda dates: dates.strftime("%b %Y").rename(None))), panel)
     assert_identical(read(serials), panel)
     assert_identical(read({name: frame.astype(str) for name, frame in frames.items()}), panel)
+    spaced = frames["UR"].map(lambda x: f"{x:_.2f}".replace(".", ",").replace("_", " "))
+    assert_identical(read(frames | {"UR": spaced}), panel)
+    dates_last = {name: frame.assign(Date=frame.index) for name, frame in frames.items()}
+    assert_identical(read(dates_last, index=False), panel)
+    assert_identical(read(frames, add_measures), panel)
     assert_identical(read({"Data": long}, index=False), panel)
     assert_identical(read_panel(workbook(frames), sheets=["UR", "NA"]), panel[:, [2, 1]])
 
@@ -174,6 +185,8 @@ def test_faults_in_workbooks_are_named(frames, workbook):
         read_panel(workbook(frames, lambda book: book["UR"].cell(2, 2, "=1+1")))
     with pytest.raises(ValueError, match=r"Sheet 'UR' is not a table.*sheets="):
         read_panel(workbook(frames | {"UR": frames["UR"].reset_index(drop=True)}))
+    with pytest.raises(ValueError, match="Sheet 'UR' is not a table"):
+        read_panel(workbook(frames | {"UR": frames["UR"][:0]}))
     with pytest.raises(ValueError, match="sheets names CPI"):
         read_panel(workbook(frames), sheets="CPI")
 
