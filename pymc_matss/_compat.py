@@ -1,0 +1,45 @@
+"""The differences between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import xarray as xr
+from pytensor.graph.op import Op
+
+InferenceData = Any
+"""What `pm.sample` returns: an `xarray.DataTree` in PyMC 6, an `arviz.InferenceData` in PyMC 5."""
+
+_USES_DATA_TREE = not az.__version__.startswith("0.")
+
+
+class PullbackOp(Op):
+    """An Op whose subclass defines `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
+    """Every group of a fit, by name."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if not _USES_DATA_TREE and isinstance(idata, az.InferenceData):
+        return {name: idata[name] for name in idata.groups()}
+    raise TypeError(f"idata must be what pm.sample returns; got a {type(idata).__name__}.")
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+    return xr.DataTree.from_dict(dict(groups)) if _USES_DATA_TREE else az.InferenceData(**groups)
+
+
+def set_group(idata: InferenceData, name: str, group: xr.Dataset) -> None:
+    """Add a group to a fit, or replace it."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(group)
+        return
+    if name in idata.groups():
+        delattr(idata, name)
+    idata.add_groups({name: group})

@@ -1,0 +1,1 @@
+"""PyMC distributions: the model itself, and the priors that it needs."""

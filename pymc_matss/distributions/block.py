@@ -1,0 +1,94 @@
+"""An observed MatrixStateSpace as it stands in a model: its keywords, data and missing cells."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import xarray as xr
+from pymc.pytensorf import extract_obs_data
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_matss.distributions.state_space import MatrixStateSpaceRV
+from pymc_matss.distributions.tensors import INTERPRETED, evaluate
+from pymc_matss.kalman.cells import with_cells
+from pymc_matss.kalman.keywords import PANEL_DIMS
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.simulation import remove_lags
+
+
+class NamedFunction:
+    """Tensors as a function of a mapping that holds a value for each of `inputs`, by name.
+
+    Only the inputs that the outputs use, `names`, need be there.
+    """
+
+    def __init__(self, outputs: Mapping[str, Any], inputs: Sequence[Any]) -> None:
+        reached = set(ancestors(list(outputs.values()), blockers=inputs))
+        stand_ins = {x: x.type(name=x.name) for x in inputs if x in reached}
+        self.names, self._keys = [x.name for x in stand_ins], list(outputs)
+        self._dtypes = [x.dtype for x in stand_ins]
+        self._function: Callable[..., Any] = pytensor.function(
+            list(stand_ins.values()),
+            clone_replace(list(outputs.values()), stand_ins),
+            mode=INTERPRETED,
+            on_unused_input="ignore",
+        )
+
+    def __call__(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        arguments = map(np.asarray, (values[name] for name in self.names), self._dtypes)
+        return dict(zip(self._keys, self._function(*arguments), strict=True))
+
+
+def point_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
+    """Tensors of a model as a function of a sampler's point, whose values are transformed."""
+    replaced = model.replace_rvs_by_values(list(outputs.values()))
+    return NamedFunction(dict(zip(outputs, replaced, strict=True)), model.value_vars)
+
+
+class Block:
+    """The observed variable `rv` of `model`."""
+
+    def __init__(self, model: Any, rv: Any) -> None:
+        _, _, _, index, cells, *tensors = rv.owner.inputs
+        self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
+        self.keywords = dict(zip(rv.owner.op.keywords, tensors, strict=True))
+        self.Y = np.asarray(extract_obs_data(model.rvs_to_values[rv]), dtype=float)
+        self.cells = np.unravel_index(np.asarray(evaluate(index)), self.Y.shape)
+        self.missing = cells if len(self.cells[0]) else None
+        self.dims = tuple(model.named_vars_to_dims.get(rv.name) or PANEL_DIMS)
+
+    @property
+    def tensors(self) -> dict[str, Any]:
+        """The keywords, and the imputed cells as `cells` if there are any."""
+        return self.keywords | ({} if self.missing is None else {"cells": self.missing})
+
+    @property
+    def panel(self) -> xr.DataArray:
+        """The data with their labels, and with what `prepare` noted on them."""
+        panel = xr.DataArray(self.Y, dims=self.dims, name=self.name)
+        noted = getattr(self.rv.tag, "labels", xr.Dataset())
+        if all(panel.sizes.get(dim) == size for dim, size in noted.sizes.items()):
+            panel = panel.assign_coords(noted.coords)
+        for dim, length in panel.sizes.items():
+            labels = self.model.coords.get(dim) if self.name in self.model.named_vars_to_dims else None
+            panel = panel.assign_coords({dim: pd.Index(range(length) if labels is None else labels)})
+        return panel
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A step takes its block to a worker, which needs the arrays alone.
+        return {name: getattr(self, name) for name in ("name", "start", "Y", "cells", "dims")}
+
+    def bind(self, values: Mapping[str, np.ndarray]) -> tuple[Matrices, np.ndarray]:
+        """Given values of `tensors`: the matrices, and the data with cells filled and lags removed."""
+        given = {name: value for name, value in values.items() if name != "cells"}
+        matrices = Matrices(given, self.start, self.Y.shape)
+        Y = with_cells(self.Y, self.cells, values.get("cells", np.empty(0)))
+        return matrices, remove_lags(Y, given, matrices.sizes, np.concatenate)
+
+
+def blocks_of(model: Any) -> list[Block]:
+    observed = model.observed_RVs
+    return [Block(model, rv) for rv in observed if isinstance(rv.owner.op, MatrixStateSpaceRV)]

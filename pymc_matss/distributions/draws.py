@@ -1,0 +1,54 @@
+"""Random variables whose draws are written in NumPy."""
+
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+from pytensor.link.numba.dispatch.basic import numba_njit
+from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.tensor.random.op import RandomVariable
+
+
+def make_variable(op: RandomVariable, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+    rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+    return op.make_node(rng, size, *parameters).outputs[1]
+
+
+class NumPyDraw(RandomVariable):
+    """A subclass defines one `draw`; batches and PyTensor's back ends are dealt with here."""
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        *parameters, size = arguments
+        splits = [np.ndim(x) - core for x, core in zip(parameters, self.ndims_params, strict=True)]
+        pairs = list(zip(parameters, splits, strict=True))
+        if size is None:
+            size = np.broadcast_shapes(*(np.shape(x)[:split] for x, split in pairs))
+        parameters = [np.broadcast_to(x, (*size, *np.shape(x)[split:])) for x, split in pairs]
+        draws = [self.draw(rng, *(x[index] for x in parameters)) for index in np.ndindex(*size)]
+        return np.reshape(draws, (*size, *draws[0].shape))
+
+
+def first_row(parameter: Any) -> Any:
+    """A vector parameter that is the same throughout a batch, without the batch's axes."""
+    return parameter[(0,) * (parameter.ndim - 1)]
+
+
+@numba_core_rv_funcify.register(NumPyDraw)
+def _funcify(op: NumPyDraw, node: Any) -> tuple[Any, None]:
+    # Draws are no inner loop, so a compiled graph calls back into Python for them.
+    returned = numba.types.Array(numba.from_dtype(np.dtype(op.dtype)), op.ndim_supp, "C")
+
+    def in_python(rng: np.random.Generator, parameters: tuple[Any, ...]) -> np.ndarray:
+        return np.ascontiguousarray(op.draw(rng, *parameters), dtype=op.dtype)
+
+    @numba_njit
+    def draw(rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+        with numba.objmode(value=returned):
+            value = in_python(rng, parameters)
+        return value
+
+    return draw, None

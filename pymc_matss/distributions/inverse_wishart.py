@@ -1,0 +1,118 @@
+"""The inverse Wishart prior for scale matrices."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from scipy import stats
+
+from pymc_matss.distributions.draws import NumPyDraw, make_variable
+from pymc_matss.distributions.tensors import (
+    as_float_tensor,
+    known_value,
+    shape_of,
+    shape_tuple,
+    whole_numbers,
+)
+
+
+class InverseWishartRV(NumPyDraw):
+    name = "inverse_wishart"
+    signature = "(),(k,k)->(k,k)"
+    dtype = "float64"
+    _print_name = ("InverseWishart", r"\operatorname{InverseWishart}")
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+        nu, scale = parameters
+        return np.atleast_2d(stats.invwishart.rvs(float(nu), scale, random_state=rng))
+
+
+class LogCholesky(Transform):
+    """The lower triangle of the Cholesky factor, row by row, with its diagonal in logs."""
+
+    name = "logcholesky"
+    ndim_supp = 2
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.rows, self.columns = np.tril_indices(size)
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        packed = pt.linalg.cholesky(value)[..., self.rows, self.columns]
+        return pt.set_subtensor(packed[..., self.diagonal], pt.log(packed[..., self.diagonal]))
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        place = np.zeros((self.size, self.size), "int64")
+        place[self.rows, self.columns] = np.arange(len(self.rows))
+        spread, eye = value[..., place], np.eye(self.size)
+        lower = spread * np.tri(self.size, k=-1) + eye * pt.exp(eye * spread)
+        return lower @ lower.mT
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        powers = np.where(self.rows == self.columns, self.size + 1.0 - self.rows, 0.0)
+        return self.size * np.log(2) + (value * powers).sum(-1)
+
+
+class InverseWishart(pm.distributions.Continuous):
+    """A k x k scale matrix X with density proportional to |X|^-(nu+k+1)/2 exp(-tr(scale X^-1) / 2).
+
+    Its mean is scale / (nu - k - 1) where nu > k + 1, as in `scipy.stats.invwishart`.
+
+    Parameters
+    ----------
+    name : str
+    nu : float
+        Degrees of freedom, above k - 1.
+    scale : (k, k)
+        Positive definite.
+    """
+
+    rv_type = InverseWishartRV
+
+    @classmethod
+    def dist(cls, nu: Any, scale: Any, *, shape: Any = None, size: Any = None, rng: Any = None) -> Any:
+        """The distribution outside a model."""
+        nu, scale = as_float_tensor("nu", nu), as_float_tensor("scale", scale)
+        found, lengths = shape_of("scale", scale), whole_numbers("shape", shape_tuple(shape))
+        if len(found) != 2 or found[0] != found[1] or lengths[-2:] not in ((), found):
+            raise ValueError(f"scale must have shape {lengths[-2:] or '(k, k)'}; got {found}.")
+        if (value := known_value(nu)) is not None and not np.all(value > found[0] - 1):
+            raise ValueError(f"nu must be above k - 1 = {found[0] - 1}; got {value}.")
+        if (value := known_value(scale)) is not None and not (
+            np.allclose(value, value.T) and np.linalg.eigvalsh(value)[0] > 0
+        ):
+            raise ValueError(f"scale must be symmetric and positive definite; got {value}.")
+        scale = pt.specify_shape(scale, found)
+        return make_variable(InverseWishartRV(), nu, scale, size=lengths[:-2] or size, rng=rng)
+
+
+@_logprob.register(InverseWishartRV)
+def _logp(op: Any, values: Any, rng: Any, size: Any, nu: Any, scale: Any, **_: Any) -> Any:
+    k = scale.type.shape[-1]
+    lower, scale_root = (pt.linalg.cholesky(x) for x in (values[0], scale))
+
+    def log_root(factor: Any) -> Any:
+        return pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+
+    squares = (pt.linalg.solve_triangular(lower, scale_root, lower=True) ** 2).sum((-2, -1))
+    constant = k * nu / 2 * np.log(2) + k * (k - 1) / 4 * np.log(np.pi)
+    constant += pt.gammaln((nu[..., None] - np.arange(k)) / 2).sum(-1)
+    logp = nu * log_root(scale_root) - (nu + k + 1) * log_root(lower) - squares / 2 - constant
+    return check_parameters(pt.switch(pt.isnan(logp), -np.inf, logp), nu > k - 1, msg="nu > k - 1")
+
+
+@_support_point.register(InverseWishartRV)
+def _start(op: Any, rv: Any, rng: Any, size: Any, nu: Any, scale: Any) -> Any:
+    return pt.broadcast_to(scale / nu[..., None, None], rv.shape)
+
+
+@_default_transform.register(InverseWishartRV)
+def _transform(op: Any, rv: Any) -> LogCholesky:
+    return LogCholesky(rv.type.shape[-1])

@@ -1,0 +1,74 @@
+"""VAR coefficients that are stationary by construction."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims, shape_from_dims
+
+from pymc_matss.distributions.tensors import shape_tuple, whole_numbers
+
+
+def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
+    """Map any `lags` matrices, one to one, onto a stationary VAR's (Ansley and Kohn, 1986).
+
+    Each matrix A becomes a partial autocorrelation G^-1 A, with G G' = I + A A'. Whittle's
+    recursion turns these into forward and backward coefficients, while `ahead` and `behind`, roots
+    of the two prediction variances, are kept together with their inverses.
+    """
+    eye = np.eye(k)
+    forward: list[Any] = []
+    backward: list[Any] = []
+    ahead = ahead_inverse = behind = behind_inverse = eye
+
+    def factors(A: Any) -> tuple[Any, Any]:
+        lower = pt.linalg.cholesky(eye + A @ A.T)
+        return lower, pt.linalg.solve_triangular(lower, eye, lower=True)
+
+    if lags == 1:
+        return [free[0] @ factors(free[0])[1]]
+    for lag in range(lags):
+        (G, G_inverse), (B, B_inverse) = factors(free[lag]), factors(free[lag].T)
+        partial = G_inverse @ free[lag]
+        last, last_back = ahead @ partial @ behind_inverse, behind @ partial.T @ ahead_inverse
+        forward, backward = (
+            [*(f - last @ b for f, b in zip(forward, backward[::-1], strict=True)), last],
+            [*(b - last_back @ f for b, f in zip(backward, forward[::-1], strict=True)), last_back],
+        )
+        ahead, ahead_inverse = ahead @ G_inverse, G @ ahead_inverse
+        behind, behind_inverse = behind @ B_inverse.T, B.T @ behind_inverse
+    return [ahead_inverse @ coefficient @ ahead for coefficient in forward]
+
+
+def StationaryVAR(
+    name: str, mu: Any = 0.0, sigma: Any = 0.5, *, shape: Any = None, dims: Any = None
+) -> Any:
+    """Coefficients of a VAR that no sampler can push out of the stationary region.
+
+    A normal variable, `<name>_free`, is mapped one to one onto that region through partial
+    autocorrelations. For a single series and lag the coefficient is x / sqrt(1 + x^2).
+
+    Parameters
+    ----------
+    name : str
+    mu, sigma : float or array
+        Mean and standard deviation of the free variable. `mu=np.eye(k)` favours persistence.
+    shape, dims
+        (k, k) for one lag, ready to pass as T; or (lags, k, k), for `companion`.
+
+    Returns
+    -------
+    The coefficients, as a `pm.Deterministic`.
+    """
+    if shape is None and dims is not None:
+        shape = shape_from_dims(convert_dims(dims), pm.modelcontext(None))
+    lengths = whole_numbers("shape", shape_tuple(shape))
+    if len(lengths) not in (2, 3) or lengths[-1] != lengths[-2] or 0 in lengths:
+        raise ValueError(f"shape or dims must give (k, k) or (lags, k, k); got {lengths or None}.")
+    free = pm.Normal(f"{name}_free", mu, sigma, shape=lengths, dims=dims)
+    if len(lengths) == 2:
+        (coefficients,) = stationary_coefficients([free], 1, lengths[0])
+    else:
+        coefficients = pt.stack(stationary_coefficients(free, *lengths[:2]))
+    return pm.Deterministic(name, coefficients, dims=dims)

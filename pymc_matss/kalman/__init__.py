@@ -1,0 +1,1 @@
+"""The matrix Kalman filter and its relatives, in NumPy and Numba."""

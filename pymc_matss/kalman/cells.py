@@ -1,0 +1,115 @@
+"""The exact law of cells that are missing from rows observed in part, states integrated out.
+
+With S the left scale of all stacked rows, the cells' joint precision is
+
+    S^-1 (x) J J'  +  H^-1 (x) (U_Y^-1 - J J'),
+
+and the missing cells' conditional precision is its block for them. The smoother applies S^-1.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from pymc_matss.kalman.compiling import Array
+from pymc_matss.kalman.filter import LOG_TWO_PI
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.whitened import Whitened
+
+MOST_CELLS = 10_000
+"""Their precision is dense: this many take 800 MB."""
+
+Cells = tuple[Array, ...]
+"""Indices of dates, variables and units, in C order."""
+
+
+def find_cells(Y: Array) -> Cells:
+    """The missing cells of rows that have an observed one."""
+    missing = np.isnan(Y)
+    missing &= ~missing.all(axis=2, keepdims=True)
+    return np.nonzero(missing)
+
+
+def first_guess(Y: Array, cells: Cells) -> Array:
+    """Each cell's row mean: a value of the right size."""
+    return np.nanmean(Y[cells[:2]], axis=1) if len(cells[0]) else np.empty(0)
+
+
+def with_cells(Y: Array, cells: Cells, values: Array) -> Array:
+    if not len(values):
+        return Y
+    filled = Y.copy()
+    filled[cells] = values
+    return filled
+
+
+class CellLaw:
+    """The normal law of `cells` given the rest of Y, in which they hold any finite values."""
+
+    def __init__(self, matrices: Matrices, Y: Array, cells: Cells) -> None:
+        self.cells, self._data = cells, Whitened(matrices, Y)
+        self._J = matrices.J[cells[0] if len(matrices.J) > 1 else 0, cells[2]]
+        precision, gradient = self._through_states()
+        if matrices.n > matrices.r:
+            self._add_complement(precision, gradient, Y)
+        self._upper = linalg.cholesky(precision.T, overwrite_a=True, check_finite=False)
+        self.mean = Y[cells] + linalg.cho_solve((self._upper, False), gradient, check_finite=False)
+
+    def _through_states(self) -> tuple[Array, Array]:
+        data, (t, i, _) = self._data, self.cells
+        dates, m = data.observed.shape
+        rows, row_of_cell = np.unique(t * m + i, return_inverse=True)
+        precision = self._J @ self._J.T
+        for first in range(0, len(rows), 128):
+            batch = rows[first : first + 128]
+            X = np.zeros((dates * m, len(batch)))
+            X[batch, np.arange(len(batch))] = 1.0
+            X = data.mix(X.reshape(dates, m, -1))
+            u = data.unmix_gradient(data.run(X, None, data.best_start(X), smooth=True).rows)
+            within = slice(*np.searchsorted(row_of_cell, [first, first + 128]))
+            precision[within] *= u[t, i].T[row_of_cell[within] - first]
+        u = data.unmix_gradient(data.run_data(smooth=True).rows)
+        return precision, -(u[t, i] * self._J).sum(axis=1)
+
+    def _add_complement(self, precision: Array, gradient: Array, Y: Array) -> None:
+        data, matrices = self._data, self._data.matrices
+        E = np.nan_to_num(Y - matrices.stacks.D if len(matrices.stacks.D) else Y)
+        weights = data.observed / np.where(data.observed, data.h, 1.0)
+        dates, firsts, counts = np.unique(self.cells[0], return_index=True, return_counts=True)
+        for t, first, count in zip(dates, firsts, counts, strict=True):
+            within = slice(first, first + count)
+            i, j = self.cells[1][within], self.cells[2][within]
+            mixing = np.eye(matrices.m) if data.mixing is None else data.mixing[t]
+            left = (mixing.T[i] * weights[t]) @ mixing
+            right = matrices.complement_precision(t, j[:, None], np.arange(matrices.n))
+            precision[within, within] += left[:, i] * right[:, j]
+            gradient[within] -= (left @ E[t] * right).sum(axis=1)
+
+    @property
+    def log_volume(self) -> float:
+        """What integrating the cells out adds to the log density at their mean."""
+        return 0.5 * len(self.mean) * LOG_TWO_PI - np.log(np.diag(self._upper)).sum()
+
+    def deviations(self, rng: np.random.Generator, count: int) -> Array:
+        """(count, cells): draws, less their mean."""
+        noise = rng.standard_normal((count, len(self.mean)))
+        return linalg.solve_triangular(self._upper, noise.T, check_finite=False).T
+
+    def shifts(self, deviations: Array) -> Array:
+        """(count, dates, m, r): how the deviations move the whitened data."""
+        out = np.zeros((len(deviations), *self._data.observed.shape, self._J.shape[1]))
+        np.add.at(out, (slice(None), *self.cells[:2]), deviations[..., None] * self._J)
+        return self._data.mix(out)
+
+
+def fill_cells(matrices: Matrices, Y: Array) -> tuple[Array, CellLaw | None]:
+    """Y with each missing cell of a partly observed row at its mean, and their law if any."""
+    cells = find_cells(Y)
+    if not (count := len(cells[0])):
+        return Y, None
+    if count > MOST_CELLS:
+        raise ValueError(
+            f"Y may have up to {MOST_CELLS:,} missing cells in rows that are observed in part; got "
+            f"{count:,}. In a PyMC model, MatrixStateSpace imputes any number."
+        )
+    law = CellLaw(matrices, with_cells(Y, cells, first_guess(Y, cells)), cells)
+    return with_cells(Y, cells, law.mean), law

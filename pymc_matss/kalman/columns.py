@@ -1,0 +1,214 @@
+"""The collapse of n columns onto r whitened ones and a complement that is free of the state.
+
+Both forms of U_Y come down to the same arithmetic on each row e of Y - D:
+
+    p = e basis        x = p mixer        complement's squares = whole |e|^2 + sum(weights p^2)
+
+With a scalar Psi the basis is W, and no n x n matrix appears. Otherwise the basis is an n x n
+matrix J with J' U_Y J = I and W' J = [K 0]. Either way K K' = U^-1, and A K is the whitened state.
+`forms` builds these from the keywords.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_matss.kalman.compiling import Array, inlined, kernel, loop
+from pymc_matss.kalman.filter import LOG_TWO_PI, log_product
+from pymc_matss.kalman.lanes import (
+    add_product,
+    add_rows,
+    assign,
+    at,
+    blank,
+    clear,
+    dot,
+    multiply,
+    scratch,
+    transpose,
+    zeros,
+)
+
+
+class Columns(NamedTuple):
+    """All but K and the mixer are stacks, of one or of `dates`."""
+
+    K: Array  # (r, r)
+    basis: Array  # (., n, c), padded
+    mixer: Array  # (c, r), padded
+    weights: Array  # (., c), padded
+    whole: Array  # (.,)
+    log_determinant: Array  # (.,), of U_Y
+
+
+class Projection(NamedTuple):
+    """The data, collapsed. Missing rows are zero."""
+
+    observed: Array  # (dates, m), boolean
+    P: Array  # (dates, m, c), padded
+    X: Array  # (dates, m, r), padded
+    squares: Array  # (dates, m): the complement's quadratic form, before dividing by h
+
+
+class ProjectionScore(NamedTuple):
+    basis: Array  # (., n, c), padded; empty if not wanted
+    mixer: Array  # (c, r), padded
+    squares: Array  # (.,): the sum of squares / h over the dates that share each basis
+    rows: Array  # (.,): the number of rows observed at those dates
+
+
+@inlined
+def _residual(e: Array, y: Array, D: Array, t: int, i: int) -> None:
+    if len(D):
+        d = at(D, t)[i]
+        for j in range(len(y)):
+            e[j] = y[j] - d[j]
+    else:
+        for j in range(len(y)):
+            e[j] = y[j]
+
+
+@loop
+def _is_missing(y: Array) -> bool:
+    missing = 0
+    for j in range(len(y)):
+        missing += np.isnan(y[j])
+    if 0 < missing < len(y):
+        raise ValueError(
+            "A row of the data is missing in part. Such cells are imputed only where the data "
+            "are given as `observed=` of MatrixStateSpace; System.loglik integrates them out."
+        )
+    return missing > 0
+
+
+@loop
+def _distance_from_span(e: Array, p: Array, basis: Array) -> float:
+    total = 0.0
+    for j in range(len(basis)):
+        total += (e[j] - dot(basis[j], p)) ** 2
+    return total
+
+
+@loop
+def _project(Y: Array, D: Array, columns: Columns, out: Projection, E: Array, p: Array) -> None:
+    dates, m, n = Y.shape
+    for t in range(dates):
+        basis, weights, whole = at(columns.basis, t), at(columns.weights, t), at(columns.whole, t)
+        squares = out.squares[t]
+        for i in range(m):
+            _residual(E[i], Y[t, i], D, t, i)
+            squares[i] = dot(E[i], E[i])
+            out.observed[t, i] = not (np.isnan(squares[i]) and _is_missing(Y[t, i]))
+            if not out.observed[t, i]:
+                clear(E[i])
+                squares[i] = 0.0
+        multiply(out.P[t], E, basis)
+        multiply(out.X[t], out.P[t], columns.mixer)
+        for i in range(m):
+            for j in range(len(p)):
+                p[j] = weights[j] * out.P[t, i, j]
+            total = whole * squares[i]
+            squares[i] = total + dot(p, out.P[t, i])
+            if squares[i] < 1e-7 * total:  # the difference has cancelled
+                squares[i] = whole * _distance_from_span(E[i], out.P[t, i], basis)
+
+
+@kernel
+def project(Y: Array, D: Array, columns: Columns) -> Projection:
+    """Collapse Y - D, whose rows are whole or wholly missing. An empty D is zero."""
+    dates, m, n = Y.shape
+    c, r = len(columns.mixer), len(columns.K)
+    observed = np.empty((dates, m), np.bool_)
+    out = Projection(observed, blank(dates, m, c), blank(dates, m, r), np.empty((dates, m)))
+    _project(Y, D, columns, out, scratch(m, n), scratch(1, c)[0])
+    return out
+
+
+@kernel
+def outside_filter(columns: Columns, data: Projection, h: Array) -> float:
+    """Minus twice the terms that need no filter: the constant, |U_Y| and the complement."""
+    n, r = columns.basis.shape[1], len(columns.K)
+    total = 0.0
+    for t in range(len(data.observed)):
+        rows = 0
+        for i in range(h.shape[1]):
+            rows += data.observed[t, i]
+            if n > r and data.observed[t, i]:
+                total += data.squares[t, i] / h[t if len(h) > 1 else 0, i]
+        total += rows * (n * LOG_TWO_PI + at(columns.log_determinant, t))
+    if n > r:
+        total += (n - r) * log_product(h, data.observed)
+    return total
+
+
+@loop
+def _pull_back_projection(
+    Y: Array,
+    D: Array,
+    columns: Columns,
+    data: Projection,
+    u: Array,
+    h: Array,
+    dE: Array,
+    dh: Array,
+    out: ProjectionScore,
+    E: Array,
+    dP: Array,
+    mixer_t: Array,
+    basis_t: Array,
+    de: Array,
+) -> None:
+    dates, m, n = Y.shape
+    spare = n - len(columns.K)
+    transpose(mixer_t, columns.mixer)
+    for t in range(dates):
+        segment = t if len(columns.basis) > 1 else 0
+        weights, P = columns.weights[segment], data.P[t]
+        if len(dE) and t == segment:
+            transpose(basis_t, columns.basis[segment])
+        clear(dP)
+        add_product(dP, -1.0, u[t], mixer_t)
+        for i in range(m):
+            if not data.observed[t, i]:
+                continue
+            precision = 1.0 / at(h, t)[i] if spare else 0.0
+            squares = precision * data.squares[t, i]
+            at(dh, t)[i] += 0.5 * precision * (squares - spare)
+            out.squares[segment] += squares
+            out.rows[segment] += 1.0
+            for j in range(len(weights)):
+                dP[i, j] -= precision * weights[j] * P[i, j]
+            if len(dE) or len(out.basis):
+                _residual(E[i], Y[t, i], D, t, i)
+            if len(dE):
+                assign(de, -precision * columns.whole[segment], E[i])
+                add_rows(de, 1.0, dP[i], basis_t)
+                for j in range(n):
+                    at(dE, t)[i, j] += de[j]
+        add_product(out.mixer, -1.0, P.T, u[t])
+        if len(out.basis):
+            add_product(out.basis[segment], 1.0, E.T, dP)
+
+
+@kernel
+def pull_back_projection(
+    Y: Array,
+    D: Array,
+    columns: Columns,
+    data: Projection,
+    u: Array,
+    h: Array,
+    dE: Array,
+    dh: Array,
+    basis: bool,
+) -> ProjectionScore:
+    """Given dX = -u, add the gradient for Y - D to dE, and the complement's for h to dh."""
+    _, m, n = Y.shape
+    segments, c, r = len(columns.basis), len(columns.mixer), len(columns.K)
+    out = ProjectionScore(
+        zeros(segments * basis, n, c), scratch(c, r), np.zeros(segments), np.zeros(segments)
+    )
+    E, dP, mixer_t = scratch(m, n), scratch(m, c), scratch(r, c)
+    basis_t, de = scratch(c, n), scratch(1, n)[0]
+    _pull_back_projection(Y, D, columns, data, u, h, dE, dh, out, E, dP, mixer_t, basis_t, de)
+    return out

@@ -1,0 +1,270 @@
+"""The model's keywords: their shapes, defaults and valid values, for arrays and tensors alike."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pymc_matss.kalman.compiling import Array, contiguous
+from pymc_matss.kalman.dense import first_indefinite
+
+PANEL_DIMS = ("time", "variable", "unit")
+
+AXES = {
+    "Z": "ms",
+    "T": "ss",
+    "H": "mm",
+    "H_diag": "m",
+    "R": "sq",
+    "Q": "qq",
+    "W": "nr",
+    "U": "rr",
+    "U_Y": "nn",
+    "Psi": "nn",
+    "D": "mn",
+    "C": "sr",
+    "A1": "sr",
+    "P1": "ss",
+    "lag_rows": "pmm",
+    "lag_columns": "pnn",
+    "presample": "pmn",
+}
+"""Each keyword's axes at one date. Psi may also have none."""
+
+CONSTANT = ("U", "A1", "P1", "lag_rows", "lag_columns", "presample")
+"""The keywords that cannot vary over time."""
+
+INTO_DATE = ("C", "T", "R", "Q")
+"""The keywords whose entry t carries the state into date t, and whose entry 0 is unused."""
+
+SCALES = ("H", "Q", "P1", "U", "U_Y", "Psi")
+
+_MEANINGS = {
+    "t": "dates",
+    "m": "variables",
+    "n": "units",
+    "s": "state rows",
+    "r": "state columns",
+    "q": "shock rows",
+    "p": "lags",
+}
+
+
+class Form(NamedTuple):
+    """Which of the alternative keywords a model uses."""
+
+    full_H: bool
+    columns: Literal["scalar", "dense", "gls"]  # scalar Psi or none, n x n Psi, U_Y
+    stationary: bool
+
+
+class Stacks(NamedTuple):
+    """The matrices as kernels take them: (1 or dates, rows, columns), or empty if absent."""
+
+    D: Any
+    Z: Any
+    H: Any  # (., 1, m) for H_diag
+    C: Any
+    T: Any
+    R: Any
+    Q: Any
+    A1: Any
+    P1: Any
+    W: Any
+    U: Any
+    Psi: Any  # (., 1, 1) if scalar
+    U_Y: Any
+
+
+def sort_keywords(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
+    """The matrices that were given and the kind of start; refuses keywords that conflict."""
+    if unknown := sorted(set(keywords) - set(AXES)):
+        raise TypeError(f"Unknown keyword {unknown[0]!r}; the matrices are {', '.join(AXES)}.")
+    given = {name: value for name, value in keywords.items() if value is not None}
+    start = given.get("P1", "stationary")
+    if not isinstance(start, str):
+        start = "given"
+    elif start in ("stationary", "diffuse"):
+        given.pop("P1", None)
+    else:
+        raise ValueError(f'P1 must be a matrix, "stationary" or "diffuse"; got {start!r}.')
+
+    for name in ("Z", "T", "Q"):
+        if name not in given:
+            raise TypeError(f"{name} is required; got only {', '.join(given) or 'nothing'}.")
+    if ("H" in given) == ("H_diag" in given):
+        got = "both" if "H" in given else "neither"
+        raise ValueError(f"Pass exactly one of H and H_diag; got {got}.")
+    if "U_Y" in given and (clash := [name for name in ("U", "Psi") if name in given]):
+        raise ValueError(
+            f"U_Y (the GLS form) excludes U and Psi (the orthogonal form); got U_Y and {clash[0]}."
+        )
+    if "A1" in given and start != "given":
+        raise ValueError(f"A1 needs a matrix P1 beside it; got P1={start!r}, which sets A1 itself.")
+    if "lag_rows" not in given and (lone := given.keys() & {"lag_columns", "presample"}):
+        raise ValueError(f"{min(lone)} needs lag_rows beside it; got none.")
+    return given, start
+
+
+def form_of(given: Mapping[str, Any], start: str, sizes: Mapping[str, int]) -> Form:
+    if "U_Y" in given:
+        return Form("H" in given, "gls", start == "stationary")
+    dense = sizes["n"] > sizes["r"] and given["Psi"].ndim > 1
+    return Form("H" in given, "dense" if dense else "scalar", start == "stationary")
+
+
+def core_ndim(name: str, ndim: int) -> int:
+    """How many of a keyword's `ndim` axes belong to one date."""
+    return 0 if name == "Psi" and ndim < 2 else len(AXES[name])
+
+
+def varies(name: str, value: Any) -> bool:
+    """Whether a keyword has a leading axis of dates."""
+    return bool(value.ndim > core_ndim(name, value.ndim))
+
+
+def find_sizes(
+    shapes: Mapping[str, tuple[int, ...]], data: tuple[int, ...] | None = None
+) -> dict[str, int]:
+    """The model's sizes by letter, checking every shape against the others and the data's.
+
+    `t` is absent if nothing fixes the number of dates, `n` and `r` if nothing fixes the columns.
+    """
+    found: dict[str, tuple[int, str]] = {}
+    same = ({} if "R" in shapes else {"q": "s"}) | ({} if "W" in shapes else {"r": "n"})
+
+    def record(name: str, shape: tuple[int, ...], axes: str) -> None:
+        for size, letter in zip(shape, axes, strict=True):
+            known, source = found.setdefault(same.get(letter, letter), (size, name))
+            if size != known or size == 0:
+                layout = ", ".join(_MEANINGS[axis] for axis in axes)
+                default = {"q": " and no R", "r": " and no W"}.get(letter, "") * (letter in same)
+                need = f"{known} {_MEANINGS[letter]} to match {source}{default}"
+                raise ValueError(
+                    f"{name} must have shape ({layout}) with {need if size else 'no empty axis'}; "
+                    f"got shape {shape}."
+                )
+
+    if data is not None:
+        record("the data", data, "tmn")
+    for name in (name for name in AXES if name in shapes):
+        shape = tuple(shapes[name])
+        axes = AXES[name][: core_ndim(name, len(shape))]
+        if len(shape) == len(axes) + 1 and name not in CONSTANT:
+            axes = "t" + axes
+        if len(shape) != len(axes):
+            layout = ", ".join(_MEANINGS[axis] for axis in axes)
+            rule = "cannot vary over time" if name in CONSTANT else "may have an axis of dates first"
+            raise ValueError(f"{name} must have shape ({layout}) and {rule}; got shape {shape}.")
+        record(name, shape, axes)
+
+    sizes = {letter: size for letter, (size, _) in found.items()}
+    sizes |= {letter: sizes[other] for letter, other in same.items() if other in sizes}
+    if "n" in sizes:
+        n, r = sizes["n"], sizes["r"]
+        if r > n:
+            raise ValueError(f"W must have no more columns than rows; got {n} x {r}.")
+        if n > r and "Psi" not in shapes and "U_Y" not in shapes:
+            raise ValueError(
+                f"Psi (or U_Y) is required because W, {n} x {r}, leaves a complement; got neither."
+            )
+    return sizes
+
+
+def as_stacks(given: Mapping[str, Any], start: str, sizes: Mapping[str, int]) -> Stacks:
+    """Fill in the defaults, and give every matrix three axes."""
+    s, n, r = sizes["s"], sizes["n"], sizes["r"]
+    matrices = {"R": np.eye(s), "C": np.zeros((s, r)), "A1": np.zeros((s, r)), "U": np.eye(r)}
+    if start == "diffuse":
+        matrices["P1"] = np.diag(np.full(s, np.inf))
+    if "W" not in given:
+        matrices["W"] = np.eye(n)
+    matrices |= {name: value for name, value in given.items() if name != "Psi" or n > r}
+
+    def stack(name: str) -> Any:
+        if name not in matrices:
+            return np.empty((0, 1, 1))
+        value = matrices[name]
+        dated = value if varies(name, value) else value[None]
+        return dated[(slice(None), *[None] * (3 - dated.ndim))]
+
+    names = ("H_diag" if name == "H" and "H" not in given else name for name in Stacks._fields)
+    return Stacks(*map(stack, names))
+
+
+def as_real_array(name: str, value: Any) -> Array:
+    """`value` in float64, with masked entries as NaN."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        if isinstance(value, np.ma.MaskedArray):
+            return value.astype(np.float64).filled(np.nan)
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must hold real numbers; got a {type(value).__name__} ({error})."
+        ) from None
+
+
+def check_values(name: str, value: Array, orthogonal: bool) -> None:
+    """Refuse numbers that no model could have for this keyword, whose shape is right."""
+    if name == "P1":  # an infinite variance makes its row diffuse
+        value = np.where(np.diag(np.diag(value) == np.inf), 0.0, value)
+    dated = varies(name, value)
+    first = int(dated and name in INTO_DATE and len(value) > 1)
+    stack = value if dated else value[None]
+
+    def refuse(expected: str, got: str, t: int) -> None:
+        raise ValueError(f"{name} must be {expected}; got {got}{f' at date {t}' * dated}.")
+
+    if not np.isfinite(stack[first:]).all():
+        where = np.argwhere(~np.isfinite(stack[first:]))[0]
+        refuse("finite", str(stack[first:][tuple(where)]), where[0] + first)
+    if name == "H_diag" and stack.min() < 0:
+        refuse("non-negative", str(stack.min()), int(stack.min(axis=1).argmin()))
+    if name == "Psi" and stack.ndim == 1:
+        if stack.min() <= 0:
+            refuse("positive", str(stack.min()), int(stack.argmin()))
+    elif name in SCALES:
+        skew = np.abs(stack - stack.swapaxes(1, 2)).max(axis=(1, 2))
+        if (uneven := np.flatnonzero((skew > 1e-6 * np.abs(stack).max(axis=(1, 2)))[first:])).size:
+            t = uneven[0] + first
+            refuse("symmetric", f"entries that differ from their mirror's by {skew[t]:.3g}", t)
+        if (t := first_indefinite(contiguous(stack), first)) < len(stack):
+            lowest = np.linalg.eigvalsh(stack[t])[0]
+            refuse("positive semidefinite", f"an eigenvalue of {lowest:.3g}", t)
+        if name in ("U", "U_Y"):
+            lowest = np.linalg.eigvalsh(stack)[:, 0]
+            if lowest.min() <= 0:
+                refuse("positive definite", "a singular matrix", int(lowest.argmin()))
+    if name == "W" and orthogonal:
+        error = np.abs(stack.swapaxes(1, 2) @ stack - np.eye(stack.shape[2])).max(axis=(1, 2))
+        if error.max() > 1e-6:
+            expected = "orthonormal in the orthogonal form (pass U_Y for any other W)"
+            refuse(expected, f"W'W off the identity by {error.max():.3g}", int(error.argmax()))
+
+
+def check_data(name: str, data: Any, lagged: bool = False) -> Array:
+    """Data as (dates, m, n) floats: NaN may appear, infinity may not."""
+    dims = getattr(data, "dims", ())
+    if set(dims) == set(PANEL_DIMS):
+        data = data.transpose(*PANEL_DIMS)
+    values = as_real_array(name, data)
+    if values.ndim != 3:
+        raise ValueError(
+            f"{name} must have shape (dates, variables, units); got shape {values.shape}. "
+            "For a vector series, add an axis for the one unit."
+        )
+    for t, matrix in enumerate(values):
+        if np.isinf(matrix).any():
+            i, j = np.argwhere(np.isinf(matrix))[0]
+            raise ValueError(
+                f"{name} must be finite, or NaN where missing; got {matrix[i, j]} at date {t}, "
+                f"variable {i}, unit {j}."
+            )
+    if lagged and (count := np.isnan(values).sum()):
+        raise ValueError(
+            f"{name} must be complete when its own lags enter the model (lag_rows); got {count} "
+            "missing cells."
+        )
+    return values

@@ -1,0 +1,303 @@
+"""The model with known matrices: NumPy in, NumPy out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_matss._checks import Seed, check_choice, check_count
+from pymc_matss._memory import require_memory
+from pymc_matss.kalman import moments, regression, simulation
+from pymc_matss.kalman.cells import CellLaw, fill_cells, find_cells
+from pymc_matss.kalman.compiling import Array
+from pymc_matss.kalman.disturbances import (
+    DisturbanceDraws,
+    SmoothedDisturbances,
+    complete_errors,
+    smoothed_disturbances,
+)
+from pymc_matss.kalman.keywords import (
+    as_real_array,
+    check_data,
+    check_values,
+    find_sizes,
+    sort_keywords,
+    varies,
+)
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.moments import Filtered, Smoothed
+from pymc_matss.kalman.precision import PrecisionSampler
+from pymc_matss.kalman.regression import Concentrated
+from pymc_matss.kalman.sampling import simulation_smoother
+from pymc_matss.kalman.whitened import Whitened
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A draw from the model.
+
+    Attributes
+    ----------
+    Y : (dates, m, n)
+    states : (dates, s, r)
+    """
+
+    Y: Array
+    states: Array
+
+
+class System:
+    """A matrix normal state space model with known matrices.
+
+    ::
+
+        Y_t = D_t + Z_t A_t W' + E_t         E_t ~ MN(0, H_t, U_Y)     Y_t is m x n
+        A_t = C_t + T_t A_{t-1} + R_t e_t    e_t ~ MN(0, Q_t, U)       A_t is s x r
+        A_1 ~ MN(A1, P1, U)
+
+    A matrix varies over time when it has one more leading axis, of length `dates`; U, A1 and P1
+    cannot. Entry t of C, T, R and Q carries the state *into* date t, and entry 0 is unused.
+
+    Data are `(dates, m, n)`, NaN where missing. Any pattern of missing cells is treated exactly,
+    with up to 10,000 of them in rows that are observed in part.
+
+    Parameters
+    ----------
+    Z : (m, s)
+    T : (s, s)
+    Q : (q, q)
+        May be singular.
+    H : (m, m), optional
+        May be singular if n = r. One of H and H_diag is required.
+    H_diag : (m,), optional
+        The variances of a diagonal H.
+    R : (s, q), default identity
+    C : (s, r), default zeros
+    D : (m, n), default zeros
+    A1 : (s, r), default zeros
+        Goes with a matrix P1.
+    P1 : (s, s), "stationary" or "diffuse", default "stationary"
+        "stationary" is the stationary law, mean included, of the first transition. "diffuse" is a
+        flat prior on the first state, treated exactly. In a matrix, `np.inf` on the diagonal makes
+        only that row diffuse.
+    W : (n, r), default identity
+    U : (r, r), default identity
+    Psi : float or (n, n), optional
+        The orthogonal form: W'W = I and U_Y = W U W' + P Psi P, where P = I - W W'. Required if
+        n > r, without effect if n = r.
+    U_Y : (n, n), optional
+        The GLS form: any W of full rank, with U = (W' U_Y^-1 W)^-1. Excludes U and Psi.
+    lag_rows : (p, m, m), optional
+    lag_columns : (p, n, n), default identities
+    presample : (p, m, n), default zeros
+        Adds the sum over j of `lag_rows[j] @ Y[t - 1 - j] @ lag_columns[j].T` to D, as in a MARMA
+        model; `presample` holds the p dates before the first, oldest first.
+    """
+
+    def __init__(
+        self,
+        *,
+        Z: ArrayLike,
+        T: ArrayLike,
+        Q: ArrayLike,
+        H: ArrayLike | None = None,
+        H_diag: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        A1: ArrayLike | None = None,
+        P1: ArrayLike | Literal["stationary", "diffuse"] = "stationary",
+        W: ArrayLike | None = None,
+        U: ArrayLike | None = None,
+        Psi: ArrayLike | None = None,
+        U_Y: ArrayLike | None = None,
+        lag_rows: ArrayLike | None = None,
+        lag_columns: ArrayLike | None = None,
+        presample: ArrayLike | None = None,
+    ) -> None:
+        keywords = {name: value for name, value in locals().items() if name != "self"}
+        given, self._start = sort_keywords(keywords)
+        self._given = {name: as_real_array(name, value).copy() for name, value in given.items()}
+        self._sizes = find_sizes({name: value.shape for name, value in self._given.items()})
+        for name, value in self._given.items():
+            if name != "Psi" or self._sizes.get("n") != self._sizes.get("r"):
+                check_values(name, value, orthogonal=U_Y is None)
+        self._matrices(self._sizes.get("t", 1))  # refuses matrices that do not go together
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}={value.shape}" for name, value in self._given.items())
+        return f"System({shapes}, start={self._start!r})"
+
+    def _matrices(self, dates: int) -> Matrices:
+        return Matrices(self._given, self._start, (dates, self._sizes["m"], self._sizes.get("n", 1)))
+
+    def _read(self, Y: ArrayLike) -> tuple[Matrices, Array]:
+        """The matrices for these data, and the data less their own lags."""
+        values = check_data("Y", Y, lagged="lag_rows" in self._given)
+        matrices = Matrices(self._given, self._start, values.shape)
+        return matrices, simulation.remove_lags(values, self._given, matrices.sizes, np.concatenate)
+
+    def loglik(self, Y: ArrayLike) -> float:
+        """The log density of the observed cells of Y, with the states integrated out."""
+        return _loglik(*_bind(*self._read(Y), collapse=True)[:2])
+
+    def filter(self, Y: ArrayLike) -> Filtered:
+        """The state at each date given the dates so far.
+
+        From the first row that is missing in part, each date costs a pass over all before it.
+        """
+        matrices, values = self._read(Y)
+        data, law, _ = _bind(matrices, values)
+        result = moments.filtered(data)
+        if law is None:
+            return result
+        mean, totals = result.mean, np.cumsum(result.loglik_terms)
+        for t in range(find_cells(values)[0][0], len(values)):
+            dates = max(t + 1, min(2, len(values)))  # a stationary start reads entry 1
+            given = {k: v[:dates] if varies(k, v) else v for k, v in self._given.items()}
+            so_far = np.where(np.arange(dates)[:, None, None] <= t, values[:dates], np.nan)
+            data, law, _ = _bind(Matrices(given, self._start, so_far.shape), so_far)
+            mean[t] = data.run_data().means[t] @ matrices.unwhiten
+            totals[t] = _loglik(data, law)
+        predicted = moments.predicted_means(matrices, mean)
+        return Filtered(mean, None, predicted, None, np.diff(totals, prepend=0.0))
+
+    def smooth(
+        self, Y: ArrayLike, *, method: Literal["backward", "two_filter"] = "backward"
+    ) -> Smoothed:
+        """The state at each date given all dates.
+
+        Parameters
+        ----------
+        Y : (dates, m, n)
+        method : {"backward", "two_filter"}
+            One backward pass over the filter's output (Proposition 3), or the forward filter
+            combined with the backward information filter. They give the same result.
+        """
+        check_choice("method", method, ("backward", "two_filter"))
+        matrices, values = self._read(Y)
+        data, law, _ = _bind(matrices, values, collapse=True)
+        mean, scale = moments.smoothed(data, two_filter=method == "two_filter")
+        signal = matrices.signal(mean)
+        if "lag_rows" in self._given:
+            signal += check_data("Y", Y) - values
+        return Smoothed(mean, scale if law is None else None, signal)
+
+    def sample_states(
+        self,
+        Y: ArrayLike,
+        draws: int = 1,
+        *,
+        method: Literal["simulation", "precision"] = "simulation",
+        random_seed: Seed = None,
+    ) -> Array:
+        """Joint draws of all states given the data, `(draws, dates, s, r)`.
+
+        Parameters
+        ----------
+        Y : (dates, m, n)
+        draws : int
+        method : {"simulation", "precision"}
+            The simulation smoother (Proposition 4) always applies. The banded precision sampler
+            needs positive definite H and P1, and shocks of full rank or a VAR's companion form.
+        random_seed : int or numpy.random.Generator, optional
+        """
+        check_choice("method", method, ("simulation", "precision"))
+        matrices, values = self._read(Y)
+        out = _allocate(draws, (matrices.dates, matrices.s, matrices.r))
+        data, law, _ = _bind(matrices, values, collapse=not len(find_cells(values)[0]))
+        rng = np.random.default_rng(random_seed)
+        banded = PrecisionSampler(data) if method == "precision" else None
+        for batch, count in _batches(draws, matrices):
+            shifts = None if law is None else law.shifts(law.deviations(rng, count))
+            if banded is None:
+                out[batch] = simulation_smoother(data, rng, count, shifts)[0]
+            else:
+                out[batch] = banded.draw(rng, count, shifts)
+        return out
+
+    def smooth_disturbances(self, Y: ArrayLike) -> SmoothedDisturbances:
+        """The measurement errors and the shocks given all dates."""
+        data, law, filled = _bind(*self._read(Y))
+        result = smoothed_disturbances(data, filled)
+        return result if law is None else replace(result, error_scale=None, shock_scale=None)
+
+    def sample_disturbances(
+        self, Y: ArrayLike, draws: int = 1, *, random_seed: Seed = None
+    ) -> DisturbanceDraws:
+        """Joint draws of the measurement errors, the shocks and the states, given the data."""
+        matrices, values = self._read(Y)
+        dates, r = matrices.dates, matrices.r
+        shapes = values.shape, (dates, matrices.q, r), (dates, matrices.s, r)
+        out = DisturbanceDraws(*(_allocate(draws, shape) for shape in shapes))
+        data, law, filled = _bind(matrices, values)
+        rng = np.random.default_rng(random_seed)
+        for batch, count in _batches(draws, matrices):
+            errors, shifts = out.errors[batch], None
+            errors[:] = filled
+            if law is not None:
+                deviations = law.deviations(rng, count)
+                errors[(slice(None), *law.cells)] += deviations
+                shifts = law.shifts(deviations)
+            out.states[batch], out.shocks[batch] = simulation_smoother(data, rng, count, shifts)
+            errors -= matrices.signal(out.states[batch])
+            errors[:] = complete_errors(data, errors, matrices.draw_errors(rng, count))
+        return out
+
+    def concentrate(
+        self, Y: ArrayLike, X: Array | None = None, X_state: Array | None = None
+    ) -> Concentrated:
+        """Maximise the likelihood over beta, which adds X beta W' to D and X_state beta to C.
+
+        Parameters
+        ----------
+        Y : (dates, m, n)
+            Rows must be whole or wholly missing.
+        X : (dates, m, covariates), optional
+        X_state : (dates, s, covariates), optional
+            Entry 0 is unused: the law of the first state does not move with beta.
+        """
+        matrices, values = self._read(Y)
+        if count := len(find_cells(values)[0]):
+            raise ValueError(
+                f"Y must have whole or wholly missing rows here; got {count} missing cells in rows "
+                "observed in part. `with_regression` and a wide prior work with any pattern."
+            )
+        return regression.concentrate(Whitened(matrices, values), X, X_state)
+
+    def simulate(self, dates: int, *, random_seed: Seed = None) -> Simulation:
+        """Draw data and states. There is one unit if no matrix says how many."""
+        if check_count("dates", dates) != self._sizes.get("t", dates):
+            raise ValueError(
+                f"dates must be {self._sizes['t']}, as in the time-varying matrices; got {dates}."
+            )
+        shape = (dates, self._sizes["m"], self._sizes.get("n", 1))
+        require_memory(shape, "The simulated data", "Ask for fewer dates.")
+        rng = np.random.default_rng(random_seed)
+        return Simulation(*simulation.simulate(self._matrices(dates), rng))
+
+
+def _bind(
+    matrices: Matrices, Y: Array, collapse: bool = False
+) -> tuple[Whitened, CellLaw | None, Array]:
+    filled, law = fill_cells(matrices, Y)
+    return Whitened(matrices, filled, collapse=collapse), law, filled
+
+
+def _loglik(data: Whitened, law: CellLaw | None) -> float:
+    return float(data.loglik() + (0.0 if law is None else law.log_volume))
+
+
+def _allocate(draws: int, shape: tuple[int, ...]) -> Array:
+    shape = (check_count("draws", draws), *shape)
+    require_memory(shape, f"{draws:,} draws", "Ask for fewer at a time.")
+    return np.empty(shape)
+
+
+def _batches(draws: int, matrices: Matrices) -> Iterator[tuple[slice, int]]:
+    """Draws in batches whose work arrays take a few megabytes each."""
+    size = max(1, 250_000 // (matrices.dates * max(matrices.m, matrices.s) * matrices.r))
+    for first in range(0, draws, size):
+        yield slice(first, first + size), min(size, draws - first)

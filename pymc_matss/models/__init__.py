@@ -1,0 +1,1 @@
+"""Ready models, and the functions that write their keywords."""

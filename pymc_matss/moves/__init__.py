@@ -1,0 +1,1 @@
+"""MCMC transitions, as pure functions of arrays and a Generator."""

@@ -1,0 +1,79 @@
+"""Imputing the missing cells of rows that are observed in part."""
+
+import numpy as np
+
+from pymc_matss.kalman.cells import CellLaw, Cells, with_cells
+from pymc_matss.kalman.compiling import Array, contiguous, kernel
+from pymc_matss.kalman.dense import cholesky
+from pymc_matss.kalman.lanes import at
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.sampling import draw_states
+from pymc_matss.kalman.whitened import Whitened
+
+_BLOCK = 200
+"""How many cells are drawn together with the states integrated out."""
+
+
+@kernel
+def _draw_groups(cells: Cells, edges: Array, left: Array, right: Array, pull: Array, noise: Array) -> None:
+    """Overwrite `pull` with precision^-1 pull + precision^-1/2 noise, group by group."""
+    t, i, j = cells
+    for group in range(len(edges) - 1):
+        first, size = edges[group], edges[group + 1] - edges[group]
+        rows, columns, L = at(left, t[first]), at(right, t[first]), np.empty((size, size))
+        for a in range(size):
+            for b in range(a + 1):
+                row = rows[i[first + a] if len(rows) > 1 else 0, i[first + b]]
+                L[a, b] = row * columns[j[first + a], j[first + b]]
+        if not cholesky(L):
+            raise ValueError("The missing cells' precision is not positive definite.")
+        x = pull[first : first + size]
+        for a in range(size):
+            for b in range(a):
+                x[a] -= L[a, b] * x[b]
+            x[a] /= L[a, a]
+        for a in range(size - 1, -1, -1):
+            x[a] += noise[first + a]
+            for b in range(a + 1, size):
+                x[a] -= L[b, a] * x[b]
+            x[a] /= L[a, a]
+
+
+def draw_given_errors(
+    errors: Array, cells: Cells, left: Array, right: Array, rng: np.random.Generator
+) -> Array:
+    """How far to move each cell, given the states, which leave `errors` (dates, m, n).
+
+    `left` is H^-1 on the observed rows, (dates, m, m) or its diagonal (dates, 1, m), and `right` is
+    U_Y^-1, (1 or dates, n, n). Dates are independent, and so are rows if H is diagonal.
+    """
+    t, i, j = cells
+    diagonal = left.shape[1] == 1
+    dates, date_of_cell = np.unique(t, return_inverse=True)
+    errors = np.nan_to_num(errors[dates]) @ (right[dates] if len(right) > 1 else right)
+    pull = -(left[dates].mT * errors if diagonal else left[dates] @ errors)[date_of_cell, i, j]
+    groups = t * left.shape[2] + i * diagonal
+    edges = np.append(np.flatnonzero(np.diff(groups, prepend=-1)), len(t))
+    indices = tuple(np.array(index, np.int64) for index in cells)
+    _draw_groups(indices, edges, contiguous(left), contiguous(right), pull, rng.standard_normal(len(t)))
+    return pull
+
+
+def impute(matrices: Matrices, Y: Array, cells: Cells, rng: np.random.Generator) -> Array:
+    """New values for the cells, whose old ones are in Y.
+
+    A few cells are drawn with the states integrated out. Many are drawn given a draw of the
+    states, at a cost linear in their number, unless a singular H would then pin them.
+    """
+    data = Whitened(matrices, Y)
+    if len(cells[0]) > _BLOCK and not (data.observed & (data.h <= 0)).any():
+        weights = (data.observed / np.where(data.observed, data.h, 1.0))[:, None]
+        left = weights if data.mixing is None else (data.mixing.mT * weights) @ data.mixing
+        right = np.stack([matrices.right_precision(t) for t in range(len(matrices.J))])
+        errors = Y - matrices.signal(draw_states(data, rng))
+        return Y[cells] + draw_given_errors(errors, cells, left, right, rng)
+    for first in range(0, len(cells[0]), _BLOCK):
+        block = tuple(index[first : first + _BLOCK] for index in cells)
+        law = CellLaw(matrices, Y, block)
+        Y = with_cells(Y, block, law.mean + law.deviations(rng, 1)[0])
+    return Y[cells]

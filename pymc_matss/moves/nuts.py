@@ -1,0 +1,113 @@
+"""The No-U-Turn transition, multinomial, for any reversible and volume-preserving integrator.
+
+PyMC's own is tied to straight lines in a model's value variables; this one also follows curves.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_matss.kalman.compiling import Array
+
+
+class Phase(NamedTuple):
+    """A point of a trajectory."""
+
+    position: Any
+    energy: float
+    momentum: Array  # flat
+    velocity: Array  # flat
+    carried: Any  # whatever else the integrator keeps
+
+
+class Trajectory(NamedTuple):
+    """How a transition went."""
+
+    acceptance: float
+    steps: int
+    diverging: bool
+
+
+Leapfrog = Callable[[Phase, float], Phase]
+
+
+class _Tree(NamedTuple):
+    near: Phase
+    far: Phase
+    choice: Phase
+    log_weight: float
+    momentum: Array
+
+
+def _turns(first: _Tree, second: _Tree) -> bool:
+    """Whether the joined trees, or either with the other's nearest point, have turned back."""
+    spans = (
+        (first.near, second.far, first.momentum + second.momentum),
+        (first.near, second.near, first.momentum + second.near.momentum),
+        (first.far, second.far, first.far.momentum + second.momentum),
+    )
+    return any(min(a.velocity @ total, b.velocity @ total) <= 0 for a, b, total in spans)
+
+
+def no_u_turn(
+    start: Phase, leapfrog: Leapfrog, step: float, max_depth: int, rng: np.random.Generator
+) -> tuple[Phase, Trajectory]:
+    errors: list[float] = []
+
+    def join(first: _Tree, second: _Tree, favour_second: bool) -> _Tree:
+        total = np.logaddexp(first.log_weight, second.log_weight)
+        odds = second.log_weight - (first.log_weight if favour_second else total)
+        choice = second.choice if -rng.exponential() < odds else first.choice
+        return _Tree(first.near, second.far, choice, total, first.momentum + second.momentum)
+
+    def grow(edge: Phase, signed_step: float, depth: int) -> _Tree | None:
+        if depth == 0:
+            point = leapfrog(edge, signed_step)
+            errors.append(point.energy - start.energy if np.isfinite(point.energy) else np.inf)
+            return _Tree(point, point, point, -errors[-1], point.momentum) if errors[-1] < 1000 else None
+        first = grow(edge, signed_step, depth - 1)
+        second = None if first is None else grow(first.far, signed_step, depth - 1)
+        if first is None or second is None or _turns(first, second):
+            return None
+        return join(first, second, favour_second=False)
+
+    tree, direction = _Tree(start, start, start, 0.0, start.momentum), 1.0
+    for depth in range(max_depth):
+        if rng.uniform() < 0.5:
+            tree, direction = tree._replace(near=tree.far, far=tree.near), -direction
+        extension = grow(tree.far, direction * step, depth)
+        if extension is None:
+            break
+        turned, tree = _turns(tree, extension), join(tree, extension, favour_second=True)
+        if turned:
+            break
+    acceptance = float(np.exp(-np.maximum(errors, 0.0)).mean())
+    return tree.choice, Trajectory(acceptance, len(errors), errors[-1] >= 1000)
+
+
+def straight_nuts(
+    target: Callable[[Array], tuple[float, Array]],
+    x: Array,
+    root: Array,
+    step: float,
+    max_depth: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Trajectory]:
+    """One transition in flat space, where root root' is near the target's covariance.
+
+    `target` gives a log density and its gradient. Returns the new point and the gradient there.
+    """
+
+    def phase(x: Array, logp: float, gradient: Array, momentum: Array) -> Phase:
+        return Phase(x, 0.5 * momentum @ momentum - logp, momentum, momentum, gradient)
+
+    def leapfrog(at: Phase, step: float) -> Phase:
+        momentum = at.momentum + 0.5 * step * (at.carried @ root)
+        x = at.position + step * (root @ momentum)
+        logp, gradient = target(x)
+        return phase(x, logp, gradient, momentum + 0.5 * step * (gradient @ root))
+
+    start = phase(x, *target(x), rng.standard_normal(len(x)))
+    end, trajectory = no_u_turn(start, leapfrog, step, max_depth, rng)
+    return end.position, end.carried, trajectory

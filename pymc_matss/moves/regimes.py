@@ -1,0 +1,241 @@
+"""Regimes given the data, with the states integrated out (Gerlach, Carter and Kohn, 2000).
+
+A backward information filter runs once on the old path. Going forward, each date's regime is then
+drawn from its full conditional, at a cost that does not grow with the number of dates.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_matss.kalman.compiling import Array, contiguous, kernel, loop
+from pymc_matss.kalman.filter import (
+    RowModel,
+    filter_means,
+    filter_scales,
+    log_product,
+    predict_scale,
+    update_mean,
+    update_scale,
+)
+from pymc_matss.kalman.information import Information, discount, filter_backward
+from pymc_matss.kalman.lanes import add_product, assign, at, dot, multiply, scratch, zeros
+
+
+class Tables(NamedTuple):
+    """The filter's inputs under each regime: one more leading axis, of length 1 if they agree."""
+
+    Z: Array
+    h: Array
+    T: Array
+    RQR: Array
+    C: Array
+    X: Array
+
+
+class Chain(NamedTuple):
+    """Everything about a path's probability that needs no filter, in logs."""
+
+    transition: Array  # (regimes, regimes)
+    dates: Array  # (dates, regimes), with the first regime's law in row 0
+
+
+Start = tuple[Array, Array]
+"""A1, whitened, and P1; both padded."""
+
+
+def tabulate(alternatives: Sequence[Array]) -> Array:
+    same = all(np.array_equal(alternatives[0], other) for other in alternatives[1:])
+    return alternatives[0][None] if same else np.stack(alternatives)
+
+
+def along(table: Array, path: Array) -> Array:
+    """A table's entries along a path."""
+    if len(table) == 1:
+        return table[0]
+    return table[path, np.arange(len(path)) if table.shape[1] > 1 else 0]
+
+
+def model_along(
+    tables: Tables, observed: Array, P1: Array, path: Array
+) -> tuple[RowModel, Array, Array]:
+    """The row model, the data and C."""
+    Z, h, T, RQR, C, X = (along(table, path) for table in tables)
+    return RowModel(Z, h, observed, T, RQR, P1), X, C
+
+
+@loop
+def _choose(log_weights: Array, uniform: float) -> int:
+    """Overwrites the weights."""
+    largest, total = -np.inf, 0.0
+    for weight in log_weights:
+        largest = max(largest, weight)
+    for j in range(len(log_weights)):
+        total += np.exp(log_weights[j] - largest)
+        log_weights[j] = total
+    for j in range(len(log_weights)):
+        if uniform * total < log_weights[j]:
+            return j
+    raise ValueError("No regime has a positive probability at some date.")
+
+
+@loop
+def _later_dates(Pi: Array, B: Array, A: Array, P: Array, r: int, wide: Array, Gamma: Array) -> float:
+    """The log density of the later dates given the filtered moments, up to a constant."""
+    E, PE, unused = wide[0], wide[1], wide[2]
+    assign(E, 1.0, B)
+    add_product(E, -1.0, Pi, A)
+    total = dot(A, B) + dot(A, E)
+    multiply(PE, P, E)
+    total -= r * discount(Pi, P, E, unused, Gamma)
+    return 0.5 * (total + dot(PE, E))
+
+
+@loop
+def _sweep(
+    tables: Tables,
+    observed: Array,
+    chain: Chain,
+    later: Information,
+    r: int,
+    first: int,
+    uniforms: Array,
+    path: Array,
+    A: Array,
+    P: Array,
+    square: Array,
+    wide: Array,
+    K: Array,
+    V: Array,
+    F: Array,
+    weights: Array,
+) -> None:
+    regimes = len(weights)
+    before_A, before_P = A[regimes], P[regimes]  # they come holding the start
+    for t in range(len(path)):
+        for j in range(regimes):
+            weight = chain.dates[t, j]
+            if t > 0:
+                weight += chain.transition[path[t - 1], j]
+            if t + 1 < len(path):
+                weight += chain.transition[j, path[t + 1]]
+            weights[j] = -np.inf
+            if weight == -np.inf or (t < first and j != path[t]):
+                continue
+            if t == 0:
+                assign(A[j], 1.0, before_A)
+                assign(P[j], 1.0, before_P)
+            else:
+                T = at(at(tables.T, j), t)
+                assign(A[j], 1.0, at(at(tables.C, j), t))
+                add_product(A[j], 1.0, T, before_A)
+                predict_scale(P[j], before_P, T, at(at(tables.RQR, j), t), square[0], square[1])
+            Z = at(at(tables.Z, j), t)
+            if not update_scale(P[j], K, F, Z, at(at(tables.h, j), t), observed[t]):
+                continue
+            assign(V, 1.0, at(tables.X, j)[t])
+            update_mean(A[j], V, K, Z, observed[t])
+            for i in range(len(Z)):
+                if observed[t, i]:
+                    weight -= 0.5 * (r * np.log(F[i]) + dot(V[i], V[i]) / F[i])
+            weights[j] = weight + _later_dates(later.Pi[t], later.B[t], A[j], P[j], r, wide, square[0])
+        path[t] = _choose(weights, uniforms[t])
+        assign(before_A, 1.0, A[path[t]])
+        assign(before_P, 1.0, P[path[t]])
+
+
+@kernel
+def _run_sweep(
+    tables: Tables,
+    observed: Array,
+    chain: Chain,
+    later: Information,
+    start: Start,
+    r: int,
+    first: int,
+    uniforms: Array,
+    path: Array,
+) -> None:
+    regimes, m, s = len(chain.transition), observed.shape[1], len(start[0])
+    A, P = zeros(regimes + 1, s, r), zeros(regimes + 1, s, s)
+    assign(A[regimes], 1.0, start[0])
+    assign(P[regimes], 1.0, start[1])
+    room = (zeros(2, s, s), zeros(3, s, r), scratch(m, s), scratch(m, r), np.ones(m), np.empty(regimes))
+    _sweep(tables, observed, chain, later, r, first, uniforms, path, A, P, *room)
+
+
+def sweep(
+    tables: Tables,
+    observed: Array,
+    chain: Chain,
+    start: Start,
+    r: int,
+    path: Array,
+    rng: np.random.Generator,
+    first: int = 0,
+) -> Array:
+    """Redraw the regimes from date `first` on, none of which the start depends on."""
+    path = path.astype(np.int64)
+    later = filter_backward(*model_along(tables, observed, start[1], path))
+    _run_sweep(tables, observed, chain, later, start, r, first, rng.uniform(size=len(path)), path)
+    return path
+
+
+def redraw_start_regime(
+    tables: Tables,
+    observed: Array,
+    chain: Chain,
+    starts: Sequence[Start | None],
+    decides: int,
+    t: int,
+    r: int,
+    path: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Redraw date t's regime by whole passes of the filter, where the regime of date `decides`
+    picks one of `starts`; None stands for a start that does not exist."""
+    path, weights = path.copy(), np.full(len(starts), -np.inf)
+    for regime in range(len(starts)):
+        path[t] = regime
+        weight = chain.dates[t, regime] + chain.transition[path[:-1], path[1:]].sum()
+        if (start := starts[path[decides]]) is None or weight == -np.inf:
+            continue
+        model, X, C = model_along(tables, observed, start[1], path)
+        valid, gains = filter_scales(model)
+        if valid:
+            _, squares = filter_means(model, gains, X.copy(), C, start[0])
+            weights[regime] = weight - 0.5 * (squares + r * log_product(gains.F, observed))
+    path[t] = _choose(weights, rng.uniform())
+    return path
+
+
+@kernel
+def _sample_backward(chain: Chain, uniforms: Array) -> Array:
+    dates, regimes = chain.dates.shape
+    filtered, weights = chain.dates.copy(), np.empty(regimes)
+    for t in range(1, dates):
+        for j in range(regimes):
+            total = -np.inf
+            for i in range(regimes):
+                total = np.logaddexp(total, filtered[t - 1, i] + chain.transition[i, j])
+            filtered[t, j] += total
+    path = np.empty(dates, np.int64)
+    for t in range(dates - 1, -1, -1):
+        for j in range(regimes):
+            weights[j] = filtered[t, j] + (chain.transition[j, path[t + 1]] if t + 1 < dates else 0.0)
+        path[t] = _choose(weights, uniforms[t])
+    return path
+
+
+def draw_hidden_path(chain: Chain, rng: np.random.Generator) -> Array:
+    """A whole path at once, where no state links the dates."""
+    return _sample_backward(chain, rng.uniform(size=len(chain.dates)))
+
+
+def chain_of(P: Array, init: Array, dates: Array) -> Chain:
+    """From probabilities, and each date's log weight for each regime."""
+    with np.errstate(divide="ignore"):
+        chain = Chain(contiguous(np.log(P)), contiguous(dates).copy())
+        chain.dates[0] += np.log(init)
+    return chain

@@ -1,0 +1,1 @@
+"""The log-likelihood as a PyTensor Op."""

@@ -1,0 +1,90 @@
+"""The Op: the log-likelihood, with the gradient for each input as further outputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pymc_matss._compat import PullbackOp
+from pymc_matss.kalman.compiling import contiguous
+from pymc_matss.kalman.keywords import Form, Stacks
+from pymc_matss.kalman.likelihood import likelihood_kernel
+
+INPUTS = ("Y", *Stacks._fields)
+
+
+class LogLikelihood(PullbackOp):
+    """Takes Y and the `Stacks`; returns the log-likelihood, then a gradient for each input.
+
+    Value and gradient come from one pass. The pullback only scales the further outputs, and a
+    rewrite empties those that a graph leaves unused, so that they cost nothing.
+    """
+
+    __props__ = ("form", "collapse", "wanted")
+    _cores = ",".join(f"({name}0,{name}1,{name}2)" for name in INPUTS)
+    gufunc_signature = f"{_cores}->(),{_cores}"
+
+    def __init__(self, form: Form, collapse: bool, wanted: Sequence[str] = INPUTS) -> None:
+        self.form, self.collapse, self.wanted = form, collapse, tuple(wanted)
+
+    def __str__(self) -> str:
+        return f"MatrixStateSpaceLogLikelihood{{gradients={','.join(self.wanted) or None}}}"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        gradients = []
+        for name, tensor in zip(INPUTS, tensors, strict=True):
+            if tensor.ndim != 3:
+                raise TypeError(f"{name} must have three axes; got {tensor.ndim}.")
+            count, *shape = tensor.type.shape
+            shape = (count if name in self.wanted else 0, *shape)
+            gradients.append(pt.tensor(dtype="float64", shape=shape))
+        return Apply(self, tensors, [pt.dscalar(), *gradients])
+
+    def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
+        shapes = zip(INPUTS, arguments[-1], strict=True)
+        return [(), *((shape[0] * (name in self.wanted), *shape[1:]) for name, shape in shapes)]
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        Y, *stacks = map(contiguous, inputs)
+        dY, *gradients = (
+            np.zeros((len(value) * (name in self.wanted), *value.shape[1:]))
+            for name, value in zip(INPUTS, inputs, strict=True)
+        )
+        kernel = likelihood_kernel(self.form, self.collapse)
+        value = np.asarray(kernel(Y, Stacks(*stacks), dY, Stacks(*gradients)))
+        for output, result in zip(outputs, (value, dY, *gradients), strict=True):
+            output[0] = result
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            reason = "The log-likelihood has no second derivatives."
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        if self.wanted != INPUTS:
+            outputs = LogLikelihood(self.form, self.collapse)(*inputs)
+        return [cotangents[0] * gradient for gradient in outputs[1:]]
+
+
+@node_rewriter([LogLikelihood])
+def drop_unused_gradients(graph: Any, node: Apply) -> dict[Any, Any] | None:
+    used = zip(INPUTS, node.outputs[1:], strict=True)
+    wanted = tuple(name for name, gradient in used if graph.clients[gradient])
+    if wanted == node.op.wanted:
+        return None
+    outputs = LogLikelihood(node.op.form, node.op.collapse, wanted)(*node.inputs)
+    return {old: new for old, new in zip(node.outputs, outputs, strict=True) if graph.clients[old]}
+
+
+# After the graph's duplicates have been merged, and before any Op is made to work in place.
+optdb.register(
+    "matss_drop_unused_gradients",
+    in2out(drop_unused_gradients, ignore_newtrees=True),
+    "fast_run",
+    "fast_compile",
+    position=49.1,
+)

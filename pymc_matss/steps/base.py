@@ -1,0 +1,93 @@
+"""What our step methods have in common."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from threadpoolctl import ThreadpoolController
+
+from pymc_matss.distributions.block import Block, blocks_of
+from pymc_matss.distributions.tensors import depends_on
+
+Point = dict[str, np.ndarray]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    # Only OpenBLAS on its own threads may be told this after a fork.
+    return ThreadpoolController().select(threading_layer="pthreads")
+
+
+@dataclass_state
+class _State(StepMethodState):
+    tune: bool
+    tuning: dict[str, Any]
+
+
+class Step(BlockedStep):
+    """A subclass defines `move`, and keeps all that it learns in warm-up in `tuning`.
+
+    Nothing else is kept from one iteration to the next, so nothing goes stale when other steps
+    move. PyMC copies `tuning` with the sampling state, and resets it for each chain.
+    """
+
+    _state_class = _State
+    draws: ClassVar[type]
+    """The random variable that `pm.sample` gives to this step unasked."""
+
+    def __init__(self, vars: Any, model: Any, rng: Any) -> None:
+        model = pm.modelcontext(model)
+        if vars is None:
+            vars = [rv for rv in model.free_RVs if self.competence(rv, True)]
+        self.vars = get_value_vars_from_user_vars(vars, model)
+        self.rng = get_random_generator(rng)
+        self.tune = True
+        self.tuning: dict[str, Any] = {}
+
+    def own_variables(self, model: Any) -> list[Any]:
+        """The random variables behind `vars`, which must be of this step's kind."""
+        rvs = [model.values_to_rvs[var] for var in self.vars]
+        if wrong := [rv.name for rv in rvs if not isinstance(rv.owner.op, self.draws)]:
+            kind = self.draws.__name__.removesuffix("RV")
+            raise ValueError(f"{type(self).__name__} takes {kind} variables; got {wrong[0]!r}.")
+        if not rvs:
+            raise ValueError(f"{type(self).__name__} needs a variable of its kind; got none.")
+        return rvs
+
+    @classmethod
+    def competence(cls, var: Any, has_grad: bool) -> Competence:
+        mine = isinstance(var.owner.op, getattr(cls, "draws", ()))
+        return Competence.IDEAL if mine else Competence.INCOMPATIBLE
+
+    def reset_tuning(self) -> None:
+        self.tune, self.tuning = True, {}
+
+    def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        """New values for this step's variables, and its statistics."""
+        raise NotImplementedError
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        # Chains run side by side, and these matrices are too small for threads to pay.
+        with _blas().limit(limits=1):
+            moved, statistics = self.move(point)
+        return {**point, **moved}, [statistics]
+
+
+def uses_of(model: Any, rv: Any) -> tuple[list[Block], Mapping[str, Any]]:
+    """The blocks that depend on a variable, and the log density of every other term that does."""
+    blocks = blocks_of(model)
+    apart = {rv, *(x for block in blocks for x in (block.rv, block.missing))}
+    factors = [x for x in (*model.basic_RVs, *model.potentials) if x not in apart]
+    value = model.rvs_to_values[rv]
+    terms = zip(factors, model.logp(factors, sum=False) if factors else [], strict=True)
+    others = {factor.name: term for factor, term in terms if depends_on([term], value)}
+
+    def uses(block: Block) -> bool:
+        return depends_on(model.replace_rvs_by_values(list(block.tensors.values())), value)
+
+    return list(filter(uses, blocks)), others

@@ -1,0 +1,37 @@
+"""The step for the missing cells of an observed `MatrixStateSpace`."""
+
+from typing import Any
+
+import pymc as pm
+
+from pymc_matss.distributions.block import point_function
+from pymc_matss.distributions.state_space import MissingCellsRV
+from pymc_matss.moves.cells import impute
+from pymc_matss.steps.base import Point, Step, uses_of
+
+
+class MissingCellsStep(Step):
+    """Draws the cells missing from partly observed rows from their conditional normal law.
+
+    `pm.sample` assigns it by itself, and it has nothing to tune.
+    """
+
+    name = "missing_cells"
+    draws = MissingCellsRV
+    default_blocked = False
+
+    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
+        model = pm.modelcontext(model)
+        super().__init__(vars, model, rng)
+        (rv,) = self.own_variables(model)
+        blocks, others = uses_of(model, rv)
+        if len(blocks) != 1 or others:
+            raise ValueError(
+                f"{rv.name} must enter only its own panel to be drawn conjugately; got a model in "
+                f"which it enters more. Pass step=pm.NUTS([model[{rv.name!r}]])."
+            )
+        self._block, self._values = blocks[0], point_function(model, blocks[0].tensors)
+
+    def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        matrices, Y = self._block.bind(self._values(point))
+        return {self.vars[0].name: impute(matrices, Y, self._block.cells, self.rng)}, {}

@@ -1,0 +1,120 @@
+"""The step for `MarkovChain` variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from pymc_matss.distributions.block import NamedFunction, point_function
+from pymc_matss.distributions.markov_chain import MarkovChainRV
+from pymc_matss.kalman.compiling import Array
+from pymc_matss.kalman.keywords import AXES, varies
+from pymc_matss.moves.regimes import chain_of, draw_hidden_path
+from pymc_matss.moves.switching import redraw_regimes
+from pymc_matss.steps.base import Point, Step, uses_of
+
+Values = Mapping[str, Array]
+
+
+class RegimeStep(Step):
+    """Draws each date's regime from its full conditional, with the states integrated out.
+
+    `pm.sample` assigns it to `MarkovChain` variables by itself; it has nothing to tune, and its
+    cost is linear in the number of dates. Any matrix but U may switch. The regime may also enter
+    other terms of the model that have one entry a date, such as `pm.Normal("x", mu[regime])`.
+
+    A date's matrices and terms must depend on no other date's regime, and A1 and P1 only on the
+    first. At every iteration the step checks this on the old path, the new one and a random one,
+    and raises an error where it fails. Its sampler statistic is `regime_changes`, the number of
+    dates whose regime moved.
+    """
+
+    name = "regime"
+    draws = MarkovChainRV
+    default_blocked = False
+    stats_dtypes_shapes: ClassVar = {"regime_changes": (np.int64, [])}
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        **_: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        super().__init__(vars, model, rng)
+        (rv,) = self.own_variables(model)
+        self._name = self.vars[0].name
+        blocks, others = uses_of(model, rv)
+        if len(blocks) > 1 or rv.ndim != 1:
+            raise self._refusal("be a single path that enters at most one MatrixStateSpace")
+        self._block = blocks[0] if blocks else None
+        P, init, _ = rv.owner.op.dist_params(rv.owner)
+        self._law = point_function(model, {"P": P, "init": init})
+        self._values = point_function(model, self._block.tensors if self._block else {})
+        self._terms = NamedFunction(others, model.value_vars)
+
+        point = model.initial_point() if initial_point is None else initial_point
+        dates = len(point[self._name])
+        if self._block and dates != len(self._block.Y):
+            raise self._refusal(f"have the {len(self._block.Y)} dates of the data, not {dates}")
+        tables = self._tabulate(point)
+        for path in np.random.default_rng(0).integers(len(tables), size=(8, dates)):
+            self._verify(point, tables, path)
+
+    def _refusal(self, need: str) -> ValueError:
+        return ValueError(
+            f"For RegimeStep to keep its target, {self._name!r} must {need}. Rewrite the model, for "
+            "example with a regime for each pair of consecutive regimes, or give the variable to "
+            "pm.Metropolis, which is slow but general."
+        )
+
+    def _evaluate(self, point: Point, path: Array) -> tuple[Values, Values]:
+        point = {**point, self._name: path}
+        with np.errstate(divide="ignore"):
+            return self._values(point), self._terms(point)
+
+    def _tabulate(self, point: Point) -> list[tuple[Values, Values]]:
+        """The keywords and the other terms, on each path that stays in one regime."""
+        regimes, path = len(self._law(point)["init"]), point[self._name]
+        return [self._evaluate(point, np.full_like(path, regime)) for regime in range(regimes)]
+
+    def _verify(self, point: Point, tables: Sequence[tuple[Values, Values]], path: Array) -> None:
+        dates = np.arange(len(path))
+        for is_term, values in enumerate(self._evaluate(point, path)):
+            for name, value in values.items():
+                table = [pair[is_term][name] for pair in tables]
+                if is_term and value.shape[:1] != path.shape:
+                    raise self._refusal(f"enter only terms with one entry a date, unlike {name!r}")
+                if all(np.array_equal(value, other, equal_nan=True) for other in table):
+                    continue
+                dated = is_term or (name in AXES and varies(name, value))
+                if not dated and name not in ("A1", "P1"):
+                    raise self._refusal(f"switch {name} date by date, but {name} has no axis of dates")
+                expected = np.stack(table)[path, dates] if dated else table[path[0]]
+                first = int(not is_term and name in ("C", "T", "R", "Q") and len(path) > 1)
+                if not np.allclose(value[first:], expected[first:], rtol=1e-9, atol=0, equal_nan=True):
+                    raise self._refusal(
+                        f"act on each date alone, but {name} depends on another date's regime"
+                    )
+
+    def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        old, tables = point[self._name], self._tabulate(point)
+        weights = np.zeros((len(old), len(tables)))
+        for regime, (_, terms) in enumerate(tables):
+            for term in terms.values():
+                weights[:, regime] += term.reshape(len(old), -1).sum(axis=1)
+        chain = chain_of(**self._law(point), dates=weights)
+        self._verify(point, tables, old)
+        if self._block is None:
+            new = draw_hidden_path(chain, self.rng)
+        else:
+            _, Y = self._block.bind(self._values(point))
+            keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
+            new = redraw_regimes(keywords, self._block.start, Y, chain, old, self.rng)
+        self._verify(point, tables, new)
+        self._verify(point, tables, self.rng.integers(len(tables), size=len(old)))
+        return {self._name: new.astype(old.dtype)}, {"regime_changes": int((new != old).sum())}

@@ -1,0 +1,75 @@
+"""Random models that between them use every form of every keyword."""
+
+import numpy as np
+
+
+def scale(rng, size, rank=None, dates=()):
+    root = rng.normal(size=(*dates, size, size + 2 if rank is None else rank))
+    return root @ root.mT / root.shape[-1] + (0.2 * np.eye(size) if rank is None else 0)
+
+
+def orthonormal(rng, n, r, dates=()):
+    return np.linalg.qr(rng.normal(size=(*dates, n, r)))[0]
+
+
+def random_model(seed=0, *, dates=6, m=3, n=4, s=3, r=2, q=2, varying=False, H="diag",
+                 columns="scalar", start="given", intercepts=True, gaps="rows"):  # fmt: skip
+    """Keywords and data. With `varying`, every matrix that can differs at every date."""
+    rng = np.random.default_rng(seed)
+    axis = (dates,) if varying else ()
+    T = rng.normal(size=(*axis, s, s))
+    keywords = {
+        "Z": rng.normal(size=(*axis, m, s)),
+        "T": 0.8 * T / np.abs(np.linalg.eigvals(T)).max(axis=-1)[..., None, None],
+        "R": rng.normal(size=(*axis, s, q)),
+        "Q": scale(rng, q, dates=axis),
+    }
+    if H == "diag":
+        keywords["H_diag"] = rng.uniform(0.3, 2, size=(*axis, m))
+    else:
+        keywords["H"] = scale(rng, m, {"full": None, "singular": m - 1}[H], axis)
+    if intercepts:
+        keywords |= {"C": rng.normal(size=(*axis, s, r)), "D": rng.normal(size=(*axis, m, n))}
+    if start in ("given", "partly diffuse"):
+        keywords |= {"A1": rng.normal(size=(s, r)), "P1": scale(rng, s)}
+        if start == "partly diffuse":
+            keywords["P1"][1] = keywords["P1"][:, 1] = np.where(np.arange(s) == 1, np.inf, 0.0)
+    else:
+        keywords["P1"] = start
+    if columns == "gls":
+        mix = np.eye(n) + 0.2 * rng.normal(size=(*axis, n, n))  # leaves the implied U alone
+        keywords |= {"W": mix @ rng.normal(size=(n, r)), "U_Y": mix @ scale(rng, n) @ mix.mT}
+    elif columns == "identity":
+        keywords["U"] = scale(rng, r)
+    else:
+        Psi = scale(rng, n, dates=axis) if columns == "dense" else rng.uniform(0.5, 2, size=axis)
+        keywords |= {"W": orthonormal(rng, n, r, axis), "U": scale(rng, r), "Psi": np.asarray(Psi)}
+
+    Y = 2 * rng.normal(size=(dates, m, n))
+    if gaps != "none":
+        Y[1, 0] = Y[3] = Y[-1, -1] = np.nan
+    if gaps == "cells" and n > 1:
+        Y[0, 0, -1] = Y[2, :, 0] = Y[:, 1, -1] = Y[-1, 0, :2] = np.nan
+    return keywords, Y
+
+
+CASES = {
+    "plain": {"intercepts": False, "start": "stationary", "gaps": "none"},
+    "stationary": {"start": "stationary"},
+    "stationary, varying": {"start": "stationary", "varying": True},
+    "varying": {"varying": True},
+    "wider than the lanes": {"m": 5, "n": 11, "s": 9, "r": 9, "dates": 5},
+    "dense Psi": {"columns": "dense", "H": "full"},
+    "dense Psi, varying": {"columns": "dense", "H": "full", "varying": True},
+    "gls": {"columns": "gls", "start": "stationary"},
+    "gls, varying": {"columns": "gls", "start": "stationary", "varying": True},
+    "square gls": {"columns": "gls", "start": "stationary", "n": 2},
+    "square W": {"n": 2},
+    "one unit": {"columns": "identity", "n": 1, "r": 1},
+    "full H": {"H": "full", "varying": True},
+    "singular H": {"H": "singular", "columns": "identity", "n": 2},
+    "diffuse": {"start": "diffuse", "varying": True},
+    "partly diffuse": {"start": "partly diffuse"},
+    "diffuse gls": {"start": "diffuse", "columns": "gls", "H": "full"},
+    "many rows": {"m": 22, "n": 3, "dates": 5, "start": "stationary", "varying": True},
+}

@@ -1,0 +1,127 @@
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import linalg, stats
+
+import pymc_matss as matss
+from pymc_matss.distributions.inverse_wishart import LogCholesky
+from pymc_matss.distributions.stationary_var import stationary_coefficients
+from pymc_matss.distributions.stiefel import Orthonormalised
+from pymc_matss.distributions.tensors import INTERPRETED
+from tests.cases import orthonormal, scale
+from tests.dense import assert_close
+
+
+def draw(dist):
+    return pm.draw(dist, random_seed=0, mode=INTERPRETED)
+
+
+def value(tensor):
+    return tensor.eval(mode=INTERPRETED)
+
+
+@pytest.mark.parametrize("shape", [(4, 2), (3, 3), (3, 1), (1, 1)])
+def test_stiefel_draws_match_reweighted_uniform_ones(shape):
+    rng = np.random.default_rng(0)
+    M = rng.normal(size=shape)
+    draws = draw(matss.Stiefel.dist(M, size=1200))
+    assert_close(draws.mT @ draws, np.broadcast_to(np.eye(shape[1]), (1200, shape[1], shape[1])))
+    uniform = stats.ortho_group.rvs(shape[0], size=40_000, random_state=rng)[..., : shape[1]]
+    weights = np.exp((uniform * M).sum(axis=(1, 2)))
+    for power in (1, 2):
+        expected = np.average(uniform**power, axis=0, weights=weights)
+        error = (draws**power).std(axis=0) / np.sqrt(1000) + 1e-12
+        assert np.abs(((draws**power).mean(axis=0) - expected) / error).max() < 4.5
+
+
+def test_uniform_square_draws_have_both_determinants():
+    signs = np.linalg.det(draw(matss.Stiefel.dist(shape=(1000, 3, 3))))
+    assert abs(signs.mean()) < 0.15
+
+
+def test_stiefel_density():
+    rng = np.random.default_rng(1)
+    M, W = rng.normal(size=(4, 2)), orthonormal(rng, 4, 2)
+    assert_close(value(pm.logp(matss.Stiefel.dist(M), W)), np.trace(M.T @ W))
+    assert value(pm.logp(matss.Stiefel.dist(M), 1.1 * W)) == -np.inf
+
+
+def test_the_free_matrix_has_a_normalised_density():
+    rng, transform = np.random.default_rng(2), Orthonormalised(3, 1)
+    X = 3 * rng.normal(size=(200_000, 3, 1))
+    ratios = np.exp(value(transform.log_jac_det(pt.constant(X[:20_000]))) - stats.norm(0, 3).logpdf(X[:20_000]).sum((1, 2)))
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios))
+
+
+def test_inverse_wishart_matches_scipy():
+    rng = np.random.default_rng(3)
+    S, X = scale(rng, 3), scale(rng, 3)
+    assert_close(value(pm.logp(matss.InverseWishart.dist(5.5, S), X)), stats.invwishart(5.5, S).logpdf(X))
+    assert value(pm.logp(matss.InverseWishart.dist(5.5, S), -X)) == -np.inf
+    precisions = np.linalg.inv(draw(matss.InverseWishart.dist(7, S, size=2000)))
+    error = precisions.std(axis=0) / np.sqrt(2000)
+    assert np.abs((precisions.mean(axis=0) - 7 * np.linalg.inv(S)) / error).max() < 4
+
+
+def test_log_cholesky_jacobian():
+    transform, free = LogCholesky(3), pt.vector("free", shape=(6,))
+    function = pytensor.function([free], [transform.backward(free), transform.log_jac_det(free)], mode=INTERPRETED)
+    x, lower = np.random.default_rng(4).normal(size=6), np.tril_indices(3)
+    jacobian = [(function(x + e)[0] - function(x - e)[0])[lower] / 2e-6 for e in 1e-6 * np.eye(6)]
+    assert_close(function(x)[1], np.linalg.slogdet(jacobian)[1], rtol=1e-6)
+    assert_close(value(transform.forward(pt.constant(function(x)[0]))), x)
+
+
+@pytest.mark.parametrize("P", [[[0.7, 0.2, 0.1], [0.0, 0.5, 0.5], [0.3, 0.3, 0.4]], [0.2, 0.5, 0.3]])
+def test_markov_chain_density_and_draws(P):
+    paths = np.array(list(itertools.product(range(3), repeat=3)))
+    matrix = np.broadcast_to(P, (3, 3))
+    expected = np.linalg.matrix_power(matrix, 200)[0, paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1)
+    with np.errstate(divide="ignore"):
+        assert_close(np.exp(value(pm.logp(matss.MarkovChain.dist(P, shape=3), paths))), expected)
+    counts = np.bincount(draw(matss.MarkovChain.dist(P, shape=(4000, 3))) @ [9, 3, 1], minlength=27)
+    assert not counts[expected == 0].any()
+    assert stats.chisquare(counts[expected > 0], 4000 * expected[expected > 0]).pvalue > 1e-3
+
+
+def test_scale_mixture_makes_student_t_errors():
+    variances = draw(matss.ScaleMixture.dist(4.0, 9.0, shape=(5000, 1)))[:, 0]
+    errors = np.sqrt(variances) * np.random.default_rng(5).normal(size=5000)
+    assert stats.kstest(errors, stats.t(4, scale=3).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(("lags", "k"), [(1, 1), (1, 3), (2, 2), (3, 2)])
+def test_var_coefficients_are_stationary_with_the_stated_partial_autocorrelations(lags, k):
+    free = pt.tensor("free", shape=(lags, k, k))
+    function = pytensor.function([free], pt.stack(stationary_coefficients(free, lags, k)), mode=INTERPRETED)
+    for A in 2 * np.random.default_rng(6).normal(size=(20, lags, k, k)):
+        T = matss.companion(function(A))
+        assert np.abs(np.linalg.eigvals(T)).max() < 1
+        # With unit shocks, the variance's determinant is the product of the |I + A A'|.
+        variance = linalg.solve_discrete_lyapunov(T, np.diag(np.arange(lags * k) < k) * 1.0)[:k, :k]
+        assert_close(np.linalg.det(variance), np.linalg.det(np.eye(k) + A @ A.mT).prod(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: matss.Stiefel("W", shape=(2, 3)), "r <= n"),
+        (lambda: matss.Stiefel("W"), "shape must be"),
+        (lambda: matss.Stiefel("W", M=np.ones((3, 2)), shape=(4, 2)), "M must have shape"),
+        (lambda: matss.Stiefel("W", M=pm.Normal("M", shape=(3, 2))), "M must be fixed"),
+        (lambda: matss.InverseWishart("U", 1, np.eye(3)), "nu must be above"),
+        (lambda: matss.InverseWishart("U", 5, -np.eye(3)), "positive definite"),
+        (lambda: matss.MarkovChain("s", P=[[0.5, 0.6], [0.5, 0.4]], shape=4), "add to 1"),
+        (lambda: matss.MarkovChain("s", P=np.eye(2), shape=4), "init is required"),
+        (lambda: matss.MarkovChain("s", P=[0.5, 0.5]), "number of dates"),
+        (lambda: matss.ScaleMixture("h", nu=-1, shape=(4, 2)), "nu must be positive"),
+        (lambda: matss.StationaryVAR("Phi", shape=(2, 3)), r"\(k, k\)"),
+    ],
+)
+def test_bad_arguments(build, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        build()

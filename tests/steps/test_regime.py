@@ -1,0 +1,135 @@
+"""The regime step against enumeration of all paths."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_matss as matss
+from tests.cases import random_model, scale
+from tests.chains import assert_means, run
+from tests.dense import Dense
+
+P = np.array([[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.3, 0.2, 0.5]])
+INIT = np.array([0.5, 0.2, 0.3])
+DATES = 4
+PATHS = np.array(list(itertools.product(range(3), repeat=DATES)))
+
+
+def log_prior(path):
+    return np.log(INIT[path[0]]) + np.log(P[path[:-1], path[1:]]).sum()
+
+
+def features(paths):
+    """Indicators of each date's regime, and of its staying."""
+    return np.hstack([(paths[..., None] == np.arange(3)).reshape(len(paths), -1), np.diff(paths) == 0])
+
+
+def check(model, log_likelihood, draws=1500):
+    weights = special.softmax([log_prior(path) + log_likelihood(path) for path in PATHS])
+    expected = weights @ features(PATHS)
+    assert np.abs(expected - special.softmax(list(map(log_prior, PATHS))) @ features(PATHS)).max() > 0.1
+    step = matss.RegimeStep([model["regime"]], model=model, rng=0)
+    found = features(run([step], model.initial_point(), draws, tune=10)["regime"])
+    assert_means(found, expected, np.sqrt(expected * (1 - expected) / draws))
+
+
+def alternatives(names, **options):
+    """Keywords, data from them, and three nearby values for each keyword that switches."""
+    keywords, *others = (random_model(seed, dates=DATES, m=2, n=3, **options)[0] for seed in range(3))
+    tables = {k: np.stack([keywords[k], *(0.75 * keywords[k] + 0.25 * x[k] for x in others)]) for k in names}
+    proper = keywords | {"P1": np.eye(3)}
+    Y = matss.System(**proper).simulate(DATES, random_seed=1).Y
+    Y[2, 0] = np.nan
+    return keywords, tables, Y
+
+
+@pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        (["D", "Z", "H", "C", "T", "R", "Q", "A1", "P1"], {"H": "full"}),
+        (["C", "T", "Q", "Psi"], {"start": "stationary"}),
+        (["Q", "H_diag", "D"], {"start": "partly diffuse"}),
+        (["Z", "Q", "D"], {"H": "singular", "r": 3}),
+    ],
+    ids=["everything, singular P1", "stationary", "diffuse", "singular H"],
+)
+def test_frequencies_match_enumeration(names, options):
+    keywords, tables, Y = alternatives(names, **options)
+    if "P1" in names:
+        tables["P1"] = scale(np.random.default_rng(0), 3, rank=1, dates=(3,))
+
+    def switched(regime, wrap=np.asarray):
+        return keywords | {k: wrap(x)[regime[0] if k in ("A1", "P1") else regime] for k, x in tables.items()}
+
+    with pm.Model() as model:
+        regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
+        matss.MatrixStateSpace("Y", **switched(regime, pt.as_tensor), observed=Y)
+    check(model, lambda path: Dense(DATES, 3, **switched(path)).loglik(Y))
+
+
+@pytest.mark.parametrize("panel", [True, False])
+def test_the_regime_may_enter_other_dated_terms(panel):
+    keywords, tables, Y = alternatives(["Q"])
+    means, x = np.array([-1.0, 0.0, 1.0]), np.array([1.0, -1.0, 0.5, 2.0])
+    with pm.Model() as model:
+        regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
+        pm.Normal("x", pt.as_tensor(means)[regime], observed=x)
+        if panel:
+            matss.MatrixStateSpace("Y", **keywords | {"Q": pt.as_tensor(tables["Q"])[regime]}, observed=Y)
+
+    def log_likelihood(path):
+        rest = Dense(DATES, 3, **keywords | {"Q": tables["Q"][path]}).loglik(Y) if panel else 0
+        return stats.norm.logpdf(x, means[path]).sum() + rest
+
+    check(model, log_likelihood)
+
+
+def test_a_regime_is_avoided_where_its_matrices_are_invalid():
+    keywords, _, Y = alternatives([])
+    factors = np.ones((DATES, 3))
+    factors[2, 1] = factors[3, 2] = -1e-3
+    with pm.Model() as model:
+        regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
+        Q = pt.as_tensor(factors)[np.arange(DATES), regime][:, None, None] * keywords["Q"]
+        matss.MatrixStateSpace("Y", **keywords | {"Q": Q}, observed=Y)
+    check(model, lambda path: -np.inf if path[2] == 1 or path[3] == 2 else 0.0, draws=600)
+
+
+def test_two_chains_on_one_model():
+    keywords, _, Y = alternatives([])
+    kappa, shift = np.array([1.0, 6.0]), np.array([0.0, 0.7])
+
+    def switched(first, second, wrap=np.asarray):
+        Q, D = wrap(kappa)[first][:, None, None] * keywords["Q"], wrap(shift)[second][:, None, None] + keywords["D"]
+        return keywords | {"Q": Q, "D": D}
+
+    with pm.Model() as model:
+        chains = [matss.MarkovChain(name, [0.5, 0.5], shape=DATES) for name in "ab"]
+        matss.MatrixStateSpace("Y", **switched(*chains, pt.as_tensor), observed=Y)
+    paths = np.array(list(itertools.product(range(2), repeat=2 * DATES)))
+    weights = special.softmax([Dense(DATES, 3, **switched(*np.split(x, 2))).loglik(Y) for x in paths])
+    trace = run([matss.RegimeStep(chains, model=model, rng=0)], model.initial_point(), 1000)
+    assert_means(np.hstack([trace["a"], trace["b"]]), weights @ paths, 0.005)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda s, k: {"D": pt.roll(s, 1)[:, None, None] * k["D"]}, "D depends on another date"),
+        (lambda s, k: {"D": s.cumsum()[:, None, None] * k["D"]}, "D depends on another date"),
+        (lambda s, k: {"A1": s[1] * k["A1"]}, "A1 depends on another date"),
+        (lambda s, k: {"U": (1 + s[0]) * k["U"]}, "U has no axis of dates"),
+        (lambda s, k: (pm.Potential("count", -s.sum() ** 2), {})[1], "unlike 'count'"),
+    ],
+)
+def test_any_other_dependence_is_refused_with_the_reason(change, reason):
+    keywords, _, Y = alternatives([])
+    with pm.Model():
+        regime = matss.MarkovChain("regime", P, shape=DATES)
+        matss.MatrixStateSpace("Y", **keywords | change(regime, keywords), observed=Y)
+        with pytest.raises(ValueError, match=reason):
+            matss.RegimeStep([regime])
