@@ -25,7 +25,10 @@ class Dense:
         (m, s), r = np.shape(Z)[-2:], W.shape[2]
         Z, T, Q, R = dated(Z), dated(T), dated(Q), dated(np.eye(s) if R is None else R)
         H = dated(np.asarray(H_diag)[..., None] * np.eye(m) if H is None else H)
-        C, D = dated(np.zeros((s, r)) if C is None else C), dated(np.zeros((m, n)) if D is None else D)
+        C, D = (
+            dated(np.zeros((s, r)) if C is None else C),
+            dated(np.zeros((m, n)) if D is None else D),
+        )
         if U_Y is None:
             U = np.eye(r) if U is None else U
             Psi = np.asarray(0.0 if Psi is None else Psi)
@@ -91,8 +94,14 @@ class Dense:
         if self.diffuse:
             start = self.map[:, self.flat]
             weighted = np.linalg.solve(cov, start[seen])
-            spread, slope = np.linalg.inv(start[seen].T @ weighted), start[index] - gain @ start[seen]
-            mean, out = mean + slope @ spread @ weighted.T @ residual, out + slope @ spread @ slope.T
+            spread, slope = (
+                np.linalg.inv(start[seen].T @ weighted),
+                start[index] - gain @ start[seen],
+            )
+            mean, out = (
+                mean + slope @ spread @ weighted.T @ residual,
+                out + slope @ spread @ slope.T,
+            )
         return mean.reshape(np.shape(which)), out
 
 

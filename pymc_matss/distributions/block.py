@@ -73,8 +73,12 @@ class Block:
         if all(panel.sizes.get(dim) == size for dim, size in noted.sizes.items()):
             panel = panel.assign_coords(noted.coords)
         for dim, length in panel.sizes.items():
-            labels = self.model.coords.get(dim) if self.name in self.model.named_vars_to_dims else None
-            panel = panel.assign_coords({dim: pd.Index(range(length) if labels is None else labels)})
+            labels = (
+                self.model.coords.get(dim) if self.name in self.model.named_vars_to_dims else None
+            )
+            panel = panel.assign_coords(
+                {dim: pd.Index(range(length) if labels is None else labels)}
+            )
         return panel
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,7 +86,7 @@ class Block:
         return {name: getattr(self, name) for name in ("name", "start", "Y", "cells", "dims")}
 
     def bind(self, values: Mapping[str, np.ndarray]) -> tuple[Matrices, np.ndarray]:
-        """Given values of `tensors`: the matrices, and the data with cells filled and lags removed."""
+        """From values of `tensors`: the matrices, and the data filled in, less their lags."""
         given = {name: value for name, value in values.items() if name != "cells"}
         matrices = Matrices(given, self.start, self.Y.shape)
         Y = with_cells(self.Y, self.cells, values.get("cells", np.empty(0)))

@@ -77,7 +77,9 @@ class InverseWishart(pm.distributions.Continuous):
     rv_type = InverseWishartRV
 
     @classmethod
-    def dist(cls, nu: Any, scale: Any, *, shape: Any = None, size: Any = None, rng: Any = None) -> Any:
+    def dist(
+        cls, nu: Any, scale: Any, *, shape: Any = None, size: Any = None, rng: Any = None
+    ) -> Any:
         """The distribution outside a model."""
         nu, scale = as_float_tensor("nu", nu), as_float_tensor("scale", scale)
         found, lengths = shape_of("scale", scale), whole_numbers("shape", shape_tuple(shape))

@@ -39,7 +39,9 @@ class MarkovChainRV(NumPyDraw):
 
 def _check_probabilities(name: str, tensor: Any) -> None:
     value = known_value(tensor)
-    if value is not None and not ((value >= 0).all() and np.allclose(value.sum(-1), 1, atol=1e-6, rtol=0)):
+    if value is not None and not (
+        (value >= 0).all() and np.allclose(value.sum(-1), 1, atol=1e-6, rtol=0)
+    ):
         raise ValueError(f"{name} must hold probabilities that add to 1 in each row; got {value}.")
 
 
@@ -96,7 +98,9 @@ class MarkovChain(pm.distributions.Discrete):
 
 
 @_logprob.register(MarkovChainRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, P: Any, init: Any, dates: Any, **_: Any) -> Any:
+def _logp(
+    op: Any, values: Any, rng: Any, size: Any, P: Any, init: Any, dates: Any, **_: Any
+) -> Any:
     P, init = P[(0,) * (P.ndim - 2)], init[(0,) * (init.ndim - 1)]
     path = pt.clip(values[0], 0, P.shape[0] - 1).astype("int64")
     logp = pt.log(init[path[..., 0]]) + pt.log(P[path[..., :-1], path[..., 1:]]).sum(-1)

@@ -38,7 +38,9 @@ class ScaleMixture(pm.distributions.Continuous):
     def dist(cls, nu: Any, variance: Any = 1.0, *, shape: Any = None, rng: Any = None) -> Any:
         """The distribution outside a model."""
         if len(lengths := shape_tuple(shape)) != 2:
-            raise ValueError(f"shape or dims must give (dates, variables); got {len(lengths)} axes.")
+            raise ValueError(
+                f"shape or dims must give (dates, variables); got {len(lengths)} axes."
+            )
         nu, variance = as_float_tensor("nu", nu), as_float_tensor("variance", variance)
         for name, tensor in (("nu", nu), ("variance", variance)):
             value = known_value(tensor)

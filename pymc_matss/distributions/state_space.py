@@ -95,7 +95,9 @@ def _describe(keywords: Mapping[str, Any], shape: Any) -> tuple[dict[str, Any], 
     given = {name: as_float_tensor(name, value) for name, value in given.items()}
     lengths = shape_tuple(shape)[-3:]
     if shape is not None and len(lengths) != 3:
-        raise ValueError(f"shape or dims must give (dates, variables, units); got {len(lengths)} axes.")
+        raise ValueError(
+            f"shape or dims must give (dates, variables, units); got {len(lengths)} axes."
+        )
     shapes = {name: shape_of(name, tensor) for name, tensor in given.items()}
     sizes = find_sizes(shapes, whole_numbers("the data", lengths) if lengths else None)
     if not lengths:
@@ -178,7 +180,10 @@ class MatrixStateSpace(pm.distributions.Continuous):
         index, missing = np.ravel_multi_index(cells, values.shape), np.empty(0)
         if len(index):
             missing = _variable(MissingCellsRV, described, index, first_guess(values, cells))
-            labels = [labelled.get_index(dim).astype(str)[at] for dim, at in zip(labelled.dims, cells, strict=True)]
+            labels = [
+                labelled.get_index(dim).astype(str)[at]
+                for dim, at in zip(labelled.dims, cells, strict=True)
+            ]
             cell_dim = model.name_for(f"{name}_cell")
             model.add_coord(cell_dim, list(map(", ".join, zip(*labels, strict=True))))
             missing = model.register_rv(missing, f"{name}_missing", dims=(cell_dim,))
@@ -206,7 +211,9 @@ def _panel_logp(op: MatrixStateSpaceRV, values: Any, *inputs: Any, **_: Any) -> 
 
     tensors, ndims = [values[0], *inputs[3:]], [3, *op.ndims_params[1:]]
     if tensors[0].ndim < 3:
-        raise ValueError(f"The value must be (dates, variables, units); got {tensors[0].ndim} axes.")
+        raise ValueError(
+            f"The value must be (dates, variables, units); got {tensors[0].ndim} axes."
+        )
     if all(x.ndim == ndim for x, ndim in zip(tensors, ndims, strict=True)):
         return core_logp(*tensors)
     cores = [

@@ -25,12 +25,14 @@ from pymc_matss.kalman.dense import CONSTRAINT_TOLERANCE
 
 
 def _log_sphere_average(concentration: float, dimension: int) -> float:
-    """log E exp(concentration * x[0]) for x uniform on the unit sphere in `dimension` dimensions."""
+    """log E exp(concentration * x[0]) for a uniform unit vector x of length `dimension`."""
     order = dimension / 2 - 1
     if concentration**2 < 1000 * dimension:
         terms = np.arange(2000)
         series = special.xlogy(terms, concentration**2 / 4) - special.gammaln(terms + 1)
-        return special.logsumexp(series - special.gammaln(terms + order + 1)) + special.gammaln(order + 1)
+        return special.logsumexp(series - special.gammaln(terms + order + 1)) + special.gammaln(
+            order + 1
+        )
     bessel = np.log(special.ive(order, concentration)) + concentration
     return special.gammaln(order + 1) + bessel - order * np.log(concentration / 2)
 
@@ -103,15 +105,19 @@ class Orthonormalised(Transform):
     def forward(self, value: Any, *inputs: Any) -> Any:
         return self.radius * value
 
+    def _lower(self, value: Any) -> Any:
+        if self.r == 1:  # PyTensor would take the Cholesky factor of x x to be x, whatever its sign
+            return pt.sqrt((value**2).sum(-2, keepdims=True))
+        return pt.linalg.cholesky(value.mT @ value)
+
     def backward(self, value: Any, *inputs: Any) -> Any:
-        lower = pt.linalg.cholesky(value.mT @ value)
-        return pt.linalg.solve_triangular(lower, value.mT, lower=True).mT
+        return pt.linalg.solve_triangular(self._lower(value), value.mT, lower=True).mT
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         n, r, extra = self.n, self.r, self.extra
         constant = special.multigammaln(n / 2, r) - special.multigammaln((n + extra) / 2, r)
         constant -= r * (n * np.log(2 * np.pi) + extra * np.log(2)) / 2
-        diagonal = pt.diagonal(pt.linalg.cholesky(value.mT @ value), axis1=-2, axis2=-1)
+        diagonal = pt.diagonal(self._lower(value), axis1=-2, axis2=-1)
         return constant + extra * pt.log(diagonal).sum(-1) - 0.5 * (value**2).sum((-2, -1))
 
 
@@ -151,7 +157,9 @@ class Stiefel(pm.distributions.Continuous):
         if M is not None:
             M = as_float_tensor("M", M)
             if is_random(M):
-                raise ValueError("M must be fixed, for the density's constant is omitted; got a random M.")
+                raise ValueError(
+                    "M must be fixed, for the density's constant is omitted; got a random M."
+                )
             found = shape_of("M", M)
             if len(found) != 2 or lengths[-2:] not in ((), found):
                 raise ValueError(f"M must have shape {lengths[-2:] or '(n, r)'}; got {found}.")

@@ -97,7 +97,9 @@ class CellLaw:
     def shifts(self, deviations: Array) -> Array:
         """(count, dates, m, r): how the deviations move the whitened data."""
         out = np.zeros((len(deviations), *self._data.observed.shape, self._J.shape[1]))
-        np.add.at(out, (slice(None), *self.cells[:2]), deviations[..., None] * self._J)
+        np.add.at(
+            np.moveaxis(out, 0, 2), self.cells[:2], deviations.T[..., None] * self._J[:, None]
+        )
         return self._data.mix(out)
 
 

@@ -18,6 +18,7 @@ from pymc_matss.kalman.lanes import (
     at,
     clear,
     dot,
+    in_use,
     scratch,
     transpose,
     zeros,
@@ -55,8 +56,8 @@ def _reduce_date(S: Array, B: Array, Z: Array, X: Array, h: Array, pivots: Array
         precision = S[pivot, pivot]
         assign(Z[pivot], 1.0 / precision, S[pivot])
         assign(X[pivot], 1.0 / precision, B[pivot])
-        add_outer(S, -precision, Z[pivot], Z[pivot])
-        add_outer(B, -precision, Z[pivot], X[pivot])
+        add_outer(S, -precision, Z[pivot], Z[pivot], len(S))
+        add_outer(B, -precision, Z[pivot], X[pivot], len(B))
         S[pivot, pivot], h[pivot] = 0.0, 1.0 / precision
     return s
 
@@ -74,8 +75,8 @@ def _collapse_rows(
         smallest, largest = np.inf, 0.0
         for i in range(len(Z)):
             if model.observed[t, i]:
-                add_outer(S, 1.0 / h[i], Z[i], Z[i])
-                add_outer(B, 1.0 / h[i], Z[i], X[t, i])
+                add_outer(S, 1.0 / h[i], Z[i], Z[i], in_use(Z[i]))
+                add_outer(B, 1.0 / h[i], Z[i], X[t, i], in_use(Z[i]))
                 smallest, largest = min(smallest, h[i]), max(largest, h[i])
         rank = _reduce_date(S, B, out.Z[t], X_out[t], out.h[t], pivots)
         if rank < 0 or not largest < 1e7 * smallest:
@@ -85,12 +86,12 @@ def _collapse_rows(
             pivot = pivots[step]
             out.observed[t, pivot] = True
             assign(residual, 1.0, X_out[t, pivot])
-            add_rows(residual, -1.0, out.Z[t, pivot], B)
+            add_rows(residual, -1.0, out.Z[t, pivot], B, len(B))
             assign(B[pivot], 1.0, residual)
         for i in range(len(Z)):
             if model.observed[t, i]:
                 assign(residual, 1.0, X[t, i])
-                add_rows(residual, -1.0, Z[i], B)
+                add_rows(residual, -1.0, Z[i], B, in_use(Z[i]))
                 squares += dot(residual, residual) / h[i]
     return squares
 
@@ -124,13 +125,13 @@ def _expand_score(
             if not model.observed[t, i]:
                 continue
             u, precision = X[t, i], 1.0 / h[i]
-            add_rows(u, -1.0, Z[i], A[t])
+            add_rows(u, -1.0, Z[i], A[t], in_use(Z[i]))
             assign(u, precision, u)
             clear(Pz)
-            add_rows(Pz, precision, Z[i], P[t])
+            add_rows(Pz, precision, Z[i], P[t], in_use(Z[i]))
             at(dh, t)[i] += 0.5 * (dot(u, u) - r * precision * (1.0 - dot(Pz, Z[i])))
             if len(dZ):
-                add_rows(at(dZ, t)[i], 1.0, u, At)
+                add_rows(at(dZ, t)[i], 1.0, u, At, len(At))
                 add(at(dZ, t)[i], -r, Pz)
 
 

@@ -16,12 +16,15 @@ import numpy as np
 from pymc_matss.kalman.compiling import Array, inlined, kernel, loop
 from pymc_matss.kalman.filter import LOG_TWO_PI, log_product
 from pymc_matss.kalman.lanes import (
+    add_entrywise,
     add_product,
     add_rows,
     assign,
     at,
     blank,
     clear,
+    combine_plain,
+    count_nan,
     dot,
     multiply,
     scratch,
@@ -59,20 +62,14 @@ class ProjectionScore(NamedTuple):
 
 @inlined
 def _residual(e: Array, y: Array, D: Array, t: int, i: int) -> None:
-    if len(D):
-        d = at(D, t)[i]
-        for j in range(len(y)):
-            e[j] = y[j] - d[j]
-    else:
-        for j in range(len(y)):
-            e[j] = y[j]
+    combine_plain(e, y, -1.0 if len(D) else 0.0, at(D, t)[i] if len(D) else y)
 
 
-@loop
-def _is_missing(y: Array) -> bool:
-    missing = 0
-    for j in range(len(y)):
-        missing += np.isnan(y[j])
+@inlined
+def _is_missing(y: Array, e: Array) -> bool:
+    """Whether y is all NaN; e is scratch."""
+    combine_plain(e, y, 0.0, y)
+    missing = count_nan(e)
     if 0 < missing < len(y):
         raise ValueError(
             "A row of the data is missing in part. Such cells are imputed only where the data "
@@ -91,22 +88,22 @@ def _distance_from_span(e: Array, p: Array, basis: Array) -> float:
 
 @loop
 def _project(Y: Array, D: Array, columns: Columns, out: Projection, E: Array, p: Array) -> None:
-    dates, m, n = Y.shape
+    dates, m, _ = Y.shape
     for t in range(dates):
         basis, weights, whole = at(columns.basis, t), at(columns.weights, t), at(columns.whole, t)
         squares = out.squares[t]
         for i in range(m):
             _residual(E[i], Y[t, i], D, t, i)
             squares[i] = dot(E[i], E[i])
-            out.observed[t, i] = not (np.isnan(squares[i]) and _is_missing(Y[t, i]))
+            out.observed[t, i] = not (np.isnan(squares[i]) and _is_missing(Y[t, i], E[i]))
             if not out.observed[t, i]:
                 clear(E[i])
                 squares[i] = 0.0
         multiply(out.P[t], E, basis)
         multiply(out.X[t], out.P[t], columns.mixer)
         for i in range(m):
-            for j in range(len(p)):
-                p[j] = weights[j] * out.P[t, i, j]
+            clear(p)
+            add_entrywise(p, 1.0, weights, out.P[t, i])
             total = whole * squares[i]
             squares[i] = total + dot(p, out.P[t, i])
             if squares[i] < 1e-7 * total:  # the difference has cancelled
@@ -176,13 +173,12 @@ def _pull_back_projection(
             at(dh, t)[i] += 0.5 * precision * (squares - spare)
             out.squares[segment] += squares
             out.rows[segment] += 1.0
-            for j in range(len(weights)):
-                dP[i, j] -= precision * weights[j] * P[i, j]
+            add_entrywise(dP[i], -precision, weights, P[i])
             if len(dE) or len(out.basis):
                 _residual(E[i], Y[t, i], D, t, i)
             if len(dE):
                 assign(de, -precision * columns.whole[segment], E[i])
-                add_rows(de, 1.0, dP[i], basis_t)
+                add_rows(de, 1.0, dP[i], basis_t, len(basis_t))
                 for j in range(n):
                     at(dE, t)[i, j] += de[j]
         add_product(out.mixer, -1.0, P.T, u[t])

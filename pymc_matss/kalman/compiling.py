@@ -20,7 +20,8 @@ from typing import Any, ClassVar
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
@@ -62,7 +63,7 @@ class _CompactLowering(NativeLowering):
 
 
 class _CompactCompiler(CompilerBase):
-    """Numba's compiler without unrolling, which only slows short loops that are already in lanes."""
+    """Numba's compiler without unrolling, which only slows short loops written in lanes."""
 
     def define_pipelines(self) -> list[Any]:
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
@@ -74,22 +75,24 @@ class _CompactCompiler(CompilerBase):
         return [pipeline]
 
 
+_SETTINGS = {"error_model": "numpy", "pipeline_class": _CompactCompiler, "no_cfunc_wrapper": True}
+
+
 def _jit(function: Any, name: str, **options: bool) -> Any:
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     # Numba names its cache files by this attribute. By itself it would notice a change to the
     # function's own file, but not to the files of what the function calls.
     copy.__module__ = function.__module__
     copy.__qualname__ = f"{name}_{source_digest(function.__module__)}"
-    settings = {"error_model": "numpy", "pipeline_class": _CompactCompiler, **options}
     try:
-        return numba.njit(copy, cache=True, no_cfunc_wrapper=True, **settings)
+        return numba.njit(copy, cache=True, **_SETTINGS, **options)
     except RuntimeError:
         warnings.warn(
             "pymc_matss found no writable folder for its compiled kernels, so every process will "
             "compile them again. Set NUMBA_CACHE_DIR to a writable folder.",
             stacklevel=1,
         )
-        return numba.njit(copy, no_cfunc_wrapper=True, **settings)
+        return numba.njit(copy, **_SETTINGS, **options)
 
 
 class Kernel:
@@ -97,9 +100,11 @@ class Kernel:
 
     by_name: ClassVar[dict[str, "Kernel"]] = {}
 
-    def __init__(self, function: Callable[..., Any], variant: str = "", **options: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], variant: str = "", allocates: bool = True
+    ) -> None:
         self.__doc__, self.__module__ = function.__doc__, function.__module__
-        self._jit = partial(_jit, function, **options)
+        self._jit: Callable[..., Any] = partial(_jit, function, _nrt=allocates)
         self._short_name = function.__name__ + variant
         self._name = name = f"{function.__module__}.{self._short_name}"
         self.by_name[name] = self
@@ -123,6 +128,13 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._boxed(*arguments)
+
+    def load(self, *examples: Any) -> None:
+        """Make the kernel's symbol known, for arguments like these.
+
+        Code that other libraries cache cannot be trusted to do so when it is loaded.
+        """
+        _publish(self._name, tuple(map(numba.typeof, examples)))
 
     def _lower_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         symbol, _ = _publish(self._name, signature.args)
@@ -156,9 +168,10 @@ def kernel(function: Callable[..., Any]) -> Kernel:
 
 def loop(function: Callable[..., Any]) -> Kernel:
     """A kernel that allocates nothing, and so slices arrays without counting references."""
-    return Kernel(function, _nrt=False)
+    return Kernel(function, allocates=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A loop so short that a call would cost as much as its body. Not callable from Python."""
-    return _jit(function, function.__name__, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    # Not cached: once loaded, it would no longer tell its callers which symbols it needs.
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_SETTINGS)

@@ -22,6 +22,7 @@ from pymc_matss.kalman.lanes import (
     blank,
     clear,
     dot,
+    in_use,
     mirror,
     multiply,
     scratch,
@@ -74,12 +75,12 @@ def update_scale(P: Array, K: Array, F: Array, Z: Array, h: Array, observed: Arr
             continue
         gain = K[i]
         clear(gain)
-        add_rows(gain, 1.0, Z[i], P)
+        add_rows(gain, 1.0, Z[i], P, in_use(Z[i]))
         variance = max(dot(gain, Z[i]), 0.0) + h[i]
         if not (1e-13 * F[i] if h[i] == 0.0 else 0.0) < variance < np.inf:
             return False
         F[i] = variance
-        add_outer(P, -1.0 / variance, gain, gain)
+        add_outer(P, -1.0 / variance, gain, gain, len(P))
         assign(gain, 1.0 / variance, gain)
     return True
 
@@ -89,8 +90,8 @@ def update_mean(A: Array, X: Array, K: Array, Z: Array, observed: Array) -> None
     """Condition A on one date's rows, overwriting them with their innovations."""
     for i in range(len(observed)):
         if observed[i]:
-            add_rows(X[i], -1.0, Z[i], A)
-            add_outer(A, 1.0, K[i], X[i])
+            add_rows(X[i], -1.0, Z[i], A, in_use(Z[i]))
+            add_outer(A, 1.0, K[i], X[i], len(A))
 
 
 @loop

@@ -121,7 +121,7 @@ def pull_back_right_scale(
 
 @kernel
 def _rotate_to_triangle(B: Array, rider: Array) -> bool:
-    """Make B upper triangular by Givens rotations of its rows and the rider's; False if singular."""
+    """Triangulate B by Givens rotations of its rows and the rider's; False if singular."""
     n, r = B.shape
     for j in range(r):
         length = 0.0

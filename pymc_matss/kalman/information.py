@@ -84,7 +84,7 @@ def _filter_backward(
     P, slope, Pi, Gamma = square[0], square[1], square[2], square[3]
     A, E, K, V_slope = wide[0], wide[1], rows[0], rows[1]
     for t in range(len(X) - 1, 0, -1):
-        # Given the previous state x, the filtered mean is A + slope x, the innovation V + V_slope x.
+        # Given the previous state x, the mean is A + slope x, and the innovation V + V_slope x.
         Z, observed = at(model.Z, t), model.observed[t]
         assign(P, 1.0, at(model.RQR, t))
         if not update_scale(P, K, F, Z, at(model.h, t), observed):
@@ -105,8 +105,8 @@ def _filter_backward(
         multiply(out.B[t - 1], slope.T, E)
         for i in range(len(Z)):
             if observed[i]:
-                add_outer(out.Pi[t - 1], 1.0 / F[i], V_slope[i], V_slope[i])
-                add_outer(out.B[t - 1], -1.0 / F[i], V_slope[i], V[i])
+                add_outer(out.Pi[t - 1], 1.0 / F[i], V_slope[i], V_slope[i], len(out.Pi[t - 1]))
+                add_outer(out.B[t - 1], -1.0 / F[i], V_slope[i], V[i], len(out.B[t - 1]))
         mirror(out.Pi[t - 1])
     return True
 

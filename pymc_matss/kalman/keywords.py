@@ -154,7 +154,9 @@ def find_sizes(
             axes = "t" + axes
         if len(shape) != len(axes):
             layout = ", ".join(_MEANINGS[axis] for axis in axes)
-            rule = "cannot vary over time" if name in CONSTANT else "may have an axis of dates first"
+            rule = (
+                "cannot vary over time" if name in CONSTANT else "may have an axis of dates first"
+            )
             raise ValueError(f"{name} must have shape ({layout}) and {rule}; got shape {shape}.")
         record(name, shape, axes)
 
@@ -198,7 +200,7 @@ def as_real_array(name: str, value: Any) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(

@@ -14,12 +14,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
 from pymc_matss.kalman.compiling import Array, inlined, kernel, loop
 
-LANES = 16
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8
+"""Two vector registers' worth, so that four rows of sums fit in the registers."""
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -86,25 +90,47 @@ def _add_product(typing: Any, total: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def _sum(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, width = arguments[0], LANES
-        while width > 1:
-            width //= 2
-            shifted = ir.VectorType(cgutils.int32_t, LANES)(
-                [(lane + width) % LANES for lane in range(LANES)]
-            )
-            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, shifted))
-        return builder.extract_element(vector, cgutils.int32_t(0))
+        double = ir.DoubleType()
+        kind, name = (
+            ir.FunctionType(double, [double, _VECTOR]),
+            f"llvm.vector.reduce.fadd.v{LANES}f64",
+        )
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(reduce, [double(-0.0), arguments[0]], fastmath=["reassoc"])
 
     return types.float64(_lanes), generate
 
 
+def _bits(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), cgutils.intp_t)
+
+
+@intrinsic
+def _used_lanes(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        nonzero = builder.fcmp_unordered("!=", arguments[0], _VECTOR(None))
+        return builder.sub(
+            cgutils.intp_t(64), builder.ctlz(_bits(builder, nonzero), cgutils.false_bit)
+        )
+
+    return types.intp(_lanes), generate
+
+
+@intrinsic
+def _nan_lanes(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(_bits(builder, builder.fcmp_unordered("uno", *arguments * 2)))
+
+    return types.intp(_lanes), generate
+
+
 @kernel
 def blank(count: int, rows: int, columns: int) -> Array:
-    """Unset room for `count` padded matrices, each row on a cache line's boundary."""
+    """Unset room for `count` padded matrices, starting on a cache line's boundary."""
     width = -(-columns // LANES) * LANES
     size = count * rows * width
-    room = np.empty(size + LANES)
-    offset = (LANES - np.intp(room.ctypes.data) // 8 % LANES) % LANES
+    room = np.empty(size + 8)
+    offset = -(np.intp(room.ctypes.data) // 8) % 8
     return room[offset : offset + size].reshape((count, rows, width))
 
 
@@ -140,7 +166,9 @@ def at(typing: Any, stack: Any, t: Any) -> Any:
     indexing = typing.resolve_function_type(operator.getitem, (stack, types.intp), {})
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        count = builder.extract_value(context.make_array(stack)(context, builder, arguments[0]).shape, 0)
+        count = builder.extract_value(
+            context.make_array(stack)(context, builder, arguments[0]).shape, 0
+        )
         varies = builder.icmp_signed(">", count, count.type(1))
         index = builder.select(varies, arguments[1], count.type(0))
         return context.get_function(operator.getitem, indexing)(builder, (arguments[0], index))
@@ -171,6 +199,27 @@ def add(out: Array, factor: float, x: Array) -> None:
 
 
 @inlined
+def add_entrywise(out: Array, factor: float, x: Array, y: Array) -> None:
+    """out += factor * x * y"""
+    for j in range(out.size // LANES):
+        start = j * LANES
+        scaled = _times(_splat(factor), _load(x, start))
+        _store(out, start, _add_product(_load(out, start), scaled, _load(y, start)))
+
+
+@inlined
+def combine_plain(out: Array, x: Array, factor: float, y: Array) -> None:
+    """out = x + factor * y, where x and y are not padded: the last lanes overlap those before."""
+    if len(x) < LANES:
+        for j in range(len(x)):
+            out[j] = x[j] + factor * y[j]
+        return
+    for j in range((len(x) + LANES - 1) // LANES):
+        start = min(j * LANES, len(x) - LANES)
+        _store(out, start, _add_product(_load(x, start), _splat(factor), _load(y, start)))
+
+
+@inlined
 def dot(x: Array, y: Array) -> float:
     """The sum of x * y."""
     total = _splat(0.0)
@@ -180,9 +229,9 @@ def dot(x: Array, y: Array) -> float:
 
 
 @inlined
-def add_rows(out: Array, factor: float, weights: Array, matrix: Array) -> None:
-    """out += factor * weights @ matrix"""
-    rows, width = matrix.shape
+def add_rows(out: Array, factor: float, weights: Array, matrix: Array, rows: int) -> None:
+    """out += factor * weights[:rows] @ matrix[:rows]"""
+    width = matrix.shape[1]
     for j in range(width // LANES):
         start = j * LANES
         total = _splat(0.0)
@@ -192,14 +241,44 @@ def add_rows(out: Array, factor: float, weights: Array, matrix: Array) -> None:
 
 
 @inlined
-def add_outer(matrix: Array, factor: float, weights: Array, x: Array) -> None:
-    """matrix += factor * outer(weights, x)"""
-    rows, width = matrix.shape
+def add_outer(matrix: Array, factor: float, weights: Array, x: Array, rows: int) -> None:
+    """matrix[:rows] += factor * outer(weights[:rows], x)"""
+    width = matrix.shape[1]
     for j in range(width // LANES):
         scaled = _times(_splat(factor), _load(x, j * LANES))
         for k in range(rows):
             start = k * width + j * LANES
             _store(matrix, start, _add_product(_load(matrix, start), _splat(weights[k]), scaled))
+
+
+@inlined
+def add_two_outers(matrix: Array, weights: Array, x: Array, others: Array, y: Array) -> None:
+    """matrix += outer(weights, x) - outer(others, y)"""
+    rows, width = matrix.shape
+    for j in range(width // LANES):
+        first, second = _load(x, j * LANES), _times(_splat(-1.0), _load(y, j * LANES))
+        for k in range(rows):
+            start = k * width + j * LANES
+            total = _add_product(_load(matrix, start), _splat(weights[k]), first)
+            _store(matrix, start, _add_product(total, _splat(others[k]), second))
+
+
+@inlined
+def count_nan(x: Array) -> int:
+    count = 0
+    for j in range(x.size // LANES):
+        count += _nan_lanes(_load(x, j * LANES))
+    return count
+
+
+@inlined
+def in_use(weights: Array) -> int:
+    """How many entries come before the trailing zeros, which a companion form has many of."""
+    count = 0
+    for j in range(len(weights) // LANES):
+        used = _used_lanes(_load(weights, j * LANES))
+        count = j * LANES + used if used > 0 else count
+    return count
 
 
 @loop

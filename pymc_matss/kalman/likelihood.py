@@ -54,7 +54,9 @@ def _are_finite_from(values: Array, least: float) -> bool:
 @kernel
 def _fits(stack: Array, dates: int, rows: int, columns: int) -> bool:
     count, found_rows, found_columns = stack.shape
-    return (count == 1 or count == dates) and found_rows == rows > 0 and found_columns == columns > 0
+    return (
+        (count == 1 or count == dates) and found_rows == rows > 0 and found_columns == columns > 0
+    )
 
 
 @kernel
@@ -76,7 +78,7 @@ def _check_shapes(Y: Array, given: Stacks, full_H: bool, columns: int, given_sta
         fit &= _fits(given.Psi, dates, size, size) or (columns == 0 and n == r)
     if not fit:
         raise ValueError(
-            "The shapes of MatrixStateSpace's matrices and data no longer agree. After pm.set_data, "
+            "The shapes of the matrices and of the data no longer agree. After pm.set_data, "
             "every time-varying matrix must have as many dates as the data."
         )
 

@@ -55,7 +55,10 @@ def concentrate(data: Whitened, X: Array | None, X_state: Array | None) -> Conce
     rows = np.zeros((matrices.dates, matrices.m, count)) if X is None else -data.mix(X)
     deviation = np.sqrt(data.gains.F)[..., None]
     slopes = data.run(rows, X_state, data.best_start(rows, X_state)).rows / deviation
-    slopes, V = slopes.reshape(-1, count), (data.run_data().rows / deviation).reshape(-1, matrices.r)
+    slopes, V = (
+        slopes.reshape(-1, count),
+        (data.run_data().rows / deviation).reshape(-1, matrices.r),
+    )
     # Sizes from before a diffuse start absorbs a covariate, so that its remains count as nothing.
     sizes = np.linalg.norm(data.run(rows, X_state).rows / deviation, axis=(0, 1))
     sizes[sizes == 0] = 1.0

@@ -91,7 +91,8 @@ def _score(
     tall: Array,
     links: Array,
 ) -> None:
-    G, N, NT, P, Nk, At, Gt = out.A1, square[0], square[1], square[2], square[3, 0], tall[0], tall[1]
+    G, At, Gt = out.A1, tall[0], tall[1]
+    N, NT, P, Nk, w = square[0], square[1], square[2], square[3, 0], square[4, 0]
     dates, m = model.observed.shape
     for t in range(dates - 1, -1, -1):
         add_product(A[t], 1.0, gains.P[t], G)
@@ -110,17 +111,18 @@ def _score(
                 continue
             u, k, F = V[t, i], gains.K[t, i], gains.F[t, i]
             absorb_mean(G, u, k, F, Z[i])
-            M = absorb_scale(N, Nk, k, F, Z[i])
+            M = absorb_scale(N, Nk, w, k, F, Z[i])
             dh[i] += 0.5 * (dot(u, u) - r * M)
             if len(out.Z):
                 dz = at(out.Z, t)[i]
-                add_rows(dz, 1.0, u, At)
-                add_rows(dz, r, Nk, P)
+                add_rows(dz, r, Nk, P, len(P))
                 add(dz, -r, k)
-                add_outer(P, F, k, k)  # the scale as it was before this row
+                add_outer(P, F, k, k, len(P))  # the scale as it was before this row
             if len(out.M):
-                link_row(out.M[t], i, M, links, Nk, k, Z[i])
+                link_row(out.M[t], i, M, links, w, k, Z[i])
 
+        if len(out.Z):
+            add_product(at(out.Z, t), 1.0, V[t], At)  # the missing rows of V are zero
         if t > 0:
             if len(out.T):
                 add(at(out.C, t), 1.0, G)
@@ -139,6 +141,6 @@ def score(
     All `columns` enter the quadratic form, and the log determinant enters r times.
     """
     s = len(model.P1)
-    square, tall = zeros(4, s, s), zeros(2, columns, s)
+    square, tall = zeros(5, s, s), zeros(2, columns, s)
     links = scratch(V.shape[1] if len(out.M) else 0, s)
     _score(model, gains, V, A, float(r), out, square, scratch(s, columns), tall, links)

@@ -16,7 +16,9 @@ def _propagate(T: Array, A: Array) -> None:
         add_product(A[t], 1.0, at(T, t), A[t - 1])
 
 
-def draw_deviations(matrices: Matrices, rng: np.random.Generator, columns: int) -> tuple[Array, Array]:
+def draw_deviations(
+    matrices: Matrices, rng: np.random.Generator, columns: int
+) -> tuple[Array, Array]:
     """Whitened states with no means, (dates, s, columns), and their shocks, (dates, q, columns)."""
     s = matrices.s
     shocks = matrices.shock_root @ rng.standard_normal((matrices.dates, matrices.q, columns))

@@ -16,11 +16,13 @@ from pymc_matss.kalman.lanes import (
     add_outer,
     add_product,
     add_rows,
+    add_two_outers,
     assign,
     at,
     blank,
     clear,
     dot,
+    in_use,
     mirror,
     multiply,
     scratch,
@@ -38,21 +40,19 @@ class SmoothedScales(NamedTuple):
 def absorb_mean(G: Array, v: Array, k: Array, F: float, z: Array) -> None:
     """Take one row into G, overwriting its innovation v with u."""
     assign(v, 1.0 / F, v)
-    add_rows(v, -1.0, k, G)
-    add_outer(G, 1.0, z, v)
+    add_rows(v, -1.0, k, G, len(G))
+    add_outer(G, 1.0, z, v, in_use(z))
 
 
 @inlined
-def absorb_scale(N: Array, Nk: Array, k: Array, F: float, z: Array) -> float:
-    """Take one row into N. Returns its entry of M, and leaves N k, from before, in Nk."""
+def absorb_scale(N: Array, Nk: Array, w: Array, k: Array, F: float, z: Array) -> float:
+    """Take one row into N; returns its M. With the N from before, Nk = N k and w = M z - Nk."""
     clear(Nk)
-    add_rows(Nk, 1.0, k, N)
+    add_rows(Nk, 1.0, k, N, len(N))
     M = 1.0 / F + dot(Nk, k)
-    add_outer(N, -1.0, Nk, z)
-    for a in range(len(N)):
-        if z[a] != 0.0:
-            add(N[a], M * z[a], z)
-            add(N[a], -z[a], Nk)
+    assign(w, M, z)
+    add(w, -1.0, Nk)
+    add_two_outers(N, z, w, Nk, z)
     return M
 
 
@@ -81,7 +81,7 @@ def smoothed_scale(out: Array, P: Array, N: Array, NP: Array) -> None:
 
 
 @loop
-def link_row(M: Array, i: int, Mii: float, links: Array, Nk: Array, k: Array, z: Array) -> None:
+def link_row(M: Array, i: int, Mii: float, links: Array, w: Array, k: Array, z: Array) -> None:
     """Fill row and column i of a date's M, given those of the later rows.
 
     `links[j]` is the covariance of G with row j's u: zero on entering a date, and kept up here.
@@ -90,8 +90,7 @@ def link_row(M: Array, i: int, Mii: float, links: Array, Nk: Array, k: Array, z:
         M[i, j] = M[j, i] = -dot(k, links[j])
         add(links[j], M[i, j], z)
     M[i, i] = Mii
-    assign(links[i], Mii, z)
-    add(links[i], -1.0, Nk)
+    assign(links[i], 1.0, w)
 
 
 @loop
@@ -126,16 +125,16 @@ def smooth_means(model: RowModel, gains: Gains, V: Array, A: Array, keep_G: bool
 def _smooth_scales(
     model: RowModel, gains: Gains, out: SmoothedScales, work: Array, links: Array
 ) -> None:
-    N, NT, Nk = work[0], work[1], work[2, 0]
+    N, NT, Nk, w = work[0], work[1], work[2, 0], work[3, 0]
     for t in range(len(gains.P) - 1, -1, -1):
         smoothed_scale(out.P[t], gains.P[t], N, NT)
         Z = at(model.Z, t)
         clear(links)
         for i in range(len(Z) - 1, -1, -1):
             if model.observed[t, i]:
-                M = absorb_scale(N, Nk, gains.K[t, i], gains.F[t, i], Z[i])
+                M = absorb_scale(N, Nk, w, gains.K[t, i], gains.F[t, i], Z[i])
                 if len(links):
-                    link_row(out.M[t], i, M, links, Nk, gains.K[t, i], Z[i])
+                    link_row(out.M[t], i, M, links, w, gains.K[t, i], Z[i])
                 else:
                     out.M[t, i, 0] = M
         assign(out.N[t], 1.0, N)
@@ -149,5 +148,5 @@ def smooth_scales(model: RowModel, gains: Gains, whole_M: bool) -> SmoothedScale
     s = len(model.P1)
     M = np.zeros((dates, m, m if whole_M else 1))
     out = SmoothedScales(blank(dates, s, s), blank(dates, s, s), M)
-    _smooth_scales(model, gains, out, zeros(3, s, s), scratch(m if whole_M else 0, s))
+    _smooth_scales(model, gains, out, zeros(4, s, s), scratch(m if whole_M else 0, s))
     return out

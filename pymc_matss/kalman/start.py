@@ -138,7 +138,7 @@ def flat_start(
     for t in range(len(V)):
         for i in range(V.shape[1]):
             if model.observed[t, i]:
-                add_outer(gram, 1.0 / gains.F[t, i], V[t, i], V[t, i])
+                add_outer(gram, 1.0 / gains.F[t, i], V[t, i], V[t, i], len(gram))
     lower, pull = np.empty((d, d)), np.empty((d, r))
     for a in range(d):
         for b in range(d):

@@ -131,7 +131,9 @@ class System:
         return f"System({shapes}, start={self._start!r})"
 
     def _matrices(self, dates: int) -> Matrices:
-        return Matrices(self._given, self._start, (dates, self._sizes["m"], self._sizes.get("n", 1)))
+        return Matrices(
+            self._given, self._start, (dates, self._sizes["m"], self._sizes.get("n", 1))
+        )
 
     def _read(self, Y: ArrayLike) -> tuple[Matrices, Array]:
         """The matrices for these data, and the data less their own lags."""
@@ -239,7 +241,7 @@ class System:
             errors[:] = filled
             if law is not None:
                 deviations = law.deviations(rng, count)
-                errors[(slice(None), *law.cells)] += deviations
+                np.moveaxis(errors, 0, -1)[law.cells] += deviations.T
                 shifts = law.shifts(deviations)
             out.states[batch], out.shocks[batch] = simulation_smoother(data, rng, count, shifts)
             errors -= matrices.signal(out.states[batch])

@@ -78,7 +78,9 @@ class Whitened:
     def start_posterior(self) -> tuple[Array, Array, float]:
         """For a diffuse start: A1's posterior mean, a root of its scale, and log |root|."""
         matrices = self.matrices
-        valid, *posterior = flat_start(self.model, self.gains, self.X, matrices.C, matrices.A1, matrices.flat_rows, matrices.r)
+        valid, *posterior = flat_start(
+            self.model, self.gains, self.X, matrices.C, matrices.A1, matrices.flat_rows, matrices.r
+        )
         if not valid:
             raise ValueError(
                 "A diffuse P1 needs data that determine those rows of the first state; got too few "

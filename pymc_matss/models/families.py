@@ -50,7 +50,9 @@ def aggregation_weights(periods: Any, aggregation: Any, m: int) -> np.ndarray:
         return weights
     check_choice("aggregation", aggregation, ("average", "growth"))
     if np.shape(periods) not in ((), (m,)):
-        raise ValueError(f"periods must have one entry for each of {m} rows; got {np.shape(periods)}.")
+        raise ValueError(
+            f"periods must have one entry for each of {m} rows; got {np.shape(periods)}."
+        )
     boxes = [np.ones(check_count("periods", period)) for period in np.broadcast_to(periods, m)]
     rows = [(np.convolve(box, box) if aggregation == "growth" else box) / len(box) for box in boxes]
     longest = max(map(len, rows))
@@ -83,7 +85,8 @@ def bilinear_factor(
     _, lags, size = _lag_stack("Phi", Phi)
     if (size, shape[-1]) != (k, k):
         raise ValueError(
-            f"Phi and Omega must have a row for each of Lambda's {k} columns; got {size} and {shape[-1]}."
+            f"Phi and Omega must have a row for each of Lambda's {k} columns; got {size} and "
+            f"{shape[-1]}."
         )
     weights = aggregation_weights(periods, aggregation, m)
     blocks = max(lags, weights.shape[1])
@@ -118,7 +121,13 @@ def marma(
             raise ValueError(f"Theta must have the size of Sigma, {m}; got {size}.")
         parts += [Theta[lag] for lag in range(order)]
     s = m * len(parts)
-    keywords = {"Z": join(parts, -1), "H_diag": np.zeros(m), "T": np.eye(s, k=-m), "R": np.eye(s, m), "Q": Sigma}
+    keywords = {
+        "Z": join(parts, -1),
+        "H_diag": np.zeros(m),
+        "T": np.eye(s, k=-m),
+        "R": np.eye(s, m),
+        "Q": Sigma,
+    }
     for keyword, name, value in (("lag_rows", "Phi", Phi), ("lag_columns", "Upsilon", Upsilon)):
         if value is not None:
             keywords[keyword] = _lag_stack(name, value)[0]
@@ -137,7 +146,12 @@ def _explicit_start(given: Mapping[str, Any], start: str, s: int) -> tuple[Any, 
 
 
 def with_regression(
-    keywords: Mapping[str, Any], X: Any = None, X_state: Any = None, *, mean: Any = None, scale: Any = "diffuse"
+    keywords: Mapping[str, Any],
+    X: Any = None,
+    X_state: Any = None,
+    *,
+    mean: Any = None,
+    scale: Any = "diffuse",
 ) -> dict[str, Any]:
     """Add X beta W' to the data's mean and X_state beta to the state's, with beta in the state.
 
@@ -156,18 +170,25 @@ def with_regression(
     scale : (covariates, covariates) or "diffuse"
     """
     given, start = sort_keywords(keywords)
-    given |= {name: matrix(name, given[name])[0] for name in ("Z", "T", "R", "Q", "C", "A1", "P1") if name in given}
+    given |= {
+        name: matrix(name, given[name])[0]
+        for name in ("Z", "T", "R", "Q", "C", "A1", "P1")
+        if name in given
+    }
     m, s = matrix("Z", given["Z"])[1][-2:]
     covariates, counts = {}, set()
     for name, value, rows in (("X", X, m), ("X_state", X_state, s)):
         if value is not None:
             covariates[name], shape = matrix(name, value)
             if shape[-2] != rows:
-                raise ValueError(f"{name} must have shape (dates, {rows}, covariates); got {shape}.")
+                raise ValueError(
+                    f"{name} must have shape (dates, {rows}, covariates); got {shape}."
+                )
             counts.add(shape[-1])
     if len(counts) != 1:
         raise ValueError(
-            f"Pass X, X_state, or both with the same number of covariates; got {counts or 'neither'}."
+            "Pass X, X_state, or both with the same number of covariates; got "
+            f"{counts or 'neither'}."
         )
     (count,) = counts
     if isinstance(scale, str):

@@ -50,10 +50,15 @@ def local_trend(Omega: Any, Omega_slope: Any) -> Component:
     Omega, Omega_slope : (m, m) or (dates, m, m)
         The left scales of the shocks to the level and to the slope.
     """
-    (Omega, shape), (Omega_slope, other) = square("Omega", Omega), square("Omega_slope", Omega_slope)
+    (Omega, shape), (Omega_slope, other) = (
+        square("Omega", Omega),
+        square("Omega_slope", Omega_slope),
+    )
     if shape[-1] != other[-1]:
         raise ValueError(f"Omega_slope must have the size of Omega, {shape[-1]}; got {other[-1]}.")
-    return _diffuse(np.triu(np.ones((2, 2))), np.eye(2), block_diagonal(Omega, Omega_slope), shape[-1])
+    return _diffuse(
+        np.triu(np.ones((2, 2))), np.eye(2), block_diagonal(Omega, Omega_slope), shape[-1]
+    )
 
 
 def seasonal(Omega: Any, period: int) -> Component:

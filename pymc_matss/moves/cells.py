@@ -15,7 +15,9 @@ _BLOCK = 200
 
 
 @kernel
-def _draw_groups(cells: Cells, edges: Array, left: Array, right: Array, pull: Array, noise: Array) -> None:
+def _draw_groups(
+    cells: Cells, edges: Array, left: Array, right: Array, pull: Array, noise: Array
+) -> None:
     """Overwrite `pull` with precision^-1 pull + precision^-1/2 noise, group by group."""
     t, i, j = cells
     for group in range(len(edges) - 1):
@@ -55,7 +57,9 @@ def draw_given_errors(
     groups = t * left.shape[2] + i * diagonal
     edges = np.append(np.flatnonzero(np.diff(groups, prepend=-1)), len(t))
     indices = tuple(np.array(index, np.int64) for index in cells)
-    _draw_groups(indices, edges, contiguous(left), contiguous(right), pull, rng.standard_normal(len(t)))
+    _draw_groups(
+        indices, edges, contiguous(left), contiguous(right), pull, rng.standard_normal(len(t))
+    )
     return pull
 
 

@@ -65,7 +65,11 @@ def no_u_turn(
         if depth == 0:
             point = leapfrog(edge, signed_step)
             errors.append(point.energy - start.energy if np.isfinite(point.energy) else np.inf)
-            return _Tree(point, point, point, -errors[-1], point.momentum) if errors[-1] < 1000 else None
+            return (
+                _Tree(point, point, point, -errors[-1], point.momentum)
+                if errors[-1] < 1000
+                else None
+            )
         first = grow(edge, signed_step, depth - 1)
         second = None if first is None else grow(first.far, signed_step, depth - 1)
         if first is None or second is None or _turns(first, second):

@@ -81,7 +81,9 @@ def _choose(log_weights: Array, uniform: float) -> int:
 
 
 @loop
-def _later_dates(Pi: Array, B: Array, A: Array, P: Array, r: int, wide: Array, Gamma: Array) -> float:
+def _later_dates(
+    Pi: Array, B: Array, A: Array, P: Array, r: int, wide: Array, Gamma: Array
+) -> float:
     """The log density of the later dates given the filtered moments, up to a constant."""
     E, PE, unused = wide[0], wide[1], wide[2]
     assign(E, 1.0, B)
@@ -139,7 +141,9 @@ def _sweep(
             for i in range(len(Z)):
                 if observed[t, i]:
                     weight -= 0.5 * (r * np.log(F[i]) + dot(V[i], V[i]) / F[i])
-            weights[j] = weight + _later_dates(later.Pi[t], later.B[t], A[j], P[j], r, wide, square[0])
+            weights[j] = weight + _later_dates(
+                later.Pi[t], later.B[t], A[j], P[j], r, wide, square[0]
+            )
         path[t] = _choose(weights, uniforms[t])
         assign(before_A, 1.0, A[path[t]])
         assign(before_P, 1.0, P[path[t]])
@@ -161,7 +165,14 @@ def _run_sweep(
     A, P = zeros(regimes + 1, s, r), zeros(regimes + 1, s, s)
     assign(A[regimes], 1.0, start[0])
     assign(P[regimes], 1.0, start[1])
-    room = (zeros(2, s, s), zeros(3, s, r), scratch(m, s), scratch(m, r), np.ones(m), np.empty(regimes))
+    room = (
+        zeros(2, s, s),
+        zeros(3, s, r),
+        scratch(m, s),
+        scratch(m, r),
+        np.ones(m),
+        np.empty(regimes),
+    )
     _sweep(tables, observed, chain, later, r, first, uniforms, path, A, P, *room)
 
 
@@ -223,7 +234,9 @@ def _sample_backward(chain: Chain, uniforms: Array) -> Array:
     path = np.empty(dates, np.int64)
     for t in range(dates - 1, -1, -1):
         for j in range(regimes):
-            weights[j] = filtered[t, j] + (chain.transition[j, path[t + 1]] if t + 1 < dates else 0.0)
+            weights[j] = filtered[t, j] + (
+                chain.transition[j, path[t + 1]] if t + 1 < dates else 0.0
+            )
         path[t] = _choose(weights, uniforms[t])
     return path
 

@@ -4,6 +4,7 @@ Densities are relative to the uniform law. A gradient may be that of any smooth 
 log density to matrices that are not orthonormal.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -66,7 +67,11 @@ def geodesic_nuts(
         # Half of a skew matrix is free, so each of its entries counts for half.
         momentum = np.concatenate([x for p in momenta for x in (p.within / 2, p.away)], axis=None)
         velocity = np.concatenate(
-            [x / m for p, mass in zip(momenta, masses, strict=True) for x, m in zip(p, mass, strict=True)],
+            [
+                x / m
+                for p, mass in zip(momenta, masses, strict=True)
+                for x, m in zip(p, mass, strict=True)
+            ],
             axis=None,
         )
         return Phase(Ws, 0.5 * momentum @ velocity - logp, momentum, velocity, (momenta, forces))
@@ -99,16 +104,16 @@ def column_walk(
     """
     n, r = W.shape
     current, acceptance = logp(W), np.full((2, r), np.nan)
-    for kind, j in np.ndindex(2, r):
+    for kind, j in itertools.product(range(2), range(r)):
         if (n == r, r == 1)[kind]:
             continue
         angle, proposal = sizes[kind, j] * rng.standard_normal(), W.copy()
         if kind == 0:
-            other = rng.standard_normal(n)
+            other = rng.standard_normal(W[:, j].shape)
             other -= W @ (W.T @ other)
             other /= np.sqrt(other @ other)
         else:
-            partner = (j + rng.integers(1, r)) % r
+            partner = int(j + rng.integers(1, r)) % r
             other = W[:, partner]
             proposal[:, partner] = np.cos(angle) * other - np.sin(angle) * W[:, j]
         proposal[:, j] = np.cos(angle) * W[:, j] + np.sin(angle) * other

@@ -47,7 +47,9 @@ def _bind(keywords: Sequence[Keywords], Y: Array, path: Array, weights: Array) -
     return bound
 
 
-def _starts(keywords: Sequence[Keywords], kind: str, bound: Sequence[Whitened]) -> tuple[list[Start | None], Array]:
+def _starts(
+    keywords: Sequence[Keywords], kind: str, bound: Sequence[Whitened]
+) -> tuple[list[Start | None], Array]:
     """The start under each regime, None where there is none, and its diffuse rows."""
     starts: list[Start | None] = []
     flat = np.empty(0, np.intp)
@@ -58,16 +60,26 @@ def _starts(keywords: Sequence[Keywords], kind: str, bound: Sequence[Whitened]) 
             valid, A1, P1 = stationary_start(matrices.stacks.T, matrices.C, matrices.RQR)
         else:
             stacks = as_stacks(given, kind, matrices.sizes)
-            valid, A1, P1, rows = given_start(contiguous(stacks.A1), contiguous(stacks.P1), matrices.K, typical)
+            valid, A1, P1, rows = given_start(
+                contiguous(stacks.A1), contiguous(stacks.P1), matrices.K, typical
+            )
             if starts and not np.array_equal(rows, flat):
-                raise ValueError("P1 must have the same diffuse rows in all regimes; got several sets.")
+                raise ValueError(
+                    "P1 must have the same diffuse rows in all regimes; got several sets."
+                )
             flat = rows
         starts.append((A1, P1) if valid else None)
     return starts, flat
 
 
 def _draw_flat_rows(
-    tables: Tables, observed: Array, start: Start, flat: Array, r: int, path: Array, rng: np.random.Generator
+    tables: Tables,
+    observed: Array,
+    start: Start,
+    flat: Array,
+    r: int,
+    path: Array,
+    rng: np.random.Generator,
 ) -> Array:
     """A draw of the diffuse rows' mean, (flat rows, r). Given it, the start is proper."""
     model, X, C = regimes.model_along(tables, observed, start[1], path)
@@ -105,5 +117,7 @@ def redraw_regimes(
     if any(x is None or not all(map(np.array_equal, x, starts[0] or ())) for x in starts):
         first = decides + 1
         for t in range(first):
-            path = regimes.redraw_start_regime(tables, observed, chain, starts, decides, t, r, path, rng)
+            path = regimes.redraw_start_regime(
+                tables, observed, chain, starts, decides, t, r, path, rng
+            )
     return regimes.sweep(tables, observed, chain, current(), r, path, rng, first)

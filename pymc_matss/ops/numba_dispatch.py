@@ -36,6 +36,8 @@ def _room(array: Any, wanted: bool) -> Any:
 @register_funcify_and_cache_key(LogLikelihood)
 def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
     kernel = likelihood_kernel(op.form, op.collapse)
+    stack = np.empty((1, 1, 1))
+    kernel.load(*[stack, Stacks(*[stack] * len(Stacks._fields))] * 2)
     on = tuple(name in op.wanted for name in INPUTS)
 
     # Numba cannot map a function over arrays of mixed types, so this is written out.

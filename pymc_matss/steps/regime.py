@@ -33,7 +33,7 @@ class RegimeStep(Step):
     name = "regime"
     draws = MarkovChainRV
     default_blocked = False
-    stats_dtypes_shapes: ClassVar = {"regime_changes": (np.int64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"regime_changes": (np.int64, [])}
 
     def __init__(
         self,
@@ -67,9 +67,9 @@ class RegimeStep(Step):
 
     def _refusal(self, need: str) -> ValueError:
         return ValueError(
-            f"For RegimeStep to keep its target, {self._name!r} must {need}. Rewrite the model, for "
-            "example with a regime for each pair of consecutive regimes, or give the variable to "
-            "pm.Metropolis, which is slow but general."
+            f"For RegimeStep to keep its target, {self._name!r} must {need}. Rewrite the model, "
+            "for example with a regime for each pair of consecutive regimes, or give the variable "
+            "to pm.Metropolis, which is slow but general."
         )
 
     def _evaluate(self, point: Point, path: Array) -> tuple[Values, Values]:
@@ -93,10 +93,14 @@ class RegimeStep(Step):
                     continue
                 dated = is_term or (name in AXES and varies(name, value))
                 if not dated and name not in ("A1", "P1"):
-                    raise self._refusal(f"switch {name} date by date, but {name} has no axis of dates")
+                    raise self._refusal(
+                        f"switch {name} date by date, but {name} has no axis of dates"
+                    )
                 expected = np.stack(table)[path, dates] if dated else table[path[0]]
                 first = int(not is_term and name in ("C", "T", "R", "Q") and len(path) > 1)
-                if not np.allclose(value[first:], expected[first:], rtol=1e-9, atol=0, equal_nan=True):
+                if not np.allclose(
+                    value[first:], expected[first:], rtol=1e-9, atol=0, equal_nan=True
+                ):
                     raise self._refusal(
                         f"act on each date alone, but {name} depends on another date's regime"
                     )

@@ -33,7 +33,9 @@ class ScaleMixtureStep(Step):
         self._rv_name = rv.name
         blocks, others = uses_of(model, rv)
         if others or len(blocks) != 1:
-            raise self._refusal(f"it enters {', '.join([*others, *(b.name for b in blocks)]) or 'no panel'}")
+            raise self._refusal(
+                f"it enters {', '.join([*others, *(b.name for b in blocks)]) or 'no panel'}"
+            )
         (self._block,) = blocks
         entered = [name for name, x in self._block.keywords.items() if depends_on([x], rv)]
         if entered != ["H_diag"]:

@@ -43,7 +43,7 @@ class StiefelStep(Step):
 
     name = "stiefel"
     draws = StiefelRV
-    stats_dtypes_shapes: ClassVar = {
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "stiefel_accept": (np.float64, []),
         "stiefel_step_size": (np.float64, []),
         "stiefel_steps": (np.int64, []),
@@ -69,14 +69,19 @@ class StiefelStep(Step):
             check_choice("method", method, ("geodesic", "random_walk"))
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1; got {target_accept}.")
-        self._target_accept, self._depth = target_accept, check_count("max_treedepth", max_treedepth)
+        self._target_accept, self._depth = (
+            target_accept,
+            check_count("max_treedepth", max_treedepth),
+        )
         for rv in self.own_variables(model):
             if not isinstance(model.rvs_to_transforms[rv], Orthonormalised | None):
                 raise ValueError(f"{rv.name} must have its default transform or none; got another.")
         options = {"initial_point": initial_point, "ravel_inputs": True, **(compile_kwargs or {})}
         self._geodesic = method != "random_walk"
         try:
-            self._density = model.logp_dlogp_function(self.vars, compute_grads=self._geodesic, **options)
+            self._density = model.logp_dlogp_function(
+                self.vars, compute_grads=self._geodesic, **options
+            )
         except (NotImplementedError, TypeError):  # PyTensor's ways to say that there is no gradient
             if method is not None:
                 raise
@@ -105,7 +110,9 @@ class StiefelStep(Step):
             return float(logp), [part.reshape(-1, len(R)) @ R.T for part, R in parts]
 
         def logp_of(index: int) -> Any:
-            return lambda W: float(self._density(flatten([*matrices[:index], W, *matrices[index + 1 :]]))[0])
+            return lambda W: float(
+                self._density(flatten([*matrices[:index], W, *matrices[index + 1 :]]))[0]
+            )
 
         if self._geodesic:
             matrices, statistics = self._hamiltonian(target, matrices)
@@ -117,34 +124,48 @@ class StiefelStep(Step):
         self.tuning["iteration"] = self.tuning.get("iteration", 0) + 1
 
         parts = np.split(flatten(matrices), np.cumsum([point[var.name].size for var in self.vars]))
-        moved = {var.name: x.reshape(point[var.name].shape) for var, x in zip(self.vars, parts, strict=False)}
+        moved = {
+            var.name: x.reshape(point[var.name].shape)
+            for var, x in zip(self.vars, parts, strict=False)
+        }
         return moved, dict(zip(self.stats_dtypes_shapes, statistics, strict=True))
 
-    def _hamiltonian(self, target: Any, matrices: list[Array]) -> tuple[list[Array], tuple[Any, ...]]:
+    def _hamiltonian(
+        self, target: Any, matrices: list[Array]
+    ) -> tuple[list[Array], tuple[Any, ...]]:
         tuning = self.tuning
         if not tuning:
             tuning["step"] = StepSize(0.3, self._target_accept, largest=2.0)
             forces = list(map(moves.force, matrices, target(matrices)[1]))
             tuning["squares"] = [_squares(force) for force in forces]
-        masses = [moves.Tangent(*(x + _LEAST_MASS for x in squares)) for squares in tuning["squares"]]
+        masses = [
+            moves.Tangent(*(x + _LEAST_MASS for x in squares)) for squares in tuning["squares"]
+        ]
         size = tuning["step"].size(self.tune)
-        matrices, forces, path = moves.geodesic_nuts(target, matrices, masses, size, self._depth, self.rng)
+        matrices, forces, path = moves.geodesic_nuts(
+            target, matrices, masses, size, self._depth, self.rng
+        )
         if self.tune:
             # At equilibrium the mean squared force is the mean curvature. Early ones, from far
             # away, are many times too large, and must be forgotten quickly.
             rate = 1 / (2 + tuning.get("iteration", 0) / 12)
             tuning["step"] = tuning["step"].updated(path.acceptance)
             tuning["squares"] = [
-                [old + rate * (new - old) for old, new in zip(squares, _squares(force), strict=True)]
+                [
+                    old + rate * (new - old)
+                    for old, new in zip(squares, _squares(force), strict=True)
+                ]
                 for squares, force in zip(tuning["squares"], forces, strict=True)
             ]
         return matrices, (path.acceptance, size, path.steps, path.diverging)
 
     def _walk(self, logp_of: Any, matrices: list[Array]) -> tuple[Any, ...]:
         sizes = self.tuning.setdefault("sizes", [np.full((2, W.shape[1]), 0.1) for W in matrices])
-        rates = []
+        rates: list[float] = []
         for index, W in enumerate(matrices):
-            matrices[index], acceptance = moves.column_walk(logp_of(index), W, sizes[index], self.rng)
+            matrices[index], acceptance = moves.column_walk(
+                logp_of(index), W, sizes[index], self.rng
+            )
             rates.extend(acceptance[~np.isnan(acceptance)])
             if self.tune:
                 iteration = self.tuning.get("iteration", 0)

@@ -53,14 +53,19 @@ def test_stiefel_density():
 def test_the_free_matrix_has_a_normalised_density():
     rng, transform = np.random.default_rng(2), Orthonormalised(3, 1)
     X = 3 * rng.normal(size=(200_000, 3, 1))
-    ratios = np.exp(value(transform.log_jac_det(pt.constant(X[:20_000]))) - stats.norm(0, 3).logpdf(X[:20_000]).sum((1, 2)))
+    ratios = np.exp(
+        value(transform.log_jac_det(pt.constant(X[:20_000])))
+        - stats.norm(0, 3).logpdf(X[:20_000]).sum((1, 2))
+    )
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios))
 
 
 def test_inverse_wishart_matches_scipy():
     rng = np.random.default_rng(3)
     S, X = scale(rng, 3), scale(rng, 3)
-    assert_close(value(pm.logp(matss.InverseWishart.dist(5.5, S), X)), stats.invwishart(5.5, S).logpdf(X))
+    assert_close(
+        value(pm.logp(matss.InverseWishart.dist(5.5, S), X)), stats.invwishart(5.5, S).logpdf(X)
+    )
     assert value(pm.logp(matss.InverseWishart.dist(5.5, S), -X)) == -np.inf
     precisions = np.linalg.inv(draw(matss.InverseWishart.dist(7, S, size=2000)))
     error = precisions.std(axis=0) / np.sqrt(2000)
@@ -69,18 +74,24 @@ def test_inverse_wishart_matches_scipy():
 
 def test_log_cholesky_jacobian():
     transform, free = LogCholesky(3), pt.vector("free", shape=(6,))
-    function = pytensor.function([free], [transform.backward(free), transform.log_jac_det(free)], mode=INTERPRETED)
+    function = pytensor.function(
+        [free], [transform.backward(free), transform.log_jac_det(free)], mode=INTERPRETED
+    )
     x, lower = np.random.default_rng(4).normal(size=6), np.tril_indices(3)
     jacobian = [(function(x + e)[0] - function(x - e)[0])[lower] / 2e-6 for e in 1e-6 * np.eye(6)]
     assert_close(function(x)[1], np.linalg.slogdet(jacobian)[1], rtol=1e-6)
     assert_close(value(transform.forward(pt.constant(function(x)[0]))), x)
 
 
-@pytest.mark.parametrize("P", [[[0.7, 0.2, 0.1], [0.0, 0.5, 0.5], [0.3, 0.3, 0.4]], [0.2, 0.5, 0.3]])
+@pytest.mark.parametrize(
+    "P", [[[0.7, 0.2, 0.1], [0.0, 0.5, 0.5], [0.3, 0.3, 0.4]], [0.2, 0.5, 0.3]]
+)
 def test_markov_chain_density_and_draws(P):
     paths = np.array(list(itertools.product(range(3), repeat=3)))
     matrix = np.broadcast_to(P, (3, 3))
-    expected = np.linalg.matrix_power(matrix, 200)[0, paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1)
+    expected = np.linalg.matrix_power(matrix, 200)[0, paths[:, 0]] * matrix[
+        paths[:, :-1], paths[:, 1:]
+    ].prod(1)
     with np.errstate(divide="ignore"):
         assert_close(np.exp(value(pm.logp(matss.MarkovChain.dist(P, shape=3), paths))), expected)
     counts = np.bincount(draw(matss.MarkovChain.dist(P, shape=(4000, 3))) @ [9, 3, 1], minlength=27)
@@ -97,7 +108,9 @@ def test_scale_mixture_makes_student_t_errors():
 @pytest.mark.parametrize(("lags", "k"), [(1, 1), (1, 3), (2, 2), (3, 2)])
 def test_var_coefficients_are_stationary_with_the_stated_partial_autocorrelations(lags, k):
     free = pt.tensor("free", shape=(lags, k, k))
-    function = pytensor.function([free], pt.stack(stationary_coefficients(free, lags, k)), mode=INTERPRETED)
+    function = pytensor.function(
+        [free], pt.stack(stationary_coefficients(free, lags, k)), mode=INTERPRETED
+    )
     for A in 2 * np.random.default_rng(6).normal(size=(20, lags, k, k)):
         T = matss.companion(function(A))
         assert np.abs(np.linalg.eigvals(T)).max() < 1

@@ -11,7 +11,11 @@ from tests.cases import random_model
 from tests.dense import Dense, assert_close, assert_normal
 
 DIMS = ("time", "variable", "unit")
-COORDS = {"time": pd.date_range("2000-01", periods=6, freq="MS"), "variable": list("abc"), "unit": list("wxyz")}
+COORDS = {
+    "time": pd.date_range("2000-01", periods=6, freq="MS"),
+    "variable": list("abc"),
+    "unit": list("wxyz"),
+}
 
 
 def logp_of(model):
@@ -32,12 +36,16 @@ def test_batches_have_a_density_and_a_support_point():
     batch = matss.MatrixStateSpace.dist(**keywords, shape=(2, *Y.shape))
     found = pm.logp(batch, np.stack([Y, -Y])).eval(mode=INTERPRETED)
     assert_close(found, [matss.System(**keywords).loglik(x) for x in (Y, -Y)])
-    assert_close(support_point(batch).eval(mode=INTERPRETED), np.broadcast_to(keywords["D"], (2, *Y.shape)))
+    assert_close(
+        support_point(batch).eval(mode=INTERPRETED), np.broadcast_to(keywords["D"], (2, *Y.shape))
+    )
 
 
 def test_a_data_array_is_matched_by_name_and_label():
     keywords, Y = random_model()
-    shuffled = xr.DataArray(Y, COORDS, DIMS).isel(unit=[2, 0, 3, 1]).transpose("unit", "time", "variable")
+    shuffled = (
+        xr.DataArray(Y, COORDS, DIMS).isel(unit=[2, 0, 3, 1]).transpose("unit", "time", "variable")
+    )
     with pm.Model(coords=COORDS) as model:
         matss.MatrixStateSpace("Y", **keywords, observed=shuffled, dims=DIMS)
     assert_close(logp_of(model), matss.System(**keywords).loglik(Y))
@@ -98,7 +106,10 @@ REFUSALS = [
     ({"D": np.full((3, 4), np.nan)}, "D must be finite"),
     ({"T": np.eye(3)}, 'modulus 1. Pass P1="diffuse"'),
     ({"Z": "loadings"}, "Z must hold real numbers"),
-    ({"observed": np.where(np.isnan(Y), np.inf, Y)}, "must be finite, or NaN .* date 1, variable 0"),
+    (
+        {"observed": np.where(np.isnan(Y), np.inf, Y)},
+        "must be finite, or NaN .* date 1, variable 0",
+    ),
     ({"observed": Y[0]}, r"must have shape \(dates, variables, units\)"),
     ({"lag_rows": np.zeros((1, 3, 3))}, "must be complete"),
 ]
@@ -144,5 +155,8 @@ def test_coords_are_checked_when_the_model_is_built(coords, message):
 
 
 def test_labels_that_the_model_lacks_are_refused():
-    with pm.Model(coords=COORDS | {"unit": list("wxyq")}), pytest.raises(ValueError, match="along 'unit'"):
+    with (
+        pm.Model(coords=COORDS | {"unit": list("wxyq")}),
+        pytest.raises(ValueError, match="along 'unit'"),
+    ):
         matss.MatrixStateSpace("Y", **KEYWORDS, observed=xr.DataArray(Y, COORDS, DIMS), dims=DIMS)

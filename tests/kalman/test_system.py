@@ -40,7 +40,10 @@ def test_filter(case):
     result = system.filter(Y)
     for t in range(2 if dense.diffuse else 0, len(Y)):
         assert_close(result.loglik_terms[: t + 1].sum(), dense.loglik(until(Y, t)))
-        moments = (result.mean, result.scale, t), (result.predicted_mean, result.predicted_scale, t - 1)
+        moments = (
+            (result.mean, result.scale, t),
+            (result.predicted_mean, result.predicted_scale, t - 1),
+        )
         for means, scales, last in moments:
             mean, cov = dense.conditional(dense.states[t], until(Y, last))
             assert_close(means[t], mean)
@@ -69,7 +72,9 @@ def test_smooth_disturbances(case):
     if result.shock_scale is not None:
         assert_close(kron(result.shock_scale[1:], dense.U), blocks(dense, dense.shocks, Y))
         for t, cov in enumerate(blocks(dense, dense.errors, Y)):
-            collapse = np.kron(np.eye(Y.shape[1]), dense.U @ np.linalg.solve(dense.U_Y[t], dense.W[t]).T)
+            collapse = np.kron(
+                np.eye(Y.shape[1]), dense.U @ np.linalg.solve(dense.U_Y[t], dense.W[t]).T
+            )
             assert_close(np.kron(result.error_scale[t], dense.U), collapse @ cov @ collapse.T)
 
 
@@ -93,7 +98,9 @@ def companion_model(**options):
 @pytest.mark.parametrize("method", ["simulation", "precision"])
 @pytest.mark.parametrize("gaps", ["rows", "cells"])
 @pytest.mark.parametrize("companion", [False, True])
-@pytest.mark.parametrize("name", ["stationary", "dense Psi, varying", "diffuse", "partly diffuse", "many rows"])
+@pytest.mark.parametrize(
+    "name", ["stationary", "dense Psi, varying", "diffuse", "partly diffuse", "many rows"]
+)
 def test_state_draws_have_the_joint_law(name, companion, gaps, method):
     options = CASES[name] | {"gaps": gaps}
     keywords, Y = companion_model(**options) if companion else random_model(q=3, **options)
@@ -121,7 +128,11 @@ def test_precision_sampler_refuses_what_has_no_precision(change, needs):
 @pytest.mark.parametrize("name", ["stationary", "dense Psi, varying", "gls, varying", "singular H"])
 def test_simulate_has_the_joint_law(name):
     keywords, Y = random_model(**CASES[name] | {"dates": 4})
-    system, dense, rng = System(**keywords), Dense(4, Y.shape[2], **keywords), np.random.default_rng(0)
+    system, dense, rng = (
+        System(**keywords),
+        Dense(4, Y.shape[2], **keywords),
+        np.random.default_rng(0),
+    )
     draws = [system.simulate(4, random_seed=rng) for _ in range(2000)]
     joint = np.stack([np.concatenate([draw.states, draw.Y], axis=None) for draw in draws])
     size = joint.shape[1]
@@ -162,7 +173,9 @@ def test_matches_statsmodels_on_the_vectorised_model():
 def test_diffuse_start_matches_statsmodels_on_the_nile(trend):
     flow = sm.datasets.nile.load_pandas().data["volume"].to_numpy()
     s, variances = 1 + trend, [15099.0, 1469.1, 3.0][: 2 + trend]
-    model = sm.tsa.UnobservedComponents(flow, "lltrend" if trend else "llevel", use_exact_diffuse=True)
+    model = sm.tsa.UnobservedComponents(
+        flow, "lltrend" if trend else "llevel", use_exact_diffuse=True
+    )
     theirs = model.smooth(variances)
     system = System(Z=np.eye(1, s), H_diag=variances[:1], T=np.triu(np.ones((s, s))),
                     Q=np.diag(variances[1:]), P1="diffuse")  # fmt: skip
@@ -207,13 +220,18 @@ def test_concentrated_estimate_is_the_maximum(name):
     X, X_state = rng.normal(size=(2, 6, 3, 2))
 
     def loglik(beta):
-        moved = {"D": keywords["D"] + X @ beta @ keywords["W"].mT, "C": keywords["C"] + X_state @ beta}
+        moved = {
+            "D": keywords["D"] + X @ beta @ keywords["W"].mT,
+            "C": keywords["C"] + X_state @ beta,
+        }
         return Dense(6, 4, **keywords | moved).loglik(Y)
 
     result = System(**keywords).concentrate(Y, X, X_state)
     assert_close(result.loglik, loglik(result.coefficients))
     for step in rng.normal(size=(4, 2, 2)):
-        drop = np.trace(np.linalg.solve(result.scale, step) @ np.linalg.solve(keywords["U"], step.T))
+        drop = np.trace(
+            np.linalg.solve(result.scale, step) @ np.linalg.solve(keywords["U"], step.T)
+        )
         assert_close(loglik(result.coefficients + step), result.loglik - drop / 2)
 
 

@@ -19,7 +19,11 @@ def symbolic(keywords, Y):
     values = {"Y": Y} | {k: np.asarray(x) for k, x in keywords.items() if not isinstance(x, str)}
     tensors = {name: pt.tensor(name, shape=value.shape) for name, value in values.items()}
     matrices = keywords | {name: x for name, x in tensors.items() if name != "Y"}
-    return values, tensors, pm.logp(matss.MatrixStateSpace.dist(**matrices, shape=Y.shape), tensors["Y"])
+    return (
+        values,
+        tensors,
+        pm.logp(matss.MatrixStateSpace.dist(**matrices, shape=Y.shape), tensors["Y"]),
+    )
 
 
 def value_and_gradients(keywords, Y, mode=INTERPRETED):
@@ -57,7 +61,9 @@ def test_gradients_with_lags():
     for (key, x), gradient in zip(values.items(), gradients, strict=True):
         if key in ("Y", "lag_rows", "lag_columns"):
             step = 1e-6 * rng.normal(size=x.shape)
-            change = function(**values | {key: x + step})[0] - function(**values | {key: x - step})[0]
+            change = (
+                function(**values | {key: x + step})[0] - function(**values | {key: x - step})[0]
+            )
             np.testing.assert_allclose(2 * (gradient * step).sum(), change, rtol=1e-5)
 
 
@@ -85,7 +91,9 @@ def test_one_pass_computes_only_the_gradients_in_use():
 def test_vectorize_graph(mode):
     keywords, Y = random_model(start="stationary")
     T, many = pt.tensor("T", shape=(3, 3)), pt.tensor("many", shape=(2, 3, 3))
-    logp = pm.logp(matss.MatrixStateSpace.dist(**keywords | {"T": T}, shape=Y.shape), pt.constant(Y))
+    logp = pm.logp(
+        matss.MatrixStateSpace.dist(**keywords | {"T": T}, shape=Y.shape), pt.constant(Y)
+    )
     outputs = [logp, pytensor.grad(logp, T)]
     stack = np.stack([keywords["T"], 0.5 * keywords["T"]])
     found = pytensor.function([many], vectorize_graph(outputs, {T: many}), mode=mode)(stack)
@@ -98,9 +106,15 @@ def test_vectorize_graph(mode):
 @pytest.mark.parametrize("case", ["stationary", "dense Psi", "gls, varying"])
 def test_invalid_values_give_minus_infinity_and_finite_gradients(case):
     values, function = value_and_gradients(*random_model(**CASES[case]))
-    spoiled = [(name, -x) for name, x in values.items() if name in ("H", "H_diag", "Q", "U", "Psi", "U_Y", "P1")]
+    spoiled = [
+        (name, -x)
+        for name, x in values.items()
+        if name in ("H", "H_diag", "Q", "U", "Psi", "U_Y", "P1")
+    ]
     spoiled += [(name, np.full_like(x, np.nan)) for name, x in values.items() if name != "Y"]
-    spoiled.append(("W", values["W"] * np.linspace(1, 2, values["W"].size).reshape(values["W"].shape)))
+    spoiled.append(
+        ("W", values["W"] * np.linspace(1, 2, values["W"].size).reshape(values["W"].shape))
+    )
     if "P1" not in values:
         spoiled.append(("T", 2 * values["T"]))
     for name, value in spoiled:

@@ -37,7 +37,9 @@ def test_variances_match_importance_sampling_from_their_prior():
         step = matss.ScaleMixtureStep(rng=0)
     found = run([step], model.initial_point(), 2000, tune=10)["h_log__"]
     prior = stats.invgamma(nu / 2, scale=nu * variance / 2).rvs((4000, 4, 2), random_state=1)
-    weights = special.softmax([Dense(4, 3, **keywords | {"H_diag": factor * h}).loglik(Y) for h in prior])
+    weights = special.softmax(
+        [Dense(4, 3, **keywords | {"H_diag": factor * h}).loglik(Y) for h in prior]
+    )
     error = np.log(prior).std() * np.sqrt((weights**2).sum())
     assert_means(found, np.tensordot(weights, np.log(prior), 1), error, limit=4)
 
@@ -53,5 +55,7 @@ def test_variances_match_importance_sampling_from_their_prior():
 def test_other_uses_of_a_scale_mixture_are_refused(change, reason):
     keywords, Y = random_model()
     with pm.Model() as model, pytest.raises(ValueError, match=reason):
-        matss.MatrixStateSpace("Y", **keywords | change(matss.ScaleMixture("h", 5, shape=(6, 3))), observed=Y)
+        matss.MatrixStateSpace(
+            "Y", **keywords | change(matss.ScaleMixture("h", 5, shape=(6, 3))), observed=Y
+        )
         matss.ScaleMixtureStep(rng=0).step(model.initial_point())

@@ -25,13 +25,18 @@ def log_prior(path):
 
 def features(paths):
     """Indicators of each date's regime, and of its staying."""
-    return np.hstack([(paths[..., None] == np.arange(3)).reshape(len(paths), -1), np.diff(paths) == 0])
+    return np.hstack(
+        [(paths[..., None] == np.arange(3)).reshape(len(paths), -1), np.diff(paths) == 0]
+    )
 
 
 def check(model, log_likelihood, draws=1500):
     weights = special.softmax([log_prior(path) + log_likelihood(path) for path in PATHS])
     expected = weights @ features(PATHS)
-    assert np.abs(expected - special.softmax(list(map(log_prior, PATHS))) @ features(PATHS)).max() > 0.1
+    assert (
+        np.abs(expected - special.softmax(list(map(log_prior, PATHS))) @ features(PATHS)).max()
+        > 0.1
+    )
     step = matss.RegimeStep([model["regime"]], model=model, rng=0)
     found = features(run([step], model.initial_point(), draws, tune=10)["regime"])
     assert_means(found, expected, np.sqrt(expected * (1 - expected) / draws))
@@ -39,8 +44,13 @@ def check(model, log_likelihood, draws=1500):
 
 def alternatives(names, **options):
     """Keywords, data from them, and three nearby values for each keyword that switches."""
-    keywords, *others = (random_model(seed, dates=DATES, m=2, n=3, **options)[0] for seed in range(3))
-    tables = {k: np.stack([keywords[k], *(0.75 * keywords[k] + 0.25 * x[k] for x in others)]) for k in names}
+    keywords, *others = (
+        random_model(seed, dates=DATES, m=2, n=3, **options)[0] for seed in range(3)
+    )
+    tables = {
+        k: np.stack([keywords[k], *(0.75 * keywords[k] + 0.25 * x[k] for x in others)])
+        for k in names
+    }
     proper = keywords | {"P1": np.eye(3)}
     Y = matss.System(**proper).simulate(DATES, random_seed=1).Y
     Y[2, 0] = np.nan
@@ -63,7 +73,9 @@ def test_frequencies_match_enumeration(names, options):
         tables["P1"] = scale(np.random.default_rng(0), 3, rank=1, dates=(3,))
 
     def switched(regime, wrap=np.asarray):
-        return keywords | {k: wrap(x)[regime[0] if k in ("A1", "P1") else regime] for k, x in tables.items()}
+        return keywords | {
+            k: wrap(x)[regime[0] if k in ("A1", "P1") else regime] for k, x in tables.items()
+        }
 
     with pm.Model() as model:
         regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
@@ -79,7 +91,9 @@ def test_the_regime_may_enter_other_dated_terms(panel):
         regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
         pm.Normal("x", pt.as_tensor(means)[regime], observed=x)
         if panel:
-            matss.MatrixStateSpace("Y", **keywords | {"Q": pt.as_tensor(tables["Q"])[regime]}, observed=Y)
+            matss.MatrixStateSpace(
+                "Y", **keywords | {"Q": pt.as_tensor(tables["Q"])[regime]}, observed=Y
+            )
 
     def log_likelihood(path):
         rest = Dense(DATES, 3, **keywords | {"Q": tables["Q"][path]}).loglik(Y) if panel else 0
@@ -104,14 +118,19 @@ def test_two_chains_on_one_model():
     kappa, shift = np.array([1.0, 6.0]), np.array([0.0, 0.7])
 
     def switched(first, second, wrap=np.asarray):
-        Q, D = wrap(kappa)[first][:, None, None] * keywords["Q"], wrap(shift)[second][:, None, None] + keywords["D"]
+        Q, D = (
+            wrap(kappa)[first][:, None, None] * keywords["Q"],
+            wrap(shift)[second][:, None, None] + keywords["D"],
+        )
         return keywords | {"Q": Q, "D": D}
 
     with pm.Model() as model:
         chains = [matss.MarkovChain(name, [0.5, 0.5], shape=DATES) for name in "ab"]
         matss.MatrixStateSpace("Y", **switched(*chains, pt.as_tensor), observed=Y)
     paths = np.array(list(itertools.product(range(2), repeat=2 * DATES)))
-    weights = special.softmax([Dense(DATES, 3, **switched(*np.split(x, 2))).loglik(Y) for x in paths])
+    weights = special.softmax(
+        [Dense(DATES, 3, **switched(*np.split(x, 2))).loglik(Y) for x in paths]
+    )
     trace = run([matss.RegimeStep(chains, model=model, rng=0)], model.initial_point(), 1000)
     assert_means(np.hstack([trace["a"], trace["b"]]), weights @ paths, 0.005)
 
@@ -123,7 +142,7 @@ def test_two_chains_on_one_model():
         (lambda s, k: {"D": s.cumsum()[:, None, None] * k["D"]}, "D depends on another date"),
         (lambda s, k: {"A1": s[1] * k["A1"]}, "A1 depends on another date"),
         (lambda s, k: {"U": (1 + s[0]) * k["U"]}, "U has no axis of dates"),
-        (lambda s, k: (pm.Potential("count", -s.sum() ** 2), {})[1], "unlike 'count'"),
+        (lambda s, k: (pm.Potential("count", -(s.sum() ** 2)), {})[1], "unlike 'count'"),
     ],
 )
 def test_any_other_dependence_is_refused_with_the_reason(change, reason):

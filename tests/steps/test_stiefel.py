@@ -48,7 +48,9 @@ def test_tunes_itself_to_columns_of_very_different_concentration():
 def test_walks_where_the_model_has_no_gradient():
     with pm.Model() as model:
         W = matss.Stiefel("W", shape=(3, 1))
-        pm.Potential("opaque", wrap_py([pt.dmatrix], [pt.dscalar])(lambda W: np.array(5 * W[0, 0]))(W))
+        pm.Potential(
+            "opaque", wrap_py([pt.dmatrix], [pt.dscalar])(lambda W: np.array(5 * W[0, 0]))(W)
+        )
         step = matss.StiefelStep(rng=0, compile_kwargs=QUICK)
     X = run([step], model.initial_point(), 2000, tune=100)["W_stiefel__"]
     assert_means(X[:, 0, 0] / np.linalg.norm(X, axis=(1, 2)), 1 / np.tanh(5) - 1 / 5)
@@ -58,6 +60,8 @@ def test_walks_where_the_model_has_no_gradient():
 def test_nuts_alone_samples_the_same_target(sampler):
     with pm.Model():
         matss.Stiefel("W", 5 * np.eye(3, 1), sampler="nuts")
-        idata = pm.sample(1500, tune=400, chains=1, nuts_sampler=sampler, random_seed=0, progressbar=False)
+        idata = pm.sample(
+            1500, tune=400, chains=1, nuts_sampler=sampler, random_seed=0, progressbar=False
+        )
     assert "stiefel_accept" not in idata.sample_stats
     assert_means(idata.posterior["W"].values[0, :, :, 0], [1 / np.tanh(5) - 1 / 5, 0, 0])
