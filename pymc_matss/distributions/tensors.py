@@ -38,8 +38,8 @@ def is_random(tensor: Any) -> bool:
     return any(x.owner and isinstance(x.owner.op, MeasurableOp) for x in ancestors([tensor]))
 
 
-def depends_on(tensors: Iterable[Any], variable: Any) -> bool:
-    return variable in ancestors(list(tensors))
+def depends_on(tensors: Iterable[Any], variable: Any, but_not_through: Iterable[Any] = ()) -> bool:
+    return variable in ancestors(list(tensors), blockers=set(but_not_through))
 
 
 def evaluate(tensor: Any) -> np.ndarray | None:

@@ -42,12 +42,13 @@ def _draw_groups(
 
 
 def draw_given_errors(
-    errors: Array, cells: Cells, left: Array, right: Array, rng: np.random.Generator
+    errors: Array, cells: Cells, left: Array, right: Array, noise: Array
 ) -> Array:
     """How far to move each cell, given the states, which leave `errors` (dates, m, n).
 
     `left` is H^-1 on the observed rows, (dates, m, m) or its diagonal (dates, 1, m), and `right` is
-    U_Y^-1, (1 or dates, n, n). Dates are independent, and so are rows if H is diagonal.
+    U_Y^-1, (1 or dates, n, n). Dates are independent, and so are rows if H is diagonal. `noise` is
+    standard normal for a draw, and zero for the mean.
     """
     t, i, j = cells
     diagonal = left.shape[1] == 1
@@ -57,9 +58,7 @@ def draw_given_errors(
     groups = t * left.shape[2] + i * diagonal
     edges = np.append(np.flatnonzero(np.diff(groups, prepend=-1)), len(t))
     indices = tuple(np.array(index, np.int64) for index in cells)
-    _draw_groups(
-        indices, edges, contiguous(left), contiguous(right), pull, rng.standard_normal(len(t))
-    )
+    _draw_groups(indices, edges, contiguous(left), contiguous(right), pull, noise)
     return pull
 
 
@@ -75,7 +74,9 @@ def impute(matrices: Matrices, Y: Array, cells: Cells, rng: np.random.Generator)
         left = weights if data.mixing is None else (data.mixing.mT * weights) @ data.mixing
         right = np.stack([matrices.right_precision(t) for t in range(len(matrices.J))])
         errors = Y - matrices.signal(draw_states(data, rng))
-        return Y[cells] + draw_given_errors(errors, cells, left, right, rng)
+        return Y[cells] + draw_given_errors(
+            errors, cells, left, right, rng.standard_normal(len(cells[0]))
+        )
     for first in range(0, len(cells[0]), _BLOCK):
         block = tuple(index[first : first + _BLOCK] for index in cells)
         law = CellLaw(matrices, Y, block)

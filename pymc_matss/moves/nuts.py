@@ -97,10 +97,10 @@ def straight_nuts(
     step: float,
     max_depth: int,
     rng: np.random.Generator,
-) -> tuple[Array, Array, Trajectory]:
+) -> tuple[Array, Trajectory]:
     """One transition in flat space, where root root' is near the target's covariance.
 
-    `target` gives a log density and its gradient. Returns the new point and the gradient there.
+    `target` gives a log density and its gradient.
     """
 
     def phase(x: Array, logp: float, gradient: Array, momentum: Array) -> Phase:
@@ -114,4 +114,4 @@ def straight_nuts(
 
     start = phase(x, *target(x), rng.standard_normal(len(x)))
     end, trajectory = no_u_turn(start, leapfrog, step, max_depth, rng)
-    return end.position, end.carried, trajectory
+    return end.position, trajectory

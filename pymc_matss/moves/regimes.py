@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array, contiguous, kernel, loop
+from pymc_matss.kalman.compiling import Array, kernel, loop
 from pymc_matss.kalman.filter import (
     RowModel,
     filter_means,
@@ -21,6 +21,7 @@ from pymc_matss.kalman.filter import (
 )
 from pymc_matss.kalman.information import Information, discount, filter_backward
 from pymc_matss.kalman.lanes import add_product, assign, at, dot, multiply, scratch, zeros
+from pymc_matss.moves.paths import Chain, choose
 
 
 class Tables(NamedTuple):
@@ -32,13 +33,6 @@ class Tables(NamedTuple):
     RQR: Array
     C: Array
     X: Array
-
-
-class Chain(NamedTuple):
-    """Everything about a path's probability that needs no filter, in logs."""
-
-    transition: Array  # (regimes, regimes)
-    dates: Array  # (dates, regimes), with the first regime's law in row 0
 
 
 Start = tuple[Array, Array]
@@ -63,21 +57,6 @@ def model_along(
     """The row model, the data and C."""
     Z, h, T, RQR, C, X = (along(table, path) for table in tables)
     return RowModel(Z, h, observed, T, RQR, P1), X, C
-
-
-@loop
-def _choose(log_weights: Array, uniform: float) -> int:
-    """Overwrites the weights."""
-    largest, total = -np.inf, 0.0
-    for weight in log_weights:
-        largest = max(largest, weight)
-    for j in range(len(log_weights)):
-        total += np.exp(log_weights[j] - largest)
-        log_weights[j] = total
-    for j in range(len(log_weights)):
-        if uniform * total < log_weights[j]:
-            return j
-    raise ValueError("No regime has a positive probability at some date.")
 
 
 @loop
@@ -144,7 +123,7 @@ def _sweep(
             weights[j] = weight + _later_dates(
                 later.Pi[t], later.B[t], A[j], P[j], r, wide, square[0]
             )
-        path[t] = _choose(weights, uniforms[t])
+        path[t] = choose(weights, uniforms[t])
         assign(before_A, 1.0, A[path[t]])
         assign(before_P, 1.0, P[path[t]])
 
@@ -183,13 +162,16 @@ def sweep(
     start: Start,
     r: int,
     path: Array,
-    rng: np.random.Generator,
+    uniforms: Array,
     first: int = 0,
 ) -> Array:
-    """Redraw the regimes from date `first` on, none of which the start depends on."""
+    """Redraw the regimes from date `first` on, none of which the start depends on.
+
+    Each is the quantile `uniforms[t]` of its full conditional.
+    """
     path = path.astype(np.int64)
     later = filter_backward(*model_along(tables, observed, start[1], path))
-    _run_sweep(tables, observed, chain, later, start, r, first, rng.uniform(size=len(path)), path)
+    _run_sweep(tables, observed, chain, later, start, r, first, uniforms, path)
     return path
 
 
@@ -217,38 +199,5 @@ def redraw_start_regime(
         if valid:
             _, squares = filter_means(model, gains, X.copy(), C, start[0])
             weights[regime] = weight - 0.5 * (squares + r * log_product(gains.F, observed))
-    path[t] = _choose(weights, rng.uniform())
+    path[t] = choose(weights, rng.uniform())
     return path
-
-
-@kernel
-def _sample_backward(chain: Chain, uniforms: Array) -> Array:
-    dates, regimes = chain.dates.shape
-    filtered, weights = chain.dates.copy(), np.empty(regimes)
-    for t in range(1, dates):
-        for j in range(regimes):
-            total = -np.inf
-            for i in range(regimes):
-                total = np.logaddexp(total, filtered[t - 1, i] + chain.transition[i, j])
-            filtered[t, j] += total
-    path = np.empty(dates, np.int64)
-    for t in range(dates - 1, -1, -1):
-        for j in range(regimes):
-            weights[j] = filtered[t, j] + (
-                chain.transition[j, path[t + 1]] if t + 1 < dates else 0.0
-            )
-        path[t] = _choose(weights, uniforms[t])
-    return path
-
-
-def draw_hidden_path(chain: Chain, rng: np.random.Generator) -> Array:
-    """A whole path at once, where no state links the dates."""
-    return _sample_backward(chain, rng.uniform(size=len(chain.dates)))
-
-
-def chain_of(P: Array, init: Array, dates: Array) -> Chain:
-    """From probabilities, and each date's log weight for each regime."""
-    with np.errstate(divide="ignore"):
-        chain = Chain(contiguous(np.log(P)), contiguous(dates).copy())
-        chain.dates[0] += np.log(init)
-    return chain

@@ -12,7 +12,8 @@ from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.start import flat_start, given_start, stationary_start, typical_variance
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves import regimes
-from pymc_matss.moves.regimes import Chain, Start, Tables
+from pymc_matss.moves.paths import Chain
+from pymc_matss.moves.regimes import Start, Tables
 
 Keywords = Mapping[str, Array]
 
@@ -120,4 +121,6 @@ def redraw_regimes(
             path = regimes.redraw_start_regime(
                 tables, observed, chain, starts, decides, t, r, path, rng
             )
-    return regimes.sweep(tables, observed, chain, current(), r, path, rng, first)
+    return regimes.sweep(
+        tables, observed, chain, current(), r, path, rng.uniform(size=len(Y)), first
+    )

@@ -10,7 +10,7 @@ from pymc_matss.distributions.block import NamedFunction, point_function
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import AXES, varies
-from pymc_matss.moves.regimes import chain_of, draw_hidden_path
+from pymc_matss.moves.paths import chain_of, draw_hidden_path
 from pymc_matss.moves.switching import redraw_regimes
 from pymc_matss.steps.base import Point, Step, uses_of
 

@@ -1,0 +1,59 @@
+"""The dynamic factor model's default prior for its VAR coefficients."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.gradient import disconnected_grad
+
+from pymc_matss.distributions.draws import NumPyDraw
+
+
+class VARPriorRV(NumPyDraw):
+    """Phi_j is MN(mean_j I, Omega, variance_j Omega^-1), all restricted to the stationary region.
+
+    The paper's right scale is fixed, which makes the stationary region's probability an unknown
+    function of Omega. With Omega^-1, a change of the factors' basis takes one Omega's prior to any
+    other's, so that probability is a constant, which the log density omits.
+    """
+
+    name = "var_prior"
+    signature = "(k,k),(p),(p)->(p,k,k)"
+    dtype = "float64"
+    _print_name = ("StationaryMatrixNormal", r"\operatorname{StationaryMatrixNormal}")
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+        Omega, mean, variance = parameters
+        lags, k, root = len(mean), len(Omega), np.linalg.cholesky(Omega)
+        for size in (16, 256, *[4096] * 100):
+            noise = rng.standard_normal((size, lags, k, k)) * np.sqrt(variance)[:, None, None]
+            Phi, T = (
+                mean[:, None, None] * np.eye(k) + noise,
+                np.tile(np.eye(lags * k, k=-k), (size, 1, 1)),
+            )
+            T[:, :k] = Phi.transpose(0, 2, 1, 3).reshape(size, k, -1)
+            if (stationary := np.abs(np.linalg.eigvals(T)).max(axis=1) < 1).any():
+                return root @ Phi[stationary.argmax()] @ np.linalg.inv(root)
+        raise ValueError(
+            f"Phi's prior must leave stationary draws; got none in 400,000 with {k} factors and "
+            f"{lags} lags. Pass a StationaryVAR in `priors`."
+        )
+
+
+@_logprob.register(VARPriorRV)
+def _logp(
+    op: Any, values: Any, rng: Any, size: Any, Omega: Any, mean: Any, variance: Any, **_: Any
+) -> Any:
+    (Phi,), lags, k = values, mean.type.shape[0], Omega.type.shape[0]
+    E = Phi - mean[:, None, None] * np.eye(k)
+    squares = sum(E[lag] @ Omega @ E[lag].T / variance[lag] for lag in range(lags))
+    top = disconnected_grad(Phi).transpose(1, 0, 2).reshape((k, lags * k))
+    power = pt.linalg.matrix_power(np.eye(lags * k, k) @ top + np.eye(lags * k, k=-k), 2**24)
+    return pt.switch(abs(power).sum() < 1, -(pt.linalg.inv(Omega) * squares).sum() / 2, -np.inf)
+
+
+@_support_point.register(VARPriorRV)
+def _start(op: Any, rv: Any, rng: Any, size: Any, Omega: Any, mean: Any, variance: Any) -> Any:
+    return mean[:, None, None] * np.eye(Omega.type.shape[0])

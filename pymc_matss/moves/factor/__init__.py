@@ -1,0 +1,1 @@
+"""The moves of the dynamic factor model, on its parameters as plain arrays."""

@@ -1,0 +1,125 @@
+"""Climbing to a mode of the dynamic factor model's posterior.
+
+The height is the log posterior density, up to a constant, with the factors, U and Psi integrated
+out and the scales in logs. A round improves each group of parameters given the others.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from pymc_matss.moves.factor import errors, given_factors, spans, symmetries, volatility
+from pymc_matss.moves.factor.columns import ColumnLaw
+from pymc_matss.moves.factor.dynamics import Chart, Dynamics, shock_squares
+from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
+from pymc_matss.moves.factor.problem import Parameters, Problem, is_stationary
+from pymc_matss.moves.stiefel import orthonormalise
+
+
+class Peak(NamedTuple):
+    at: Parameters
+    height: float
+
+
+def _log_priors(problem: Problem, at: Parameters) -> float:
+    """Of all but W, U and Psi."""
+    priors, precision = problem.priors, np.linalg.inv(at.Omega)
+    total = np.vdot(priors.Lambda, at.Lambda) + given_factors.Phi_prior(priors, at.Phi, at.Omega)
+    total -= (
+        priors.Omega_degrees * np.linalg.slogdet(at.Omega)[1]
+        + priors.Omega_size * np.trace(precision)
+    ) / 2
+    total -= (priors.sigma2_shape * np.log(at.sigma2) + priors.sigma2_rate / at.sigma2).sum()
+    if problem.heavy_tails:
+        ratio = at.sigma2 / at.variance
+        total += (problem.observed * at.nu / 2 * (np.log(ratio) - ratio + 1)).sum()
+    chain = volatility.regime_chain(at)
+    return float(
+        total + chain.dates[0, at.regime[0]] + chain.transition[at.regime[:-1], at.regime[1:]].sum()
+    )
+
+
+def _expectation_maximisation(problem: Problem, at: Parameters) -> Parameters:
+    """A cheap step for Lambda, Omega and Phi: safe from any start, but slow near a mode."""
+    priors, law, X, r = (
+        problem.priors,
+        FactorLaw.at(problem, at),
+        whitened_rows(problem, at),
+        len(at.U),
+    )
+    F = law.solve(law.explained(X))
+    sums = law.statistics(X, F, law.moments(F, r))
+    pull = (sums.loading_cross + priors.Lambda)[..., None]
+    Lambda, G = orthonormalise(np.linalg.solve(sums.loading_squares, pull)[..., 0])
+    Phi = given_factors.by_lag(given_factors.Phi_law(problem, at.Omega, sums)[0])
+    while not is_stationary(Phi):
+        Phi = (Phi + at.Phi) / 2
+    Omega = G @ shock_squares(sums, Phi) @ G.T + priors.Omega_size * np.eye(len(G))
+    Omega /= priors.Omega_degrees + r * len(F) / len(G)
+    return at._replace(Lambda=Lambda, Omega=Omega, Phi=G @ Phi @ np.linalg.inv(G))
+
+
+def _quasi_newton(problem: Problem, at: Parameters) -> Parameters:
+    target = Dynamics(problem, at, Chart.around(at.Lambda))
+    root = target.covariance_root()
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = target(target.start + root @ z)
+        return -logp, -gradient @ root
+
+    options = {"maxiter": 15, "gtol": 0.1}
+    best = optimize.minimize(
+        objective, np.zeros(len(root)), jac=True, method="BFGS", options=options
+    )
+    return target.parameters(target.start + root @ best.x) if np.isfinite(best.fun) else at
+
+
+def _errors(problem: Problem, at: Parameters) -> Parameters:
+    law, (n, r) = FactorLaw.at(problem, at), at.W.shape
+    F = law.solve(law.explained(whitened_rows(problem, at)))
+    signal = errors.signal_of(at, law.fitted(F, r))
+    at = errors.redraw_cells(problem, at, signal, None)
+    squares = (
+        errors.error_squares(problem, at, signal) + r * law.signal_variances() * problem.observed
+    )
+    if not problem.heavy_tails:
+        shape = problem.priors.sigma2_shape + n * problem.observed.sum(axis=0) / 2
+        sigma2 = (problem.priors.sigma2_rate + squares.sum(axis=0) / 2) / shape
+        return at._replace(sigma2=sigma2, variance=np.tile(sigma2, (len(squares), 1)))
+    for _ in range(2):
+        at = at._replace(variance=(at.nu * at.sigma2 + squares) / (at.nu + n * problem.observed))
+        at = at._replace(sigma2=symmetries.gig_mode(*errors.sigma2_law(problem, at)))
+    return at
+
+
+def ascend(problem: Problem, at: Parameters, *, polish: bool = False, exchanges: int = 0) -> Peak:
+    """One round. `polish` pays for fast convergence; `exchanges` tries that many jumps of W."""
+    if polish:
+        at = _quasi_newton(problem, at)
+    else:
+        at = _expectation_maximisation(problem, _expectation_maximisation(problem, at))
+    if len(at.kappa) > 1:
+        at = volatility.redraw_regimes(problem, at, None)
+    at = _errors(problem, at)
+    at = symmetries.rescaled(at, float(symmetries.gig_mode(*symmetries.scale_law(problem, at))))
+
+    law = FactorLaw.at(problem, at)
+    columns = ColumnLaw(problem, at, law)
+    W = spans.exchange_directions(columns, at.W, exchanges)
+    at = at._replace(
+        W=W, U=W.T @ columns.inside @ W / columns.U_degrees, Psi=columns.draw_Psi(W, None)
+    )
+    return Peak(at, _height(problem, at, law, columns))
+
+
+def _height(problem: Problem, at: Parameters, law: FactorLaw, columns: ColumnLaw) -> float:
+    n, r = at.W.shape
+    total = columns.density(at.W)[0] + r * law.log_volume + _log_priors(problem, at)
+    total -= n / 2 * np.log(at.variance[problem.observed]).sum()
+    return float(total - r * len(at.Omega) / 2 * np.log(at.kappa[at.regime[1:]]).sum())
+
+
+def height(problem: Problem, at: Parameters) -> float:
+    law = FactorLaw.at(problem, at)
+    return _height(problem, at, law, ColumnLaw(problem, at, law))

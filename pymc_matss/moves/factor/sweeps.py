@@ -1,0 +1,170 @@
+"""The two samplers' sweeps. Each moves the groups of parameters that it is given, and no others.
+
+A sweep's `tuning` is a dictionary that it fills on first use, and updates only while `tune`.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from pymc_matss.kalman.compiling import Array
+from pymc_matss.moves.factor import errors, given_factors, symmetries
+from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi, turn_W
+from pymc_matss.moves.factor.dynamics import Chart, Dynamics
+from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
+from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
+from pymc_matss.moves.factor.volatility import redraw_regimes
+from pymc_matss.moves.nuts import straight_nuts
+from pymc_matss.moves.stiefel import tuned_walk_sizes
+from pymc_matss.moves.tuning import StepSize
+
+GROUPS = {
+    "dynamics": ("Lambda", "Omega", "Phi"),
+    "columns": ("W", "U", "Psi"),
+    "sigma2": ("sigma2",),
+    "variance": ("variance",),
+    "regime": ("regime",),
+    "cells": ("cells",),
+}
+"""Parameters that move together. A group can be moved only if all in it have the default prior."""
+
+_CHART_RENEWALS = (0, 5, 15, 40, 100, 250, 600)
+"""The iterations of warm-up at which the chart and the mass matrix are set at the current point."""
+
+
+class Sweep:
+    """One iteration's moves; `at` and `statistics` hold its result."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        at: Parameters,
+        groups: Collection[str],
+        tuning: dict[str, Any],
+        tune: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self.problem, self.at, self.groups = problem, at, groups
+        self.tuning, self.tune, self.rng = tuning, tune, rng
+        self.iteration = tuning["iteration"] = tuning.get("iteration", -1) + 1
+        self.statistics: dict[str, Any] = {}
+
+    def collapsed(self) -> None:
+        """Everything large moves with the factors integrated out."""
+        self._regimes()
+        if "columns" in self.groups:
+            self._turn_columns()
+        if "dynamics" in self.groups:
+            self._nuts()
+        law, r = FactorLaw.at(self.problem, self.at), len(self.at.U)
+        F = law.draw(whitened_rows(self.problem, self.at), r, self.rng)
+        signal = errors.signal_of(self.at, law.fitted(F, r))
+        self._cells(signal)
+        self._variances(signal)
+        if self.problem.heavy_tails and "sigma2" in self.groups:
+            self.at = errors.recentre_sigma2(self.problem, self.at, self.rng)
+        self._symmetries()
+
+    def gibbs(self) -> None:
+        """The paper's nine steps."""
+        problem, rng, r = self.problem, self.rng, len(self.at.U)
+        self._regimes()  # 1
+        law = FactorLaw.at(problem, self.at)  # 2
+        if "columns" in self.groups:
+            columns, W = ColumnLaw(problem, self.at, law), self.at.W
+            self.at = self.at._replace(Psi=columns.draw_Psi(W, rng), U=columns.draw_U(W, rng))
+        F = law.draw(whitened_rows(problem, self.at), r, rng)
+        self._cells(errors.signal_of(self.at, law.fitted(F, r)))  # 3
+        sums = law.statistics(whitened_rows(problem, self.at), F, law.moments(F, 0))
+        if "dynamics" in self.groups:  # 4
+            self._walk(
+                "Lambda",
+                lambda sizes: given_factors.walk_Lambda(problem, self.at, sums, sizes, rng),
+            )
+            law = FactorLaw.at(problem, self.at)
+        fitted = law.fitted(F, r)
+        if "columns" in self.groups:  # 5
+            columns = ColumnLaw(problem, self.at, law)
+            weighted = fitted / self.at.variance[problem.observed][:, None]
+            pull = problem.rows(self.at.cells).T @ weighted @ whitener(self.at.U).T
+            self._walk("W", lambda sizes: given_factors.walk_W(columns, self.at, pull, sizes, rng))
+            self.at = self.at._replace(Psi=columns.draw_Psi(self.at.W, rng))
+        if "dynamics" in self.groups:  # 6 and 7
+            self.at = self.at._replace(
+                Omega=given_factors.redraw_Omega(problem, self.at, sums, rng)
+            )
+            self.at = self.at._replace(Phi=given_factors.redraw_Phi(problem, self.at, sums, rng))
+        self._variances(errors.signal_of(self.at, fitted))  # 8 and 9
+        self._symmetries()
+
+    def _regimes(self) -> None:
+        old = self.at.regime
+        if "regime" in self.groups:
+            self.at = redraw_regimes(self.problem, self.at, self.rng)
+        self.statistics["regime_changes"] = int((self.at.regime != old).sum())
+
+    def _turn_columns(self) -> None:
+        law = ColumnLaw(self.problem, self.at, FactorLaw.at(self.problem, self.at))
+        step = self.tuning.setdefault("W_step", StepSize(0.3, largest=1.0))
+        W, path = turn_W(law, self.at.W, step.size(self.tune), self.rng)
+        self.at = self.at._replace(W=W, U=law.draw_U(W, self.rng), Psi=law.draw_Psi(W, self.rng))
+        self.statistics |= {"W_accept": path.acceptance, "W_steps": path.steps}
+        if self.tune:
+            self.tuning["W_step"] = step.updated(path.acceptance)
+
+    def _nuts(self) -> None:
+        tuning = self.tuning
+        renew = "chart" not in tuning or (self.tune and self.iteration in _CHART_RENEWALS)
+        if renew:
+            tuning["chart"] = Chart.around(self.at.Lambda)
+        target = Dynamics(self.problem, self.at, tuning["chart"])
+        if renew:
+            tuning["root"] = target.covariance_root()
+        step = tuning.setdefault("step", StepSize(0.4, largest=1.2))
+        size = step.size(self.tune)
+        x, path = straight_nuts(target, target.start, tuning["root"], size, 7, self.rng)
+        self.at = target.parameters(x)
+        self.statistics |= {
+            "acceptance_rate": path.acceptance,
+            "n_steps": path.steps,
+            "diverging": path.diverging,
+            "step_size": size,
+        }
+        if self.tune:
+            tuning["step"] = step.updated(path.acceptance)
+
+    def _walk(self, name: str, walk: Any) -> None:
+        """Two of the paper's column-wise sweeps."""
+        key = f"{name}_sizes"
+        self.tuning.setdefault(key, np.full((2, getattr(self.at, name).shape[1]), 0.02))
+        for _ in range(2):
+            moved, acceptance = walk(self.tuning[key])
+            self.at = self.at._replace(**{name: moved})
+            if self.tune:
+                self.tuning[key] = tuned_walk_sizes(self.tuning[key], acceptance, self.iteration)
+        self.statistics[f"{name}_accept"] = np.mean(
+            acceptance[~np.isnan(acceptance)].tolist() or 1.0
+        )
+
+    def _cells(self, signal: Array) -> None:
+        if "cells" in self.groups:
+            self.at = errors.redraw_cells(self.problem, self.at, signal, self.rng)
+
+    def _variances(self, signal: Array) -> None:
+        squares = errors.error_squares(self.problem, self.at, signal)
+        if "sigma2" in self.groups:
+            self.at = errors.redraw_sigma2(self.problem, self.at, squares, self.rng)
+        if "variance" in self.groups:
+            self.at = errors.redraw_variances(self.problem, self.at, squares, self.rng)
+
+    def _symmetries(self) -> None:
+        moves = {
+            symmetries.rescale: {"dynamics", "columns", "sigma2"},
+            symmetries.rotate_rows: {"dynamics"},
+            symmetries.rotate_columns: {"columns"},
+            complete_Psi: {"columns"},
+        }
+        for move, needed in moves.items():
+            if needed <= set(self.groups):
+                self.at = move(self.problem, self.at, self.rng)

@@ -1,0 +1,162 @@
+"""The two step methods of `dynamic_factor_model`."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_matss.distributions.block import point_function
+from pymc_matss.distributions.inverse_wishart import LogCholesky
+from pymc_matss.distributions.stiefel import Orthonormalised
+from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.kalman.compiling import Array
+from pymc_matss.moves.factor.problem import Parameters, Problem
+from pymc_matss.moves.factor.sweeps import GROUPS, Sweep
+from pymc_matss.steps.base import Point, Step
+
+
+class FactorModel(NamedTuple):
+    """What `dynamic_factor_model` notes on its model, as the attribute `factor_model`."""
+
+    problem: Problem
+    tensors: Mapping[str, Any]  # for each field of `Parameters`
+    defaults: Mapping[str, Any]  # those that are random variables with the default prior
+    observed: Any
+    arguments: Mapping[str, Any] | None  # build it again, unless a prior was replaced
+
+    def movable(self, model: Any) -> tuple[list[str], list[str]]:
+        """The groups that a sweep can move, and the parameters whose conjugacy the user broke."""
+        ours = {self.observed, *self.defaults.values()}
+        foreign = [x for x in (*model.basic_RVs, *model.potentials) if x not in ours]
+        foreign += [
+            x for name, x in self.tensors.items() if name not in (*self.defaults, "variance")
+        ]
+        groups, broken = [], []
+        for group, names in GROUPS.items():
+            random = [name for name in names if name in self.defaults]
+            lost = [name for name in random if depends_on(foreign, self.defaults[name], ours)]
+            if group in ("dynamics", "columns", "sigma2"):
+                lost += [name for name in names if name not in random and self._is_used(name)]
+            if random and not lost:
+                groups.append(group)
+            broken += lost
+        if "variance" in self.defaults and "variance" not in groups and "sigma2" in groups:
+            groups.remove("sigma2")  # its move scales the variances too
+        return groups, broken
+
+    def _is_used(self, name: str) -> bool:
+        n, r = self.problem.priors.W.shape
+        return name != "Psi" or n > r
+
+
+def factor_model_of(model: Any) -> FactorModel:
+    if not isinstance(found := getattr(model, "factor_model", None), FactorModel):
+        raise TypeError(
+            "model must be what dynamic_factor_model returned; got another model. Sample that one "
+            "with pm.sample."
+        )
+    return found
+
+
+def _unconstrain(transform: Any, value: Array) -> Array:
+    if isinstance(transform, Orthonormalised):
+        return transform.radius * value
+    if isinstance(transform, LogCholesky):
+        packed = np.linalg.cholesky(value)[transform.rows, transform.columns]
+        packed[transform.diagonal] = np.log(packed[transform.diagonal])
+        return packed
+    return value if transform is None else np.log(value)
+
+
+class _FactorStep(Step):
+    sweep: ClassVar[str]
+
+    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
+        model = pm.modelcontext(model)
+        noted = factor_model_of(model)
+        if vars is not None:
+            raise TypeError(f"{type(self).__name__} picks its own variables; got vars.")
+        self._problem, (self._groups, _) = noted.problem, noted.movable(model)
+        moved = {
+            name: noted.defaults[name]
+            for group in self._groups
+            for name in GROUPS[group]
+            if name in noted.defaults
+        }
+        if not moved:
+            raise ValueError(
+                "model must keep some of its default priors; got none that a sweep can move."
+            )
+        super().__init__(list(moved.values()), model, rng)
+        self._read = point_function(model, noted.tensors)
+        self._write = {
+            name: (model.rvs_to_values[rv].name, model.rvs_to_transforms[rv])
+            for name, rv in moved.items()
+        }
+        self.stats_dtypes_shapes = {
+            name: (dtype, [])
+            for name, (group, dtype) in self.statistics.items()
+            if group in self._groups
+        }
+        self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
+
+    statistics: ClassVar[dict[str, tuple[str, type]]]
+    """For each sampler statistic, its group and its type."""
+
+    def __getnewargs_ex__(self) -> Any:
+        return ([None],), {"model": pm.Model()}  # PyMC's own would send the whole model to a worker
+
+    def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        at = Parameters(**self._read(point))
+        sweep = Sweep(self._problem, at, self._groups, self.tuning, self.tune, self.rng)
+        getattr(sweep, self.sweep)()
+        moved = {
+            value: np.asarray(_unconstrain(transform, getattr(sweep.at, name)))
+            for name, (value, transform) in self._write.items()
+        }
+        return moved, {name: sweep.statistics[name] for name in self.stats_dtypes_shapes}
+
+
+class FactorNUTS(_FactorStep):
+    """The default sampler of `dynamic_factor_model`, as a step for `pm.sample`.
+
+    With the factors integrated out, it draws the regimes, moves W with U and Psi integrated out too,
+    draws those, and runs NUTS on Lambda, Omega and Phi. It then draws the factors, and given them the
+    missing cells and the variances. Variables whose prior was replaced are left to other steps.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+    """
+
+    name = "factor_nuts"
+    sweep = "collapsed"
+    statistics: ClassVar[dict[str, tuple[str, type]]] = {
+        "regime_changes": ("regime", np.int64),
+        "W_accept": ("columns", np.float64),
+        "W_steps": ("columns", np.int64),
+        "acceptance_rate": ("dynamics", np.float64),
+        "n_steps": ("dynamics", np.int64),
+        "diverging": ("dynamics", bool),
+        "step_size": ("dynamics", np.float64),
+    }
+
+
+class FactorGibbs(_FactorStep):
+    """The paper's partially collapsed Gibbs sampler of `dynamic_factor_model`, as a step.
+
+    Variables whose prior was replaced are left to other steps.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+    """
+
+    name = "factor_gibbs"
+    sweep = "gibbs"
+    statistics: ClassVar[dict[str, tuple[str, type]]] = {
+        "regime_changes": ("regime", np.int64),
+        "W_accept": ("columns", np.float64),
+        "Lambda_accept": ("dynamics", np.float64),
+    }
