@@ -1,8 +1,4 @@
-"""A model's matrices at dates after its sample.
-
-The graph of the keywords has the sample's length built in. So it is evaluated on windows of that
-length that slide into the future, and each window must agree with the one before where they overlap.
-"""
+"""A model's variables and matrices at the dates after its sample."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,62 +10,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_matss._dates import format_date, future_dates
-from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.markov_chain import MarkovChainRV, draw_path
-from pymc_matss.distributions.tensors import evaluate
+from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.tensors import evaluate, shape_of
 from pymc_matss.kalman.compiling import Array
-from pymc_matss.kalman.keywords import CONSTANT, INTO_DATE, as_real_array, check_values, varies
+from pymc_matss.kalman.keywords import CONSTANT, as_real_array, check_values, varies
 from pymc_matss.workflow.posterior import Draw, Posterior
-
-Values = Mapping[str, Array]
-
-
-class Sliding:
-    """Tensors as a function of inputs that have more dates than the graph does.
-
-    `axes` gives the axis of dates of each dated input. Outputs whose first axis is not the dates
-    keep their value in the sample. `owner` names the variable whose parameters the outputs are.
-    """
-
-    def __init__(
-        self,
-        outputs: Mapping[str, Any],
-        inputs: list[Any],
-        axes: Mapping[str, int],
-        dates: int,
-        owner: str | None = None,
-    ) -> None:
-        self._function, self._dates, self._owner = NamedFunction(outputs, inputs), dates, owner
-        self._axes = {name: axis for name, axis in axes.items() if name in self._function.names}
-
-    def _window(self, values: Values, end: int) -> dict[str, Array]:
-        dates = np.arange(end - self._dates, end)
-        window = {name: values[name].take(dates, axis) for name, axis in self._axes.items()}
-        return self._function({**values, **window})
-
-    def __call__(self, values: Values, total: int) -> dict[str, Array]:
-        out, reached = self._window(values, self._dates), self._dates
-        dated = [name for name, x in out.items() if x.shape[:1] == (self._dates,)]
-        while dated and reached < total:
-            # A first shift of one date shows up a built-in cycle, whatever its period.
-            shift = 1 if reached == self._dates else min(total - reached, -(-self._dates // 2))
-            reached += shift
-            window = self._window(values, reached)
-            for name in dated:
-                unused = int(name in INTO_DATE)
-                old, new = out[name][reached - self._dates :], window[name]
-                if not np.allclose(new[unused:-shift], old[unused:], rtol=1e-9, atol=0):
-                    raise _cannot_continue(self._owner or name)
-                out[name] = np.concatenate([out[name], new[-shift:]])
-        return out
-
-
-def _cannot_continue(name: str) -> ValueError:
-    return ValueError(
-        f"Cannot continue {name} past the sample: its value at a date must follow from that date's "
-        "pm.Data, regime and variances alone, but it has an array of dates built in or mixes "
-        f"dates. Put covariates in pm.Data, or give its values as future={{{name!r}: values}}."
-    )
+from pymc_matss.workflow.sliding import Sliding, Values
 
 
 class Future:
@@ -80,6 +27,7 @@ class Future:
             raise TypeError(
                 f"future must be a dict of values by name; got a {type(future).__name__}."
             )
+        future = future if steps else {}
         self.posterior, model, block = posterior, posterior.model, posterior.block
         sample = posterior.panel.get_index(block.dims[0])
         self.timeline: pd.Index = sample.append(future_dates(sample, steps)) if steps else sample
@@ -88,7 +36,7 @@ class Future:
         self._data = {x.name: np.asarray(evaluate(x)) for x in model.data_vars}
         values = self._data | posterior.values()
         keywords = posterior.keywords(values)
-        self._axes = self._find_dated(values)
+        self._axes = self._find_dated(values, keywords)
 
         direct = [name for name in future if name in block.keywords and name not in self._axes]
         sliding = {k: x for k, x in block.keywords.items() if varies(k, x) and k not in direct}
@@ -99,7 +47,7 @@ class Future:
                 f"future must name what can vary over time here: {', '.join(allowed)}; got "
                 f"{unknown[0]!r}."
             )
-        self._direct = {k: self._read_keyword(k, future[k], keywords[k]) for k in direct}
+        self.direct = {k: self._read_keyword(k, future[k], keywords[k]) for k in direct}
         self._supplied = {
             x.name: self._read_input(x.name, future[x.name], values[x.name])
             for x in needed
@@ -114,16 +62,28 @@ class Future:
                 f"future={{{absent[0]!r}: values}}; got no values for it."
             )
         self._laws = {x.name: self._law_of(x) for x in self.latent}
-        self._sliding = Sliding(sliding, self._inputs, self._axes, self.dates)
+        self.sliding = Sliding(sliding, self._inputs, self._axes, self.dates)
+        """The keywords that follow from dated variables."""
+        self.trial = self.values(Draw((0, 0), posterior.values(), np.random.default_rng(0)))
+        """The first draw's values, continued, on which the model's form can be checked."""
+        for name, value in self.sliding(self.trial, self.total).items() if future else ():
+            check_values(name, value, orthogonal="U_Y" not in block.keywords)
 
-    def _find_dated(self, values: Values) -> dict[str, int]:
+    def _find_dated(self, values: Values, keywords: Values) -> dict[str, int]:
+        """Each dated variable's axis of dates: by its dims, or else by its length."""
         block, axes = self.posterior.block, {}
+        sizes = block.bind(keywords)[0].sizes
+        ambiguous = self.dates in (size for axis, size in sizes.items() if axis != "t")
         for name, value in values.items():
             dims = tuple(block.model.named_vars_to_dims.get(name) or ())
             if block.dims[0] in dims:
                 axes[name] = dims.index(block.dims[0])
             elif value.shape[:1] == (self.dates,) and not set(dims[:1]) & set(block.dims):
-                axes[name] = 0
+                owner = block.model[name].owner
+                if not (ambiguous and owner) or isinstance(
+                    owner.op, MarkovChainRV | ScaleMixtureRV
+                ):
+                    axes[name] = 0
         return axes
 
     def _dated_inputs(self, tensors: list[Any], future: Mapping[str, Any]) -> list[Any]:
@@ -185,6 +145,13 @@ class Future:
         array = self._read(name, value, tuple(shape), tuple(dims))
         if sample.dtype.kind != "f" and (odd := array[array % 1 != 0]).size:
             raise ValueError(f"future[{name!r}] must hold whole numbers; got {odd[0]}.")
+        owner = self.posterior.model[name].owner
+        if owner and isinstance(owner.op, MarkovChainRV):
+            count = shape_of("P", owner.op.dist_params(owner)[0])[-1]
+            if (odd := array[(array < 0) | (array >= count)]).size:
+                raise ValueError(
+                    f"future[{name!r}] must hold regimes from 0 to {count - 1}; got {odd[0]:g}."
+                )
         return np.broadcast_to(array.astype(sample.dtype), (*self.posterior.shape, *shape))
 
     def _read_keyword(self, name: str, value: Any, sample: Array) -> Array:
@@ -226,15 +193,11 @@ class Future:
         total = self.dates if isinstance(x.owner.op, MarkovChainRV) else self.total
         return list(self._laws[x.name](values, total).values())
 
-    def dated_keywords(self, values: Values) -> dict[str, Array]:
-        """The keywords that follow from dated variables, over the whole timeline."""
-        return self._sliding(values, self.total)
-
     def keywords(self, draw: Draw, values: Values) -> tuple[dict[str, Array], Array]:
         """All keywords over the whole timeline, and the draw's imputed cells."""
         given = self.posterior.keywords(draw.values)
-        for name, supplied in self._direct.items():
+        for name, supplied in self.direct.items():
             sample = np.broadcast_to(given[name], (self.dates, *supplied.shape[3:]))
             given[name] = np.concatenate([sample, supplied[draw.position]])
         cells = given.pop("cells", np.empty(0))
-        return given | self.dated_keywords(values), cells
+        return given | self.sliding(values, self.total), cells

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._checks import Seed
+from pymc_matss._dates import format_date
 from pymc_matss.data.original_units import restore
 from pymc_matss.data.panel import DIMS
 from pymc_matss.data.transforms import DIFFERENCED
@@ -34,11 +35,16 @@ def fitted_panel(posterior: Posterior) -> xr.DataArray:
 def position_of(name: str, label: Any, index: pd.Index) -> int:
     """Where one label is; a date may be written as text, such as "2020-03"."""
     try:
-        found = np.atleast_1d(np.arange(len(index))[index.get_loc(label)])
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        if isinstance(label, str) and isinstance(index, pd.DatetimeIndex):
+            span = pd.Period(label)
+            found = np.flatnonzero(index.tz_localize(None).to_period(span.freq) == span)
+        else:
+            found = np.atleast_1d(np.arange(len(index))[index.get_loc(label)])
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         found = np.empty(0)
     if len(found) != 1:
-        raise ValueError(f"{name} must be one of {index[0]}, ..., {index[-1]}; got {label!r}.")
+        ends = f"{format_date(index[0])}, ..., {format_date(index[-1])}"
+        raise ValueError(f"{name} must be one of {ends}; got {label!r}.")
     return int(found[0])
 
 
@@ -51,10 +57,12 @@ def due_dates(panel: xr.DataArray, total: int) -> Array:
     return (np.arange(total)[:, None] - first) % np.asarray(panel.coords.get("period", 1)) == 0
 
 
-def after_last_value(Y: Array) -> Array:
-    """(m, n): the date that follows each series' last value; 0 if it has none."""
-    seen = ~np.isnan(Y)
-    return (len(Y) - seen[::-1].argmax(axis=0)) * seen.any(axis=0) if len(Y) else seen.sum(axis=0)
+def ragged_edge(Y: Array, due: Array) -> int:
+    """The first date at which a series that has stopped is due; `len(due)` if there is none."""
+    seen = np.zeros((len(due), *Y.shape[1:]), bool)
+    seen[: len(Y)] = ~np.isnan(Y[: len(due)])
+    stopped = ~np.logical_or.accumulate(seen[::-1])[::-1] & seen.any(axis=0)
+    return int(np.flatnonzero((stopped & due[..., None]).any(axis=(1, 2))).min(initial=len(due)))
 
 
 class Predictions:
@@ -82,10 +90,8 @@ class Predictions:
                     "original_units=True needs a model whose observed panel came from `prepare`; "
                     "got data without its coordinates."
                 )
-            ends = after_last_value(panel.to_numpy()[:since])
-            differenced = np.isin(panel["transform"].to_numpy(), DIFFERENCED)[:, None] & (ends > 0)
-            unknown = (np.arange(since)[:, None, None] >= ends) & self._due[:since, :, None]
-            self.first = np.flatnonzero((unknown & differenced).any(axis=(1, 2))).min(initial=since)
+            rows = np.isin(panel["transform"].to_numpy(), DIFFERENCED)
+            self.first = ragged_edge(panel.to_numpy()[:, rows], self._due[:since, rows])
 
     def collect(
         self, predict: Callable[[Draw], Array], name: str, progressbar: bool, random_seed: Seed
@@ -103,6 +109,11 @@ class Predictions:
                 values = restore(xr.DataArray(values, labels, ("draw", *DIMS)), panel).to_numpy()
             flat[done : done + len(batch)] = values[:, self._since - self.first :]
             done += len(batch)
-        dims = posterior.block.dims
-        labelled = posterior.label(out, dims, **{dims[0]: dates.rename(dims[0])})
+        labelled = self.label(out).assign_attrs(original_units=int(self._original_units))
         return xr.Dataset({posterior.block.name: labelled})
+
+    def label(self, draws: Array) -> xr.DataArray:
+        """Label (chain, draw) and the first few of (time, variable, unit)."""
+        dims = self._posterior.block.dims[: draws.ndim - 2]
+        dates = self._timeline[self._since :].rename(dims[0])
+        return self._posterior.label(draws, dims, **{dims[0]: dates})

@@ -98,7 +98,7 @@ class Scenario:
         for i, j in np.argwhere(fixed.any(axis=0)):
             transform = np.log if logged[i] else np.asarray
             level, first = transform(anchors[i, j]) if differenced[i] else 0.0, 0
-            for t in np.flatnonzero(fixed[:, i, j]):
+            for t in np.flatnonzero(fixed[:, i, j]).tolist():
                 span = slice(first if differenced[i] else t, t + 1)
                 terms.append(flat[span, i, j][due[dates:][span, i]])
                 change = transform(grid[t, i, j]) - level

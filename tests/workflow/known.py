@@ -6,6 +6,8 @@ import pymc as pm
 import xarray as xr
 
 import pymc_matss as matss
+from pymc_matss.kalman.keywords import varies
+from tests.dense import assert_close
 from tests.fits import hand_made_fit
 
 DIMS = ("time", "variable", "unit")
@@ -21,6 +23,12 @@ def as_panel(Y):
     return xr.DataArray(Y, labels, DIMS)
 
 
+def split(keywords, dates):
+    """The keywords of a sample of so many dates, and the dated ones' values after it."""
+    sample = {k: x[:dates] if k != "P1" and varies(k, x) else x for k, x in keywords.items()}
+    return sample, {k: x[dates:] for k, x in keywords.items() if k != "P1" and varies(k, x)}
+
+
 def repeated(draws, **values):
     return {name: np.broadcast_to(x, (1, draws, *np.shape(x))) for name, x in values.items()}
 
@@ -30,3 +38,35 @@ def known_model(keywords, observed, draws, **values):
         pm.Normal("unused")
         matss.MatrixStateSpace("Y", **keywords, observed=observed)
     return model, hand_made_fit(model, **repeated(draws, unused=0.0, **values))
+
+
+class _UnitNoise(np.random.Generator):
+    """Gives draw 0 no noise, and draw k a one for its k-th normal number and zeros for the rest."""
+
+    def __init__(self, per_draw):
+        super().__init__(np.random.PCG64(0))
+        self.per_draw, self.used = per_draw, 0
+
+    def standard_normal(self, size):
+        draw, number = np.divmod(self.used + np.arange(np.prod(size)), self.per_draw)
+        self.used += len(draw)
+        return (draw == number + 1).astype(float).reshape(size)
+
+
+def exact_law(function, keywords, observed, *arguments, values=None, **options):
+    """The mean and a root (numbers, ...) of the covariance of draws that are linear in noise."""
+
+    def draws(count, rng):
+        model, idata = known_model(keywords, observed, count, **values or {})
+        fixed = {"model": model, "random_seed": rng, "progressbar": False}
+        return function(idata, *arguments, **fixed, **options)["Y"].values[0]
+
+    draws(1, counter := _UnitNoise(10**9))
+    found = draws(counter.used + 1, _UnitNoise(counter.used))
+    return found[0], found[1:] - found[0]
+
+
+def assert_law(law, mean, cov, pick=np.s_[:]):
+    root = law[1][(slice(None), *np.index_exp[pick])].reshape(len(law[1]), -1)
+    assert_close(law[0][pick], mean, rtol=1e-7)
+    assert_close(root.T @ root, cov, rtol=1e-7)

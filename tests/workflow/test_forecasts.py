@@ -7,14 +7,13 @@ import xarray as xr
 from scipy import stats
 
 import pymc_matss as matss
-from pymc_matss.kalman.keywords import varies
 from pymc_matss.workflow.forecasts import forecast
 from tests.cases import CASES, random_model
-from tests.dense import Dense, assert_normal
+from tests.dense import Dense
 from tests.fits import hand_made_fit
-from tests.workflow.known import DIMS, as_panel, known_model, repeated
+from tests.workflow.known import DIMS, as_panel, assert_law, exact_law, known_model, repeated, split
 
-DRAWS = 500
+DRAWS = 300
 AR = {"Z": np.eye(1), "T": 0.5 * np.eye(1), "Q": np.eye(1), "H_diag": np.ones(1)}
 
 
@@ -23,26 +22,29 @@ def run(model, idata, steps, **options):
     return forecast(idata, steps, model=model, **options)["Y"]
 
 
-def split(keywords, dates):
-    sample = {k: x[:dates] if k != "P1" and varies(k, x) else x for k, x in keywords.items()}
-    return sample, {k: x[dates:] for k, x in keywords.items() if k != "P1" and varies(k, x)}
-
-
 @pytest.mark.parametrize(
-    "case", ["stationary, varying", "dense Psi, varying", "singular H", "diffuse gls"]
+    "case",
+    [
+        "stationary, varying",
+        "dense Psi, varying",
+        "gls, varying",
+        "singular H",
+        "diffuse gls",
+        "partly diffuse",
+    ],
 )
 def test_forecasts_and_scenarios_match_the_dense_normal(case):
     keywords, Y = random_model(**CASES[case] | {"dates": 8})
     Y[5:], Y[4, 1] = np.nan, np.nan
     sample, future = split(keywords, 5)
-    model, idata = known_model(sample, Y[:5], DRAWS)
     dense = Dense(8, Y.shape[2], **keywords)
-    draws = run(model, idata, 3, future=future)
-    assert_normal(draws.values[0], *dense.conditional(dense.data[5:], Y))
+    law = exact_law(forecast, sample, Y[:5], 3, future=future)
+    assert_law(law, *dense.conditional(dense.data[5:], Y))
 
     Y[5, 0], Y[6, 1, 0], Y[7, :2, 1] = 3.0, -4.0, 2.0
-    draws = run(model, idata, 3, future=future, scenario=xr.DataArray(Y[5:], dims=DIMS))
-    assert_normal(draws.values[0], *dense.conditional(dense.data[5:], Y))
+    scenario = xr.DataArray(Y[5:], dims=DIMS)
+    law = exact_law(forecast, sample, Y[:5], 3, future=future, scenario=scenario)
+    assert_law(law, *dense.conditional(dense.data[5:], Y))
 
 
 def test_each_draw_uses_its_own_parameters_and_imputed_cells():
@@ -152,6 +154,10 @@ def test_regimes_go_on_from_the_last_one_and_errors_are_student_t():
     assert stats.kstest(errors, stats.t(3).cdf).pvalue > 0.001 > stats.kstest(errors, "norm").pvalue
     chosen = run(model, idata, 2, future={"regime": [0, 1]}, thin=50)
     assert (np.round(chosen.values[..., 0, 0] / 1e4) == [0, 1]).all()
+    with pytest.raises(ValueError, match="regimes from 0 to 1; got -1"):
+        run(model, idata, 1, future={"regime": [-1]})
+    with pytest.raises(ValueError, match="H_diag must be non-negative"):
+        run(model, idata, 1, future={"variance": [[-1]]})
 
 
 def test_a_volatility_path_is_asked_for_and_may_differ_by_draw():
@@ -171,16 +177,16 @@ def test_marma_feeds_its_own_lags_back():
     rng = np.random.default_rng(0)
     Phi, Upsilon, Theta = 0.6 * rng.normal(size=(3, 2, 2))
     Y, Sigma = rng.normal(size=(4, 2, 2)), np.array([[1, 0.5], [0.5, 2]])
-    model, idata = known_model(matss.marma(Sigma, Phi=Phi, Upsilon=Upsilon, Theta=Theta), Y, DRAWS)
+    keywords = matss.marma(Sigma, Phi=Phi, Upsilon=Upsilon, Theta=Theta)
     moving = Dense(7, 2, **matss.marma(Sigma, Theta=Theta))
     feed = np.linalg.inv(np.eye(28) - np.kron(np.eye(7, k=-1), np.kron(Phi, Upsilon)))
     cells = np.ix_(moving.data.ravel(), moving.data.ravel())
     moving.cov[cells] = feed @ moving.cov[cells] @ feed.T
     Y = np.concatenate([Y, np.full((3, 2, 2), np.nan)])
-    assert_normal(run(model, idata, 3).values[0], *moving.conditional(moving.data[4:], Y))
+    assert_law(exact_law(forecast, keywords, Y[:4], 3), *moving.conditional(moving.data[4:], Y))
     Y[5, 0, 1], Y[6, 1, 0] = 4.0, -3.0
-    draws = run(model, idata, 3, scenario=xr.DataArray(Y[4:], dims=DIMS))
-    assert_normal(draws.values[0], *moving.conditional(moving.data[4:], Y))
+    law = exact_law(forecast, keywords, Y[:4], 3, scenario=xr.DataArray(Y[4:], dims=DIMS))
+    assert_law(law, *moving.conditional(moving.data[4:], Y))
 
 
 @pytest.fixture(scope="module")
@@ -191,7 +197,7 @@ def ragged():
     levels[-2:, 1] = levels[np.arange(10) % 3 != 2, 2] = np.nan
     raw = as_panel(levels).assign_coords(period=("variable", [1, 1, 3]))
     panel = matss.prepare(raw, {"v2": "log_diff"}, default="diff")
-    return keywords, raw, panel, *known_model(keywords, panel, DRAWS)
+    return keywords, raw, panel, *known_model(keywords, panel, 5)
 
 
 def test_levels_carry_the_ragged_edge_and_slow_rows_keep_their_dates(ragged):
@@ -204,27 +210,26 @@ def test_levels_carry_the_ragged_edge_and_slow_rows_keep_their_dates(ragged):
     scale, center = panel["scale"].values[1], panel["center"].values[1]
     total = np.kron(np.tri(5)[2:], np.diag(scale))
     level = raw.values[7, 1] + np.cumsum(mean * scale + center, axis=0)[2:]
-    assert_normal(draws.values[0, :, :, 1], level, total @ cov @ total.T)
+    law = exact_law(forecast, keywords, panel, 3, original_units=True)
+    assert_law(law, level, total @ cov @ total.T, np.s_[:, 1])
 
 
 def test_a_scenario_may_fix_a_distant_level(ragged):
     keywords, raw, panel, model, idata = ragged
     scenario = xr.DataArray([[60.0], [70.0]], {"variable": ["v0", "v2"], "unit": ["u1"]})
     scenario = scenario.assign_coords(time="2021-03")
-    draws = run(model, idata, 5, scenario=scenario, original_units=True, thin=100)
+    draws = run(model, idata, 5, scenario=scenario, original_units=True)
     np.testing.assert_allclose(draws.values[0, :, -1, [0, 2], 1].T, [[60, 70]] * 5)
 
-    draws = run(model, idata, 5, scenario=scenario[:1], original_units=True).values[0, :, :4, 0, 1]
+    law = exact_law(forecast, keywords, panel, 5, scenario=scenario[:1], original_units=True)
     dense = Dense(14, 2, **keywords)
     Y = np.concatenate([panel, np.full((5, 3, 2), np.nan)])
     mean, cov = dense.conditional(dense.data[9:, 0, 1], Y)
     scale, center = panel["scale"].values[0, 1], panel["center"].values[0, 1]
     mean = raw.values[-1, 0, 1] + np.cumsum(mean * scale + center)
     cov = scale**2 * np.tri(5) @ cov @ np.tri(5).T
-    slope = cov[:4, 4] / cov[4, 4]
-    assert_normal(
-        draws, mean[:4] + slope * (60 - mean[4]), cov[:4, :4] - np.outer(slope, cov[4, :4])
-    )
+    slope = cov[:, 4] / cov[4, 4]
+    assert_law(law, mean + slope * (60 - mean[4]), cov - np.outer(slope, cov[4]), np.s_[:, 0, 1])
 
 
 @pytest.mark.parametrize(
@@ -251,4 +256,14 @@ def test_what_cannot_be_had_is_refused_at_once():
     with pytest.raises(ValueError, match="steps must be at least 1"):
         run(model, idata, 0)
     with pytest.raises(MemoryError, match="thin"):
-        run(*known_model(AR, np.ones((3, 1, 1000)), 100_000), 100_000)
+        run(*known_model(AR, np.ones((400, 1, 1000)), 1_000_000), 400)
+
+
+def test_a_parameter_as_long_as_the_dates_is_not_taken_for_dated():
+    with pm.Model() as model:
+        H_diag = pm.HalfNormal("size", shape=3) * matss.ScaleMixture("variance", 50, shape=(3, 3))
+        keywords = AR | {"Z": np.zeros((3, 1)), "H_diag": H_diag}
+        matss.MatrixStateSpace("Y", **keywords, observed=np.zeros((3, 3, 1)))
+    idata = hand_made_fit(model, **repeated(1, size=[1e-12, 1, 1e12], variance=np.ones((3, 3))))
+    spread = run(model, idata, 20).values.reshape(20, 3).std(axis=0)
+    np.testing.assert_allclose(np.log10(spread), [-6, 0, 6], atol=0.5)

@@ -1,0 +1,14 @@
+"""Pictures of results. Each takes labelled xarray and returns the axes that it drew on."""
+
+from pymc_matss.plots.factors import plot_factors, plot_loadings, plot_regimes
+from pymc_matss.plots.news import plot_news
+from pymc_matss.plots.series import plot_fit, plot_forecast
+
+__all__ = [
+    "plot_factors",
+    "plot_fit",
+    "plot_forecast",
+    "plot_loadings",
+    "plot_news",
+    "plot_regimes",
+]

@@ -1,0 +1,167 @@
+"""Single series of a panel against their fitted values or their forecasts."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss.plots import drawing
+
+_DIMS = ("time", "variable", "unit")
+_MOST_UNASKED = 12
+"""How many series are drawn if none are chosen."""
+
+Series = Sequence[tuple[Any, Any]]
+
+
+def _as_panel(argument: str, array: Any) -> xr.DataArray:
+    """With a panel's dims, in order, even after a selection or under other names."""
+    if not isinstance(array, xr.DataArray):
+        raise TypeError(f"{argument} must be an xarray.DataArray; got a {type(array).__name__}.")
+    array = array.expand_dims([x for x in _DIMS if x in array.coords and x not in array.dims])
+    if len(dims := drawing.own_dims(array)) != 3:
+        raise ValueError(f"{argument} must have the dims {_DIMS}; got {array.dims}.")
+    if set(dims) != set(_DIMS):
+        array = array.rename({old: new for old, new in zip(dims, _DIMS, strict=True) if old != new})
+    return array.transpose(..., *_DIMS)
+
+
+def _choose(draws: xr.DataArray, series: Series | None, variable: Any, unit: Any) -> Series:
+    if series is not None:
+        if variable is not None or unit is not None:
+            raise ValueError("Pass series, or variable and unit; got both.")
+        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in series):
+            raise ValueError(f"series must be a list of (variable, unit) pairs; got {series!r}.")
+        return series
+    variables = drawing.as_list(draws.get_index("variable") if variable is None else variable)
+    units = drawing.as_list(draws.get_index("unit") if unit is None else unit)
+    if variable is None and unit is None:
+        variables = variables[:_MOST_UNASKED]
+        units = units[: _MOST_UNASKED // len(variables)]
+    return [(name, place) for name in variables for place in units]
+
+
+def _own_dates(values: np.ndarray, period: int) -> slice:
+    """The dates in step with the first value."""
+    return slice(int(np.argmax(~np.isnan(values))) % period, None, period)
+
+
+def _each_series(
+    draws: xr.DataArray, series: Series, axes: Any
+) -> Iterator[tuple[Any, dict[str, Any], xr.DataArray]]:
+    """Each series' axes, labels and draws. The axes are finished once they are drawn on."""
+    labels = [dict(zip(_DIMS[1:], pair, strict=True)) for pair in series]
+    chosen = [drawing.select(draws, label) for label in labels]
+    count = len(series)
+    columns = 1 if count == 1 else 2 if count <= 6 else 3 if count <= 15 else 5
+    axes = drawing.lay_out(
+        axes, count, columns, (7, 3) if count == 1 else (min(4.5, 16 / columns), 2)
+    )
+    for ax, label, one in zip(axes, labels, chosen, strict=True):
+        yield ax, label, one
+        drawing.finish(ax, "{variable}, {unit}".format(**label), drawing.dates_of(draws, "time"))
+    axes[0].legend(fontsize="x-small", frameon=False, ncols=3, handlelength=1.2, columnspacing=1)
+
+
+def plot_fit(
+    fitted: xr.Dataset | xr.DataArray,
+    panel: xr.DataArray,
+    series: Series | None = None,
+    *,
+    variable: Any = None,
+    unit: Any = None,
+    prob: float | None = 0.9,
+    axes: Any = None,
+) -> np.ndarray:
+    """Data against their fitted mean, one series to an axes.
+
+    Parameters
+    ----------
+    fitted : xarray.Dataset or xarray.DataArray
+        What `sample_states` returns, or any draws (chain, draw, time, variable, unit).
+    panel : xarray.DataArray, (time, variable, unit)
+        The data, on the same scale. A slower variable is drawn at its own dates only.
+    series : list of (variable, unit), optional
+    variable, unit : label or list of labels, optional
+        In place of `series`: every pair of these, the one left out standing for all. With no
+        choice, up to 12 series of the first units are drawn.
+    prob : float or None
+        The probability of the central band.
+    axes : matplotlib axes, optional
+        One for each series.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib axes
+    """
+    draws = _as_panel("fitted", drawing.pick("fitted", fitted, "signal", "sample_states"))
+    panel, used = _as_panel("panel", panel), []
+    if not draws.get_index("time").isin(panel.get_index("time")).all():
+        raise ValueError("panel must hold every date of fitted; got other labels.")
+    for ax, label, one in _each_series(draws, _choose(draws, series, variable, unit), axes):
+        data = drawing.select(panel, label)
+        data = data[_own_dates(data.to_numpy(), int(data.coords.get("period", 1)))]
+        data = data[data.get_index("time").isin(one.get_index("time"))]
+        dates, values = drawing.dates_of(data, "time"), drawing.draws_of(one.sel(time=data.time))
+        drawing.draw_line(ax, dates, data.to_numpy(), color=drawing.DATA, lw=0.6, label="data")
+        drawing.draw_line(ax, dates, values.mean(0), color=drawing.ESTIMATE, lw=1, label="fitted")
+        drawing.draw_bands(ax, dates, values, [] if prob is None else [prob])
+        used.append(ax)
+    return np.array(used)
+
+
+def plot_forecast(
+    forecast: xr.Dataset | xr.DataArray,
+    panel: xr.DataArray | None = None,
+    series: Series | None = None,
+    *,
+    variable: Any = None,
+    unit: Any = None,
+    history: int = 36,
+    probs: Sequence[float] = (0.5, 0.8, 0.95),
+    axes: Any = None,
+) -> np.ndarray:
+    """Fan charts: the median and central intervals, after the latest data.
+
+    Parameters
+    ----------
+    forecast : xarray.Dataset or xarray.DataArray
+        What `forecast` or `nowcast` returns.
+    panel : xarray.DataArray, (time, variable, unit), optional
+        The data. A prepared panel is shown in its original units if the forecast is in them.
+    series, variable, unit, axes
+        See `plot_fit`.
+    history : int
+        How many dates before the forecast to show.
+    probs : sequence of floats
+        The probability of each band.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib axes
+    """
+    if isinstance(forecast, xr.Dataset) and len(forecast):
+        forecast = max(forecast.values(), key=lambda x: x.ndim)
+    draws, used = _as_panel("forecast", forecast), []
+    if panel is not None:
+        panel = _as_panel("panel", panel)
+        if draws.attrs.get("original_units") and "original" in panel.coords:
+            panel = panel.copy(data=panel["original"].broadcast_like(panel))
+        earlier = (panel.get_index("time") < draws.get_index("time")[0]).sum()
+        panel = panel[max(earlier - history, 0) :]
+    for ax, label, one in _each_series(draws, _choose(draws, series, variable, unit), axes):
+        values = drawing.draws_of(one)
+        own = ~np.isnan(values).all(axis=0)
+        dates, values = drawing.dates_of(one, "time")[own], values[:, own]
+        if panel is not None:
+            data = drawing.select(panel, label)
+            if len(data):
+                data = data[_own_dates(data.to_numpy(), int(data.coords.get("period", 1)))]
+            past, known = drawing.dates_of(data, "time"), data.to_numpy()
+            drawing.draw_line(ax, past, known, color=drawing.DATA, lw=1, label="data", zorder=3)
+        median = np.median(values, axis=0)
+        drawing.draw_line(ax, dates, median, color=drawing.ESTIMATE, lw=1.2, label="median")
+        drawing.draw_bands(ax, dates, values, drawing.as_list(probs))
+        used.append(ax)
+    return np.array(used)
