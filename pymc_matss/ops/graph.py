@@ -5,6 +5,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
+import pymc_matss.ops.jax
 import pymc_matss.ops.numba_dispatch  # noqa: F401 - registers the Op
 from pymc_matss.kalman.collapse import collapse_pays
 from pymc_matss.kalman.keywords import as_stacks, form_of

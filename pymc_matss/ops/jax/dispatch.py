@@ -1,0 +1,51 @@
+"""The lowering: the value, which JAX can differentiate, and the gradients that the Op wants."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from pytensor.link.jax.dispatch import jax_funcify
+
+from pymc_matss.kalman.keywords import Form, Stacks
+from pymc_matss.ops.jax.likelihood import log_likelihood
+from pymc_matss.ops.likelihood import INPUTS, LogLikelihood
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _value(form: Form, Y: jax.Array, given: Stacks) -> jax.Array:
+    """The log-likelihood, whose gradient at an invalid point is zero and not NaN."""
+    return log_likelihood(form, Y, given)
+
+
+def _forward(form: Form, Y: jax.Array, given: Stacks) -> tuple[jax.Array, Any]:
+    value, pull_back = jax.vjp(partial(log_likelihood, form), Y, given)
+    return value, (value, pull_back)
+
+
+def _backward(form: Form, kept: Any, cotangent: jax.Array) -> Any:
+    value, pull_back = kept
+    return jax.tree.map(lambda x: jnp.where(value == -jnp.inf, 0.0, x), pull_back(cotangent))
+
+
+_value.defvjp(_forward, _backward)
+
+
+@jax_funcify.register(LogLikelihood)
+def _funcify(op: LogLikelihood, **_: Any) -> Callable[..., tuple[jax.Array, ...]]:
+    if not jax.config.jax_enable_x64:
+        raise ValueError(
+            "The log-likelihood needs JAX in double precision; got single. Leave "
+            'pytensor.config.floatX at "float64".'
+        )
+
+    @jax.jit
+    def outputs(Y: jax.Array, *stacks: jax.Array) -> tuple[jax.Array, ...]:
+        if not op.wanted:
+            return _value(op.form, Y, Stacks(*stacks)), *(x[:0] for x in (Y, *stacks))
+        value, (dY, d) = jax.value_and_grad(_value, (1, 2))(op.form, Y, Stacks(*stacks))
+        gradients = zip(INPUTS, (dY, *d), strict=True)
+        return value, *(x if name in op.wanted else x[:0] for name, x in gradients)
+
+    return outputs
