@@ -1,6 +1,6 @@
 """Assembling matrices from arrays and tensors alike: arrays in, arrays out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,10 @@ def matrix(name: str, value: Any, ndims: Sequence[int] = (2, 3)) -> tuple[Any, t
     value = as_float_tensor(name, value) if holds_tensor(value) else as_real_array(name, value)
     if value.ndim not in ndims:
         raise ValueError(f"{name} must have {' or '.join(map(str, ndims))} axes; got {value.ndim}.")
-    return value, shape_of(name, value) if holds_tensor(value) else value.shape
+    shape = shape_of(name, value) if holds_tensor(value) else value.shape
+    if 0 in shape:
+        raise ValueError(f"{name} must have no empty axis; got shape {shape}.")
+    return value, shape
 
 
 def square(name: str, value: Any, ndims: Sequence[int] = (2, 3)) -> tuple[Any, tuple[int, ...]]:
@@ -23,6 +26,16 @@ def square(name: str, value: Any, ndims: Sequence[int] = (2, 3)) -> tuple[Any, t
     if shape[-1] != shape[-2]:
         raise ValueError(f"{name} must be square; got shape {shape}.")
     return value, shape
+
+
+def check_dates(shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Refuse matrices that vary over different numbers of dates."""
+    dates = {name: shape[0] for name, shape in shapes.items() if len(shape) == 3}
+    if len(set(dates.values())) > 1:
+        raise ValueError(
+            f"{' and '.join(dates)} must have the same number of dates; got "
+            f"{' and '.join(map(str, dates.values()))}."
+        )
 
 
 def library(*values: Any) -> Any:

@@ -1,21 +1,26 @@
-"""The bilinear factor model and MARMA (the paper's Examples 2 and 3), and regression effects."""
+"""The bilinear factor model and MARMA (the paper's Examples 2 and 3)."""
 
-from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from scipy import linalg
 
 from pymc_matss._checks import check_choice, check_count
-from pymc_matss.kalman.keywords import sort_keywords
-from pymc_matss.models.algebra import block_diagonal, join, library, matrix, square
+from pymc_matss.kalman.keywords import as_real_array
+from pymc_matss.models.algebra import block_diagonal, join, matrix, square
 
 
 def _lag_stack(name: str, coefficients: Any) -> tuple[Any, int, int]:
     """(k, k) or (lags, k, k) as the latter, with the two sizes."""
     coefficients, shape = square(name, coefficients)
     return (coefficients, *shape[:2]) if len(shape) == 3 else (coefficients[None], 1, shape[0])
+
+
+def _row_lags(name: str, coefficients: Any, m: int) -> tuple[Any, int]:
+    coefficients, lags, size = _lag_stack(name, coefficients)
+    if size != m:
+        raise ValueError(f"{name} must have the size of Sigma, {m}; got {size}.")
+    return coefficients, lags
 
 
 def companion(Phi: Any, blocks: int | None = None) -> Any:
@@ -41,7 +46,7 @@ def companion(Phi: Any, blocks: int | None = None) -> Any:
 def aggregation_weights(periods: Any, aggregation: Any, m: int) -> np.ndarray:
     """(m, dates back): how each row weighs the current and the earlier dates' factors."""
     if not isinstance(aggregation, str):
-        weights = np.asarray(aggregation, dtype=float)
+        weights = as_real_array("aggregation", aggregation)
         if weights.ndim != 2 or len(weights) != m or not np.isfinite(weights).all():
             raise ValueError(
                 f"aggregation must be a name or finite weights of shape ({m}, dates back); got "
@@ -78,7 +83,7 @@ def bilinear_factor(
     aggregation : "average", "growth" or (m, dates back)
         How a slower row weighs the factors of its dates: equally, as in the paper; as Mariano and
         Murasawa do for growth rates, (1, 2, 3, 2, 1) / 3 for a quarter; or by any weights, the
-        current date first.
+        current date first, which take the place of `periods`.
     """
     Lambda, (m, k) = matrix("Lambda", Lambda, (2,))
     Omega, shape = square("Omega", Omega)
@@ -106,6 +111,7 @@ def marma(
     Parameters
     ----------
     Sigma : (m, m) or (dates, m, m)
+        The errors before the first date have that date's.
     Phi : (p, m, m) or (m, m), optional
     Upsilon : (p, n, n) or (n, n), default identities
     Theta : (q, m, m) or (m, m), optional
@@ -116,9 +122,7 @@ def marma(
     m = shape[-1]
     parts = [np.eye(m)]
     if Theta is not None:
-        Theta, order, size = _lag_stack("Theta", Theta)
-        if size != m:
-            raise ValueError(f"Theta must have the size of Sigma, {m}; got {size}.")
+        Theta, order = _row_lags("Theta", Theta, m)
         parts += [Theta[lag] for lag in range(order)]
     s = m * len(parts)
     keywords = {
@@ -127,89 +131,15 @@ def marma(
         "T": np.eye(s, k=-m),
         "R": np.eye(s, m),
         "Q": Sigma,
+        "P1": reduce(block_diagonal, [Sigma[0] if len(shape) == 3 else Sigma] * len(parts)),
     }
-    for keyword, name, value in (("lag_rows", "Phi", Phi), ("lag_columns", "Upsilon", Upsilon)):
-        if value is not None:
-            keywords[keyword] = _lag_stack(name, value)[0]
+    if Phi is None:
+        if Upsilon is not None or presample is not None:
+            raise ValueError("Upsilon and presample need Phi beside them; got none.")
+        return keywords
+    keywords["lag_rows"], lags = _row_lags("Phi", Phi, m)
+    if Upsilon is not None:
+        keywords["lag_columns"], count, _ = _lag_stack("Upsilon", Upsilon)
+        if count != lags:
+            raise ValueError(f"Upsilon must have as many lags as Phi, {lags}; got {count}.")
     return keywords if presample is None else keywords | {"presample": presample}
-
-
-def _explicit_start(given: Mapping[str, Any], start: str, s: int) -> tuple[Any, Any]:
-    if start != "stationary":
-        return given.get("A1"), given.get("P1", np.diag(np.full(s, np.inf)))
-    first = {name: given[name] for name in "TRQC" if name in given}
-    first = {name: x[1] if x.ndim == 3 else x for name, x in first.items()}
-    T, R = first["T"], first.get("R", np.eye(s))
-    solvers = linalg if library(*first.values()) is np else pt.linalg
-    A1 = solvers.solve(np.eye(s) - T, first["C"]) if "C" in first else None
-    return A1, solvers.solve_discrete_lyapunov(T, R @ first["Q"] @ R.T)
-
-
-def with_regression(
-    keywords: Mapping[str, Any],
-    X: Any = None,
-    X_state: Any = None,
-    *,
-    mean: Any = None,
-    scale: Any = "diffuse",
-) -> dict[str, Any]:
-    """Add X beta W' to the data's mean and X_state beta to the state's, with beta in the state.
-
-    Under its conjugate prior, MN(mean, scale, U), beta (covariates x r) becomes the last rows of
-    the state. The likelihood then integrates it out, and state draws include it. For any other
-    prior, write `D=X @ beta @ W.T` or `C=X_state @ beta` in a model block.
-
-    Parameters
-    ----------
-    keywords : mapping
-        The model without covariates; arrays or PyTensor variables.
-    X : (dates, m, covariates), optional
-    X_state : (dates, s, covariates), optional
-        Entry 0 is unused.
-    mean : (covariates, r), default zeros
-    scale : (covariates, covariates) or "diffuse"
-    """
-    given, start = sort_keywords(keywords)
-    given |= {
-        name: matrix(name, given[name])[0]
-        for name in ("Z", "T", "R", "Q", "C", "A1", "P1")
-        if name in given
-    }
-    m, s = matrix("Z", given["Z"])[1][-2:]
-    covariates, counts = {}, set()
-    for name, value, rows in (("X", X, m), ("X_state", X_state, s)):
-        if value is not None:
-            covariates[name], shape = matrix(name, value)
-            if shape[-2] != rows:
-                raise ValueError(
-                    f"{name} must have shape (dates, {rows}, covariates); got {shape}."
-                )
-            counts.add(shape[-1])
-    if len(counts) != 1:
-        raise ValueError(
-            "Pass X, X_state, or both with the same number of covariates; got "
-            f"{counts or 'neither'}."
-        )
-    (count,) = counts
-    if isinstance(scale, str):
-        check_choice("scale", scale, ("diffuse",))
-        scale = np.diag(np.full(count, np.inf))
-    scale, shape = square("scale", scale, (2,))
-    if shape[0] != count:
-        raise ValueError(f"scale must have a row for each of {count} covariates; got {shape[0]}.")
-
-    A1, P1 = _explicit_start(given, start, s)
-    below = np.eye(s + count, s)
-    top = join([given["T"], covariates.get("X_state", np.zeros((s, count)))], -1)
-    out = given | {
-        "Z": join([given["Z"], covariates.get("X", np.zeros((m, count)))], -1),
-        "T": join([top, np.eye(count, s + count, k=s)], -2),
-        "R": below @ given["R"] if "R" in given else below,
-        "P1": block_diagonal(P1, scale),
-    }
-    if "C" in given:
-        out["C"] = below @ given["C"]
-    means = [] if A1 is None else [below @ A1]
-    if mean is not None:
-        means.append(np.eye(s + count, count, k=-s) @ matrix("mean", mean, (2,))[0])
-    return out | {"A1": sum(means)} if means else out

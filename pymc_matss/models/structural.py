@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 
 from pymc_matss._checks import check_count
-from pymc_matss.models.algebra import block_diagonal, in_blocks, join, library, matrix, square
+from pymc_matss.models.algebra import (
+    block_diagonal,
+    check_dates,
+    in_blocks,
+    join,
+    library,
+    matrix,
+    square,
+)
 
 
 class Component(dict[str, Any]):
@@ -17,6 +25,9 @@ class Component(dict[str, Any]):
         rows = [matrix("Z", part["Z"])[1][-2] for part in (self, other)]
         if rows[0] != rows[1]:
             raise ValueError(f"Components must have the same number of variables; got {rows}.")
+        check_dates(
+            {"A component": matrix("Q", self["Q"])[1], "the next": matrix("Q", other["Q"])[1]}
+        )
         blocks = {name: block_diagonal(self[name], other[name]) for name in ("T", "R", "Q", "P1")}
         return Component(Z=join([self["Z"], other["Z"]], -1), **blocks)
 
@@ -50,10 +61,9 @@ def local_trend(Omega: Any, Omega_slope: Any) -> Component:
     Omega, Omega_slope : (m, m) or (dates, m, m)
         The left scales of the shocks to the level and to the slope.
     """
-    (Omega, shape), (Omega_slope, other) = (
-        square("Omega", Omega),
-        square("Omega_slope", Omega_slope),
-    )
+    Omega, shape = square("Omega", Omega)
+    Omega_slope, other = square("Omega_slope", Omega_slope)
+    check_dates({"Omega": shape, "Omega_slope": other})
     if shape[-1] != other[-1]:
         raise ValueError(f"Omega_slope must have the size of Omega, {shape[-1]}; got {other[-1]}.")
     return _diffuse(

@@ -1,0 +1,112 @@
+"""Regression effects whose coefficients are part of the state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import linalg
+
+from pymc_matss._checks import check_choice
+from pymc_matss.kalman.keywords import find_sizes, sort_keywords
+from pymc_matss.kalman.matrices import unstable
+from pymc_matss.models.algebra import block_diagonal, check_dates, join, library, matrix, square
+
+
+def _explicit_start(
+    given: Mapping[str, Any], start: str, sizes: Mapping[str, int]
+) -> tuple[Any, Any]:
+    """A1, or None if it is zero, and P1."""
+    s = sizes["s"]
+    if start != "stationary":
+        return given.get("A1"), given.get("P1", np.diag(np.full(s, np.inf)))
+    first = {name: given[name] for name in "TRQC" if name in given}
+    first = {name: x[min(1, sizes["t"] - 1)] if x.ndim == 3 else x for name, x in first.items()}
+    T, R = first["T"], first.get("R", np.eye(s))
+    if library(T) is np and np.abs(np.linalg.eigvals(T)).max() > 1 - 1e-11:
+        raise unstable(T)
+    solvers = linalg if library(*first.values()) is np else pt.linalg
+    A1 = solvers.solve(np.eye(s) - T, first["C"]) if "C" in first else None
+    return A1, solvers.solve_discrete_lyapunov(T, R @ first["Q"] @ R.T)
+
+
+def _covariates(X: Any, X_state: Any, sizes: Mapping[str, int]) -> tuple[Any, Any, int]:
+    """X and X_state, zeros where absent, and the number of covariates."""
+    rows = {"X": sizes["m"], "X_state": sizes["s"]}
+    given, shapes = {}, {}
+    for name, value in (("X", X), ("X_state", X_state)):
+        if value is None:
+            continue
+        given[name], shapes[name] = value, shape = matrix(name, value)
+        if shape[-2] != rows[name]:
+            raise ValueError(
+                f"{name} must have shape (dates, {rows[name]}, covariates); got {shape}."
+            )
+        used = value[1:] if name == "X_state" and len(shape) == 3 else value
+        if library(used) is np and not np.isfinite(used).all():
+            raise ValueError(f"{name} must be finite; got {used[~np.isfinite(used)][0]}.")
+    counts = sorted({shape[-1] for shape in shapes.values()})
+    if len(counts) != 1:
+        raise ValueError(
+            "Pass X, X_state, or both with the same number of covariates; got "
+            f"{' and '.join(map(str, counts)) or 'neither'}."
+        )
+    check_dates(shapes | ({"the model's matrices": (sizes["t"], 1, 1)} if "t" in sizes else {}))
+    X, X_state = (given.get(name, np.zeros((rows[name], counts[0]))) for name in rows)
+    return X, X_state, counts[0]
+
+
+def with_regression(
+    keywords: Mapping[str, Any],
+    X: Any = None,
+    X_state: Any = None,
+    *,
+    mean: Any = None,
+    scale: Any = "diffuse",
+) -> dict[str, Any]:
+    """Add X beta W' to the data's mean and X_state beta to the state's, with beta in the state.
+
+    Under its conjugate prior, MN(mean, scale, U), beta (covariates x r) becomes the last rows of
+    the state. The likelihood then integrates it out, and state draws include it. For any other
+    prior, write `D=X @ beta @ W.T` or `C=X_state @ beta` in a model block.
+
+    Parameters
+    ----------
+    keywords : mapping
+        The model without covariates; arrays or PyTensor variables.
+    X : (dates, m, covariates), optional
+    X_state : (dates, s, covariates), optional
+        Entry 0 is unused.
+    mean : (covariates, r), default zeros
+    scale : (covariates, covariates) or "diffuse"
+    """
+    given, start = sort_keywords(keywords)
+    shapes = {}
+    for name in given.keys() & {"Z", "T", "R", "Q", "C", "A1", "P1"}:
+        given[name], shapes[name] = matrix(name, given[name])
+    sizes = find_sizes(shapes)
+    X, X_state, count = _covariates(X, X_state, sizes)
+    if isinstance(scale, str):
+        check_choice("scale", scale, ("diffuse",))
+        scale = np.diag(np.full(count, np.inf))
+    scale, shape = square("scale", scale, (2,))
+    if shape[0] != count:
+        raise ValueError(f"scale must have a row for each of {count} covariates; got {shape[0]}.")
+
+    s = sizes["s"]
+    A1, P1 = _explicit_start(given, start, sizes)
+    below = np.eye(s + count, s)
+    out = given | {
+        "Z": join([given["Z"], X], -1),
+        "T": join([join([given["T"], X_state], -1), np.eye(count, s + count, k=s)], -2),
+        "R": below @ given["R"] if "R" in given else below,
+        "P1": block_diagonal(P1, scale),
+    }
+    if "C" in given:
+        out["C"] = below @ given["C"]
+    if mean is None:
+        return out if A1 is None else out | {"A1": below @ A1}
+    mean, shape = matrix("mean", mean, (2,))
+    if shape != (expected := (count, sizes.get("r", shape[1]))):
+        raise ValueError(f"mean must have shape (covariates, r), here {expected}; got {shape}.")
+    return out | {"A1": join([np.zeros((s, shape[1])) if A1 is None else A1, mean], -2)}
