@@ -10,7 +10,7 @@ from tests.fits import hand_made_fit
 
 def known_fit(keywords, Y, draws=1, cells=None):
     """`idata` and the options to go with it. Imputed cells are `cells` (draws, cells), or junk."""
-    count = len(find_cells(Y)[0])
+    count = len(find_cells(np.asarray(Y))[0])
     with pm.Model() as model:
         Z = pm.Flat("Z", shape=np.shape(keywords["Z"]))
         matss.MatrixStateSpace("Y", **keywords | {"Z": Z}, observed=Y)

@@ -1,0 +1,175 @@
+"""Replicated panels, for posterior predictive checks."""
+
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._checks import Seed, check_choice
+from pymc_matss._compat import InferenceData, from_groups, groups_of
+from pymc_matss._memory import require_memory
+from pymc_matss.kalman import leave_out
+from pymc_matss.kalman.compiling import Array
+from pymc_matss.kalman.matrices import root
+from pymc_matss.kalman.sampling import draw_states
+from pymc_matss.kalman.simulation import draw_deviations, feed_back_lags, prior_mean, propagate
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.workflow.groups import SAMPLE_DIMS, add_to_group, check_room, stored
+from pymc_matss.workflow.pointwise import refuse_own_lags
+from pymc_matss.workflow.posterior import Posterior
+
+
+def replicate(
+    idata: InferenceData,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    states: Literal["fresh", "smoothed", "leave_out"] = "fresh",
+    fresh_variances: bool = True,
+    thin: int = 1,
+    extend_inferencedata: bool = True,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> InferenceData:
+    """One replicate of the panel, with its gaps, for each posterior draw.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, random_seed, progressbar
+        See `sample_states`.
+    states : {"fresh", "smoothed", "leave_out"}
+        "fresh" simulates a new history along the draw's regimes; own lags feed back, and diffuse
+        rows of the first state come from their posterior. "smoothed" adds new errors to a draw of
+        the signal given the data. "leave_out" draws each date given all the others, which is what
+        LOO-PIT needs; such dates are not a joint draw of a history.
+    fresh_variances : bool
+        Whether each `ScaleMixture` is drawn anew from its prior. If not, the replicates have their
+        outliers where the data do, as those of `pm.sample_posterior_predictive` have.
+    extend_inferencedata : bool
+        Whether to add the replicates to `idata`, as its group `posterior_predictive`.
+
+    Returns
+    -------
+    `idata`, or else an xarray.Dataset. The replicates have the observed variable's name and dims
+    (chain, draw, time, variable, unit), and are NaN where the data are.
+    """
+    check_choice("states", states, ("fresh", "smoothed", "leave_out"))
+    posterior = Posterior(idata, model, var_name, thin)
+    block = posterior.block
+    if states == "leave_out":
+        refuse_own_lags(posterior, 'states="leave_out"', 'states="fresh"')
+    if extend_inferencedata:
+        check_room(idata, "posterior_predictive", block.name, posterior.dataset)
+    out, gaps = posterior.allocate("The replicates", block.Y.shape), np.isnan(block.Y)
+    for index, values, rng in posterior.draws("Replicates", progressbar, random_seed):
+        matrices, Y = block.bind(posterior.keywords(values))
+        new = matrices
+        if fresh_variances and posterior.mixture_priors:
+            values = dict(values)
+            for name, prior in posterior.mixture_priors.items():
+                law = prior(values)
+                values[name] = law["rate"] / rng.standard_gamma(law["shape"], values[name].shape)
+            new = block.bind(posterior.keywords(values))[0]
+        errors = new.draw_errors(rng, 1)[0]
+        if states == "fresh":
+            path = prior_mean(new) + draw_deviations(new, rng, new.r)[0]
+            if len(flat := new.flat_rows):
+                first = draw_states(Whitened(matrices, Y, collapse=True), rng)[0] @ new.K
+                shift = np.zeros(path.shape)
+                shift[0, flat] = (first - path[0])[flat]
+                path += propagate(new, shift)
+            out[index] = feed_back_lags(new.signal(path @ new.unwhiten) + errors, new.given)
+        elif states == "smoothed":
+            signal = matrices.signal(draw_states(Whitened(matrices, Y, collapse=True), rng))
+            out[index] = signal + (block.Y - Y) + errors  # the data's own lags are put back
+        else:
+            out[index] = _signal_given_rest(Whitened(matrices, Y), Y, rng) + errors
+        out[index][gaps] = np.nan
+    labelled = posterior.label(out, block.dims).rename(block.name).assign_attrs(states=states)
+    if extend_inferencedata:
+        return add_to_group(idata, "posterior_predictive", labelled)
+    return labelled.to_dataset()
+
+
+def _signal_given_rest(data: Whitened, Y: Array, rng: np.random.Generator) -> Array:
+    """Each date's signal, drawn given the other dates; NaN where they leave it undetermined."""
+    matrices, pieces = data.matrices, leave_out.given_rest(data, Y, by_row=False)
+    seen = pieces.observed[..., None]
+    spread = root((pieces.S - matrices.H) * seen * seen.mT)
+    X = pieces.E @ matrices.J - pieces.V + spread @ rng.standard_normal(pieces.V.shape)
+    X[~pieces.defined] = np.nan
+    signal = X @ matrices.unwhiten @ matrices.stacks.W.mT
+    return signal + matrices.stacks.D if len(matrices.stacks.D) else signal
+
+
+def drop_gaps(
+    idata: InferenceData, *, var_name: str | None = None, by: str | None = None
+) -> InferenceData:
+    """The observed cells and their replicates as plain vectors, which every ArviZ plot can read.
+
+    ArviZ's PIT and test-statistic plots take a gap for a number, and its LOO-PIT wants the
+    pointwise terms in the shape of the data.
+
+    Parameters
+    ----------
+    idata
+        With replicates from `replicate` or `pm.sample_posterior_predictive`. It is not changed.
+    var_name : str, optional
+        Which panel, if there are replicates of several.
+    by : str, optional
+        A dim of the panel, such as "variable". Each of its labels becomes a variable of the result,
+        and so gets a plot of its own.
+
+    Returns
+    -------
+    A new fit, for the replicated draws, with the groups `posterior`, `observed_data` and
+    `posterior_predictive`. After `replicate(states="leave_out")` and `compute_log_likelihood` with
+    its default kind and unit, it has `log_likelihood` too, where a cell has the term of its date.
+    """
+    replicates = stored(idata, "posterior_predictive", var_name, "replicate")
+    name, groups = str(replicates.name), groups_of(idata)
+    observed = groups["observed_data"][name]
+    dims = [str(dim) for dim in replicates.dims if dim not in SAMPLE_DIMS]
+    if by is not None:
+        check_choice("by", by, dims)
+    replicates = replicates.transpose(*SAMPLE_DIMS, *dims)
+    draws = {dim: replicates[dim].to_numpy() for dim in SAMPLE_DIMS}
+    require_memory(replicates.shape, "A copy of the replicates", "Replicate fewer draws.")
+    seen = observed.notnull().to_numpy() & replicates[0, 0].notnull().to_numpy()
+    terms = _terms_by_date(groups, replicates)
+
+    cells = np.nonzero(seen)
+    parts = {name: cells}
+    if by is not None:
+        labels, place = replicates.get_index(by).astype(str), cells[dims.index(by)]
+        parts = {labels[k]: tuple(x[place == k] for x in cells) for k in np.unique(place)}
+    out: dict[str, dict[str, xr.DataArray]] = {}
+    for label, at in parts.items():
+        arrays = {"observed_data": observed.values[at]}
+        arrays["posterior_predictive"] = replicates.values[(..., *at)]
+        if terms is not None:
+            arrays["log_likelihood"] = terms[..., at[0]]
+        for group, values in arrays.items():
+            coords = (draws if values.ndim > 1 else {}) | {f"{label}_obs": np.arange(len(at[0]))}
+            out.setdefault(group, {})[label] = xr.DataArray(values, coords, tuple(coords))
+    flat = {group: xr.Dataset(variables) for group, variables in out.items()}
+    return from_groups({"posterior": groups["posterior"].sel(draws)} | flat)
+
+
+def _terms_by_date(groups: dict[str, xr.Dataset], replicates: xr.DataArray) -> Array | None:
+    """(chain, draw, dates): the terms that weight these replicates into LOO ones, if any do."""
+    terms = groups.get("log_likelihood", xr.Dataset()).get(replicates.name)
+    if terms is None or replicates.attrs.get("states") != "leave_out":
+        return None
+    if (terms.attrs.get("kind"), terms.attrs.get("unit")) != ("leave_out", "date"):
+        return None
+    if not replicates["draw"].isin(terms["draw"]).all():
+        raise ValueError(
+            "idata.log_likelihood must cover the replicated draws; got terms for other draws. Give "
+            "replicate the thin of compute_log_likelihood, or a multiple of it."
+        )
+    labels = {
+        ours: replicates[dim].values
+        for ours, dim in zip(terms.dims, replicates.dims[:3], strict=True)
+    }
+    return terms.reindex(labels).to_numpy()
