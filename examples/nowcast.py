@@ -64,7 +64,7 @@ def main() -> None:
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(12, 3.8), layout="constrained")
     matss.plot_forecast(draws, after, [("output", "North")], history=24, axes=left)
-    matss.plot_news(causes, by="release", top=6, ax=right)
+    matss.plot_news(causes, ax=right)
     right.set_xlabel("effect on the quarter's log growth")
     figure.savefig("nowcast.png", dpi=120)
 

@@ -112,7 +112,7 @@ def news(
     thin: int = 1,
     future: Mapping[str, Any] | None = None,
     standardized: bool = True,
-    sweeps: int = 5,
+    sweeps: int = 10,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:

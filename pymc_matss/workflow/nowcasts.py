@@ -28,7 +28,7 @@ def nowcast(
     since: Any = None,
     future: Mapping[str, Any] | None = None,
     original_units: bool = False,
-    sweeps: int = 5,
+    sweeps: int = 10,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:

@@ -41,7 +41,7 @@ def position_of(name: str, label: Any, index: pd.Index) -> int:
         else:
             found = np.atleast_1d(np.arange(len(index))[index.get_loc(label)])
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-        found = np.empty(0)
+        found = np.empty(0, np.intp)
     if len(found) != 1:
         ends = f"{format_date(index[0])}, ..., {format_date(index[-1])}"
         raise ValueError(f"{name} must be one of {ends}; got {label!r}.")

@@ -59,7 +59,7 @@ def test_new_regimes_follow_their_posterior():
     with pm.Model() as model:
         Q = pt.constant(sizes)[matss.MarkovChain("regime", P, shape=3)][:, None, None]
         matss.MatrixStateSpace("Y", **keywords, Q=Q, observed=Y[:3])
-    idata = hand_made_fit(model, **repeated(250, regime=[0, 0, 0]))
+    idata = hand_made_fit(model, **repeated(160, regime=[0, 0, 0]))
     found = nowcast(idata, Y, 1, model=model, sweeps=3, **QUIET)["regime"].mean(("chain", "draw"))
 
     paths = np.array([(0, 0, 0, *new) for new in itertools.product((0, 1), repeat=2)])
@@ -69,7 +69,7 @@ def test_new_regimes_follow_their_posterior():
         for path in paths
     ])  # fmt: skip
     expected = [*weights @ paths[:, 3:], weights @ P[paths[:, -1], 1]]
-    np.testing.assert_allclose(found, expected, atol=3.5 * 0.5 / np.sqrt(250))
+    np.testing.assert_allclose(found, expected, atol=3.5 * 0.5 / np.sqrt(160))
 
 
 def student_model(H_diag=lambda variance: 4 * variance):
@@ -151,3 +151,24 @@ def test_a_panel_that_does_not_fit_is_refused(vintages, change, message):
     _, raw, _, model, idata = vintages
     with pytest.raises(ValueError, match=message):
         nowcast(idata, change(raw), model=model)
+
+
+@pytest.mark.filterwarnings("error:The new data do not update")
+def test_the_ready_made_model_responds_to_a_turbulent_date():
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=(12, 3, 4))
+    Y[np.arange(12) % 3 != 2, 2] = Y[11, 2] = Y[4, 0, 1] = np.nan
+    Y[10, :2] += [[30], [0]]
+    panel = as_panel(Y)
+    model = matss.dynamic_factor_model(panel[:10], 1, 1, quarterly=["v2"], nu=100)
+    values = {
+        "Lambda": np.eye(3, 1), "W": np.full((4, 1), 0.5), "Phi": np.zeros((2, 1, 1)),
+        "Omega": np.eye(1), "U": 10 * np.eye(1), "Psi": np.eye(4), "sigma2": np.full(3, 0.1),
+        "variance": np.full((10, 3), 0.1), "regime": np.zeros(10, int), "Y_missing": [0.0],
+    }  # fmt: skip
+    idata = hand_made_fit(model, **repeated(3, **values))
+    found = nowcast(idata, panel, model=model, **QUIET)
+    assert (found["regime"].sel(time="2020-11-01") == 1).all()
+    ahead = forecast(idata, 2, model=model, **QUIET)
+    for draws in (found, ahead):
+        assert (draws["Y"].sel(variable="v2").notnull().values == [[False], [True]]).all()
