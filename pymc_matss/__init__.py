@@ -8,23 +8,91 @@ from pymc_matss.distributions.state_space import MatrixStateSpace
 from pymc_matss.distributions.stationary_var import StationaryVAR
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.kalman.system import System
+from pymc_matss.models.dynamic_factor import dynamic_factor_model
 from pymc_matss.models.families import bilinear_factor, companion, marma
 from pymc_matss.models.regression import with_regression
 from pymc_matss.models.structural import cycle, local_level, local_trend, seasonal
+from pymc_matss.plots import (
+    plot_factors,
+    plot_fit,
+    plot_forecast,
+    plot_loadings,
+    plot_news,
+    plot_regimes,
+)
 from pymc_matss.steps import MissingCellsStep, RegimeStep, ScaleMixtureStep, StiefelStep
-from pymc_matss.workflow.identification import identify
-from pymc_matss.workflow.states import sample_states
-from pymc_matss.workflow.forecasts import forecast
-from pymc_matss.workflow.criteria import loo, waic
-from pymc_matss.workflow.pointwise import compute_log_likelihood
-from pymc_matss.models.dynamic_factor import dynamic_factor_model
 from pymc_matss.steps.factor import FactorGibbs, FactorNUTS
+from pymc_matss.workflow.backtests import backtest
+from pymc_matss.workflow.criteria import loo, waic
 from pymc_matss.workflow.fitting import fit
+from pymc_matss.workflow.forecasts import forecast
+from pymc_matss.workflow.grid import concentration_ratio, factor_grid
+from pymc_matss.workflow.identification import identify
+from pymc_matss.workflow.impulses import impulse_responses, variance_decomposition
 from pymc_matss.workflow.imputed import imputed_cells
+from pymc_matss.workflow.news import news
+from pymc_matss.workflow.nowcasts import nowcast
+from pymc_matss.workflow.pointwise import compute_log_likelihood
 from pymc_matss.workflow.replicates import drop_gaps, replicate
 from pymc_matss.workflow.residuals import residuals
+from pymc_matss.workflow.saving import load, save
 from pymc_matss.workflow.shares import variance_shares
-from pymc_matss.workflow.nowcasts import nowcast
-from pymc_matss.workflow.news import news
-from pymc_matss.workflow.impulses import impulse_responses, variance_decomposition
-from pymc_matss.plots import plot_factors, plot_fit, plot_forecast, plot_loadings, plot_news, plot_regimes
+from pymc_matss.workflow.states import sample_states
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FactorGibbs",
+    "FactorNUTS",
+    "InverseWishart",
+    "MarkovChain",
+    "MatrixStateSpace",
+    "MissingCellsStep",
+    "RegimeStep",
+    "ScaleMixture",
+    "ScaleMixtureStep",
+    "StationaryVAR",
+    "Stiefel",
+    "StiefelStep",
+    "System",
+    "backtest",
+    "bilinear_factor",
+    "companion",
+    "compute_log_likelihood",
+    "concentration_ratio",
+    "cycle",
+    "drop_gaps",
+    "dynamic_factor_model",
+    "factor_grid",
+    "fit",
+    "forecast",
+    "identify",
+    "impulse_responses",
+    "imputed_cells",
+    "load",
+    "local_level",
+    "local_trend",
+    "loo",
+    "marma",
+    "news",
+    "nowcast",
+    "plot_factors",
+    "plot_fit",
+    "plot_forecast",
+    "plot_loadings",
+    "plot_news",
+    "plot_regimes",
+    "prepare",
+    "read_panel",
+    "replicate",
+    "residuals",
+    "restore",
+    "sample_states",
+    "save",
+    "seasonal",
+    "to_panel",
+    "variance_decomposition",
+    "variance_shares",
+    "waic",
+    "with_regression",
+]

@@ -43,3 +43,8 @@ def set_group(idata: InferenceData, name: str, group: xr.Dataset) -> None:
     if name in idata.groups():
         delattr(idata, name)
     idata.add_groups({name: group})
+
+
+def elpd_of(result: Any) -> float:
+    """The estimate in what `az.loo` returns."""
+    return float(result.elpd if _USES_DATA_TREE else result.elpd_loo)

@@ -64,7 +64,8 @@ def factorise(equations: Equations) -> tuple[Array, float]:
 
 
 @loop
-def _gather(out: Array, equations: Equations, Z: Array, where: Array, X: Array) -> None:
+def gather(out: Array, equations: Equations, Z: Array, where: Array, X: Array) -> None:
+    """Add Z' H^-1 X, as in `explained`."""
     for row in range(len(X)):
         t, i = where[row, 0], where[row, 1]
         for a in range(equations.firsts[i], Z.shape[1]):
@@ -72,7 +73,7 @@ def _gather(out: Array, equations: Equations, Z: Array, where: Array, X: Array) 
 
 
 @loop
-def _solve_lower(factor: Array, window: int, B: Array) -> None:
+def solve_lower(factor: Array, window: int, B: Array) -> None:
     for a in range(len(B)):
         for j in range(1, min(window, len(B) - a)):
             add(B[a + j], -factor[a, j], B[a])
@@ -86,8 +87,8 @@ def explained(equations: Equations, factor: Array, Z: Array, where: Array, X: Ar
     Row j of X, which is padded, was observed at date `where[j, 0]` through `Z[where[j, 1]]`.
     """
     out = scratch(len(factor), X.shape[1])
-    _gather(out, equations, Z, where, X)
-    _solve_lower(factor, Z.shape[1], out)
+    gather(out, equations, Z, where, X)
+    solve_lower(factor, Z.shape[1], out)
     return out
 
 

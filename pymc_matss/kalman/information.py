@@ -12,7 +12,6 @@ import numpy as np
 from pymc_matss.kalman.compiling import Array, kernel, loop
 from pymc_matss.kalman.filter import RowModel, update_mean, update_scale
 from pymc_matss.kalman.lanes import (
-    add,
     add_outer,
     add_product,
     assign,
@@ -39,13 +38,17 @@ def _swap_rows(matrix: Array, i: int, j: int) -> None:
 
 
 @loop
-def discount(Pi: Array, P: Array, first: Array, second: Array, Gamma: Array) -> float:
-    """Multiply two matrices by the inverse of Gamma = I + Pi P, which is scratch; log |Gamma|."""
+def discount(Pi: Array, P: Array, first: Array, second: Array, work: Array) -> float:
+    """Multiply two matrices by the inverse of Gamma = I + Pi P; returns log |Gamma|.
+
+    The last argument is scratch, with a row more than Gamma.
+    """
     s = len(P)
+    Gamma, slopes = work[:s], work[s]
     multiply(Gamma, Pi, P)
     for a in range(s):
         Gamma[a, a] += 1.0
-    log_determinant = 0.0
+    log_determinant, running = 0.0, 1.0
     for a in range(s):
         pivot = a
         for b in range(a + 1, s):
@@ -55,18 +58,16 @@ def discount(Pi: Array, P: Array, first: Array, second: Array, Gamma: Array) -> 
             _swap_rows(Gamma, a, pivot)
             _swap_rows(first, a, pivot)
             _swap_rows(second, a, pivot)
-        log_determinant += np.log(abs(Gamma[a, a]))
+        running *= abs(Gamma[a, a])
+        if not 1e-20 < running < 1e20:
+            log_determinant, running = log_determinant + np.log(running), 1.0
         inverse = 1.0 / Gamma[a, a]
-        assign(Gamma[a], inverse, Gamma[a])
-        assign(first[a], inverse, first[a])
-        assign(second[a], inverse, second[a])
         for b in range(s):
-            slope = Gamma[b, a]
-            if b != a and slope != 0.0:
-                add(Gamma[b], -slope, Gamma[a])
-                add(first[b], -slope, first[a])
-                add(second[b], -slope, second[a])
-    return log_determinant
+            slopes[b] = Gamma[b, a] * (b != a)
+        for matrix in (Gamma, first, second):
+            assign(matrix[a], inverse, matrix[a])
+            add_outer(matrix, -1.0, slopes, matrix[a], s)
+    return log_determinant + np.log(running)
 
 
 @loop
@@ -81,7 +82,8 @@ def _filter_backward(
     V: Array,
     F: Array,
 ) -> bool:
-    P, slope, Pi, Gamma = square[0], square[1], square[2], square[3]
+    s = len(model.P1)
+    P, slope, Pi, work = square[0, :s], square[1, :s], square[2, :s], square[3]
     A, E, K, V_slope = wide[0], wide[1], rows[0], rows[1]
     for t in range(len(X) - 1, 0, -1):
         # Given the previous state x, the mean is A + slope x, and the innovation V + V_slope x.
@@ -99,9 +101,9 @@ def _filter_backward(
         assign(Pi, 1.0, out.Pi[t])
         assign(E, 1.0, out.B[t])
         add_product(E, -1.0, Pi, A)
-        discount(out.Pi[t], P, Pi, E, Gamma)
-        multiply(Gamma, Pi, slope)
-        multiply(out.Pi[t - 1], slope.T, Gamma)
+        discount(out.Pi[t], P, Pi, E, work)
+        multiply(P, Pi, slope)
+        multiply(out.Pi[t - 1], slope.T, P)
         multiply(out.B[t - 1], slope.T, E)
         for i in range(len(Z)):
             if observed[i]:
@@ -116,7 +118,7 @@ def _backward_information(model: RowModel, X: Array, C: Array) -> tuple[bool, In
     dates, m, width = X.shape
     s = len(model.P1)
     out = Information(zeros(dates, s, s), zeros(dates, s, width))
-    square, wide, rows = zeros(4, s, s), zeros(2, s, width), zeros(2, m, s)
+    square, wide, rows = zeros(4, s + 1, s), zeros(2, s, width), zeros(2, m, s)
     valid = _filter_backward(model, X, C, out, square, wide, rows, scratch(m, width), np.ones(m))
     return valid, out
 
@@ -135,14 +137,14 @@ def filter_backward(model: RowModel, X: Array, C: Array) -> Information:
 def combine(information: Information, A: Array, P: Array) -> None:
     """Overwrite filtered or predicted moments with those that also know the later dates."""
     _, s, width = A.shape
-    E, Pi, Gamma, PiP = scratch(s, width), scratch(s, s), scratch(s, s), scratch(s, s)
+    E, Pi, work, PiP = scratch(s, width), scratch(s, s), scratch(s + 1, s), scratch(s, s)
     for t in range(len(A)):
         assign(Pi, 1.0, information.Pi[t])
         assign(E, 1.0, information.B[t])
         add_product(E, -1.0, Pi, A[t])
-        discount(information.Pi[t], P[t], Pi, E, Gamma)
+        discount(information.Pi[t], P[t], Pi, E, work)
         add_product(A[t], 1.0, P[t], E)
         multiply(PiP, Pi, P[t])
-        assign(Gamma, 1.0, P[t])
-        add_product(P[t], -1.0, Gamma, PiP)
+        assign(Pi, 1.0, P[t])
+        add_product(P[t], -1.0, Pi, PiP)
         mirror(P[t])

@@ -61,7 +61,7 @@ def model_along(
 
 @loop
 def _later_dates(
-    Pi: Array, B: Array, A: Array, P: Array, r: int, wide: Array, Gamma: Array
+    Pi: Array, B: Array, A: Array, P: Array, r: int, wide: Array, work: Array
 ) -> float:
     """The log density of the later dates given the filtered moments, up to a constant."""
     E, PE, unused = wide[0], wide[1], wide[2]
@@ -69,7 +69,7 @@ def _later_dates(
     add_product(E, -1.0, Pi, A)
     total = dot(A, B) + dot(A, E)
     multiply(PE, P, E)
-    total -= r * discount(Pi, P, E, unused, Gamma)
+    total -= r * discount(Pi, P, E, unused, work)
     return 0.5 * (total + dot(PE, E))
 
 
@@ -92,7 +92,7 @@ def _sweep(
     F: Array,
     weights: Array,
 ) -> None:
-    regimes = len(weights)
+    regimes, s = len(weights), P.shape[1]
     before_A, before_P = A[regimes], P[regimes]  # they come holding the start
     for t in range(len(path)):
         for j in range(regimes):
@@ -111,7 +111,9 @@ def _sweep(
                 T = at(at(tables.T, j), t)
                 assign(A[j], 1.0, at(at(tables.C, j), t))
                 add_product(A[j], 1.0, T, before_A)
-                predict_scale(P[j], before_P, T, at(at(tables.RQR, j), t), square[0], square[1])
+                predict_scale(
+                    P[j], before_P, T, at(at(tables.RQR, j), t), square[0, :s], square[1, :s]
+                )
             Z = at(at(tables.Z, j), t)
             if not update_scale(P[j], K, F, Z, at(at(tables.h, j), t), observed[t]):
                 continue
@@ -145,7 +147,7 @@ def _run_sweep(
     assign(A[regimes], 1.0, start[0])
     assign(P[regimes], 1.0, start[1])
     room = (
-        zeros(2, s, s),
+        zeros(2, s + 1, s),
         zeros(3, s, r),
         scratch(m, s),
         scratch(m, r),

@@ -45,6 +45,11 @@ class FactorModel(NamedTuple):
             groups.remove("sigma2")  # its move scales the variances too
         return groups, broken
 
+    def is_ready_made(self, model: Any) -> bool:
+        """Whether `arguments` build this very model: no prior replaced, and no term added."""
+        terms = {*model.basic_RVs, *model.potentials}
+        return self.arguments is not None and terms == {self.observed, *self.defaults.values()}
+
     def _is_used(self, name: str) -> bool:
         n, r = self.problem.priors.W.shape
         return name != "Psi" or n > r
@@ -121,9 +126,10 @@ class _FactorStep(Step):
 class FactorNUTS(_FactorStep):
     """The default sampler of `dynamic_factor_model`, as a step for `pm.sample`.
 
-    With the factors integrated out, it draws the regimes, moves W with U and Psi integrated out too,
-    draws those, and runs NUTS on Lambda, Omega and Phi. It then draws the factors, and given them the
-    missing cells and the variances. Variables whose prior was replaced are left to other steps.
+    With the factors integrated out, it draws the regimes, moves W with U and Psi integrated out
+    too, draws those, and runs NUTS on Lambda, Omega and Phi. It then draws the factors, and given
+    them the missing cells and the variances. Variables whose prior was replaced are left to other
+    steps.
 
     Parameters
     ----------

@@ -137,7 +137,8 @@ def fit(
     with threadpool_limits(1):
         modes = _search(noted, model, starts, search_rng, progressbar)
         table = _table(modes, starts)
-        _log.info("The best modes from %d starts:\n%s", starts, table.to_dataframe().round(1))
+        if not options.get("quiet"):
+            _log.info("The best modes from %d starts:\n%s", starts, table.to_dataframe().round(1))
         points = [scatter(noted.problem, modes[0].at, rng) for rng in start_rng.spawn(chains)]
         defaults = {
             "compute_convergence_checks": False,

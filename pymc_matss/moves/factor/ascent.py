@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from pymc_matss.kalman.compiling import contiguous
 from pymc_matss.moves.factor import errors, given_factors, spans, symmetries, volatility
+from pymc_matss.moves.factor.chart import shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw
-from pymc_matss.moves.factor.dynamics import Chart, Dynamics, shock_squares
+from pymc_matss.moves.factor.dynamics import Dynamics
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, is_stationary
 from pymc_matss.moves.stiefel import orthonormalise
@@ -25,7 +27,9 @@ class Peak(NamedTuple):
 def _log_priors(problem: Problem, at: Parameters) -> float:
     """Of all but W, U and Psi."""
     priors, precision = problem.priors, np.linalg.inv(at.Omega)
-    total = np.vdot(priors.Lambda, at.Lambda) + given_factors.Phi_prior(priors, at.Phi, at.Omega)
+    total = np.vdot(priors.Lambda, at.Lambda) + given_factors.log_Phi_prior(
+        priors, at.Phi, at.Omega
+    )
     total -= (
         priors.Omega_degrees * np.linalg.slogdet(at.Omega)[1]
         + priors.Omega_size * np.trace(precision)
@@ -42,26 +46,21 @@ def _log_priors(problem: Problem, at: Parameters) -> float:
 
 def _expectation_maximisation(problem: Problem, at: Parameters) -> Parameters:
     """A cheap step for Lambda, Omega and Phi: safe from any start, but slow near a mode."""
-    priors, law, X, r = (
-        problem.priors,
-        FactorLaw.at(problem, at),
-        whitened_rows(problem, at),
-        len(at.U),
-    )
-    F = law.solve(law.explained(X))
-    sums = law.statistics(X, F, law.moments(F, r))
+    priors, law, X = problem.priors, FactorLaw(problem, at), whitened_rows(problem, at)
+    F = law.factors(X, None)
+    sums = law.statistics(X, F, expected=True)
     pull = (sums.loading_cross + priors.Lambda)[..., None]
     Lambda, G = orthonormalise(np.linalg.solve(sums.loading_squares, pull)[..., 0])
     Phi = given_factors.by_lag(given_factors.Phi_law(problem, at.Omega, sums)[0])
     while not is_stationary(Phi):
-        Phi = (Phi + at.Phi) / 2
+        Phi = contiguous((Phi + at.Phi) / 2)
     Omega = G @ shock_squares(sums, Phi) @ G.T + priors.Omega_size * np.eye(len(G))
-    Omega /= priors.Omega_degrees + r * len(F) / len(G)
+    Omega /= priors.Omega_degrees + len(at.U) * len(F) / len(G)
     return at._replace(Lambda=Lambda, Omega=Omega, Phi=G @ Phi @ np.linalg.inv(G))
 
 
 def _quasi_newton(problem: Problem, at: Parameters) -> Parameters:
-    target = Dynamics(problem, at, Chart.around(at.Lambda))
+    target = Dynamics(problem, at, whitened_rows(problem, at))
     root = target.covariance_root()
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -76,12 +75,11 @@ def _quasi_newton(problem: Problem, at: Parameters) -> Parameters:
 
 
 def _errors(problem: Problem, at: Parameters) -> Parameters:
-    law, (n, r) = FactorLaw.at(problem, at), at.W.shape
-    F = law.solve(law.explained(whitened_rows(problem, at)))
-    signal = errors.signal_of(at, law.fitted(F, r))
-    at = errors.redraw_cells(problem, at, signal, None)
+    law, (n, r) = FactorLaw(problem, at), at.W.shape
+    fitted = law.fitted(law.factors(whitened_rows(problem, at), None))
+    at = errors.redraw_cells(problem, at, fitted, None)
     squares = (
-        errors.error_squares(problem, at, signal) + r * law.signal_variances() * problem.observed
+        errors.error_squares(problem, at, fitted) + r * law.signal_variances() * problem.observed
     )
     if not problem.heavy_tails:
         shape = problem.priors.sigma2_shape + n * problem.observed.sum(axis=0) / 2
@@ -104,7 +102,7 @@ def ascend(problem: Problem, at: Parameters, *, polish: bool = False, exchanges:
     at = _errors(problem, at)
     at = symmetries.rescaled(at, float(symmetries.gig_mode(*symmetries.scale_law(problem, at))))
 
-    law = FactorLaw.at(problem, at)
+    law = FactorLaw(problem, at)
     columns = ColumnLaw(problem, at, law)
     W = spans.exchange_directions(columns, at.W, exchanges)
     at = at._replace(
@@ -115,11 +113,11 @@ def ascend(problem: Problem, at: Parameters, *, polish: bool = False, exchanges:
 
 def _height(problem: Problem, at: Parameters, law: FactorLaw, columns: ColumnLaw) -> float:
     n, r = at.W.shape
-    total = columns.density(at.W)[0] + r * law.log_volume + _log_priors(problem, at)
+    total = columns.density(at.W)[0] + r * law.precision.log_volume + _log_priors(problem, at)
     total -= n / 2 * np.log(at.variance[problem.observed]).sum()
     return float(total - r * len(at.Omega) / 2 * np.log(at.kappa[at.regime[1:]]).sum())
 
 
 def height(problem: Problem, at: Parameters) -> float:
-    law = FactorLaw.at(problem, at)
+    law = FactorLaw(problem, at)
     return _height(problem, at, law, ColumnLaw(problem, at, law))

@@ -11,8 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from pymc_matss.kalman.compiling import Array
-from pymc_matss.moves.factor.factors import FactorLaw, pad
+from pymc_matss.kalman.banded import gather, solve_lower
+from pymc_matss.kalman.compiling import Array, kernel
+from pymc_matss.kalman.dense import block, symmetric
+from pymc_matss.kalman.lanes import add_product, assign, combine_plain, scratch
+from pymc_matss.moves.factor.factors import FactorLaw, Precision
 from pymc_matss.moves.factor.problem import Parameters, Problem, complement, whitener
 from pymc_matss.moves.nuts import Trajectory
 from pymc_matss.moves.stiefel import orthonormalise
@@ -36,6 +39,27 @@ def log_determinant(matrix: Array, W: Array) -> tuple[float, Array]:
     return np.inf if failed else 2 * np.log(lower.diagonal()).sum(), 2 * solved.T
 
 
+@kernel
+def _grams(rows: Array, where: Array, precision: Precision) -> tuple[Array, Array]:
+    """G_H and G_V, a few rows at a time so that they stay in the cache."""
+    n, equations = rows.shape[1], precision.equations
+    G, plain, weighted = scratch(n, n), scratch(48, n), scratch(48, n)
+    B = scratch(len(precision.factor), n)
+    for first in range(0, len(rows), 48):
+        count = min(48, len(rows) - first)
+        for j in range(count):
+            row, t, i = rows[first + j], where[first + j, 0], where[first + j, 1]
+            combine_plain(plain[j], row, 0.0, row)
+            assign(weighted[j], equations.weights[t, i], plain[j])
+        add_product(G, 1.0, weighted[:count].T, plain[:count])
+        gather(B, equations, precision.Z, where[first : first + count], plain[:count])
+    G_H = symmetric(block(G, n, n))
+    solve_lower(precision.factor, precision.Z.shape[1], B)
+    for first in range(0, len(B), 48):
+        add_product(G, -1.0, B[first : first + 48].T, B[first : first + 48])
+    return G_H, symmetric(block(G, n, n))
+
+
 class ColumnLaw:
     """The law of (W, U, Psi) given the rest, with the factors integrated out."""
 
@@ -43,12 +67,8 @@ class ColumnLaw:
         self.problem, self.priors = problem, problem.priors
         rows, (self.n, self.r) = problem.rows(at.cells), at.W.shape
         self.rows = len(rows)
-        scaled = rows * np.sqrt(law.equations.weights[:, :-2][problem.observed])[:, None]
-        self.explained = law.explained(pad(rows))[:, : self.n]
-        self.G_H = scaled.T @ scaled
-        self.inside = (
-            self.G_H - self.explained.T @ self.explained + self.priors.U_size * np.eye(self.n)
-        )
+        self.G_H, G_V = _grams(rows, problem.where, law.precision)
+        self.inside = G_V + self.priors.U_size * np.eye(self.n)
         self.outside = self.G_H + self.priors.Psi_size * np.eye(self.n)
         self.U_degrees = self.priors.U_degrees + self.rows
         cells = 1 if problem.dense_Psi else self.n - self.r
@@ -101,7 +121,7 @@ class ColumnLaw:
         return basis @ block @ basis.T
 
     def curvatures(self, inside: Array, outside: Array) -> Array:
-        """About how sharply the density bends when direction i of `inside` turns to j of `outside`."""
+        """About how sharply the density bends as column i of `inside` turns to j of `outside`."""
         V, H = (
             [np.einsum("ia,ia->a", x, G @ x) for x in (inside, outside)]
             for G in (self.inside, self.outside)

@@ -1,4 +1,4 @@
-"""Given the factors: the missing cells and the errors' variances."""
+"""The missing cells and the errors' variances, given `fitted`, the rows' whitened signal."""
 
 import numpy as np
 
@@ -16,19 +16,14 @@ def _right_root(at: Parameters) -> Array:
     return np.hstack([at.W @ whitener(at.U), outside])
 
 
-def signal_of(at: Parameters, fitted: Array) -> Array:
-    """(rows, n), from the whitened signal."""
-    return fitted @ (at.W @ np.linalg.cholesky(at.U)).T
-
-
 def redraw_cells(
-    problem: Problem, at: Parameters, signal: Array, rng: np.random.Generator | None
+    problem: Problem, at: Parameters, fitted: Array, rng: np.random.Generator | None
 ) -> Parameters:
     """Draw the missing cells, or without `rng` set them to their means."""
     if not len(at.cells):
         return at
     errors, J = np.zeros(problem.Y.shape), _right_root(at)
-    errors[problem.observed] = problem.rows(at.cells) - signal
+    errors[problem.observed] = problem.rows(at.cells) - fitted @ (at.W @ np.linalg.cholesky(at.U)).T
     left = (problem.observed / at.variance)[:, None]
     noise = np.zeros_like(at.cells) if rng is None else rng.standard_normal(len(at.cells))
     return at._replace(
@@ -36,12 +31,10 @@ def redraw_cells(
     )
 
 
-def error_squares(problem: Problem, at: Parameters, signal: Array) -> Array:
+def error_squares(problem: Problem, at: Parameters, fitted: Array) -> Array:
     """(dates, m): e U_Y^-1 e' for each row of errors; 0 where it is missing."""
-    errors, squares = (
-        (problem.rows(at.cells) - signal) @ _right_root(at),
-        np.zeros(at.variance.shape),
-    )
+    errors, squares = problem.rows(at.cells) @ _right_root(at), np.zeros(at.variance.shape)
+    errors[:, : fitted.shape[1]] -= fitted
     squares[problem.observed] = np.einsum("ij,ij->i", errors, errors)
     return squares
 

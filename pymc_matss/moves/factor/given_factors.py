@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss.kalman.compiling import Array, contiguous
+from pymc_matss.moves.factor.chart import Phi_prior, shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw, draw_inverse_wishart
-from pymc_matss.moves.factor.dynamics import shock_squares
 from pymc_matss.moves.factor.factors import Statistics
 from pymc_matss.moves.factor.problem import Parameters, Priors, Problem, is_stationary
 from pymc_matss.moves.stiefel import column_walk
@@ -37,11 +37,9 @@ def walk_W(
     return column_walk(logp, at.W, sizes, rng)
 
 
-def Phi_prior(priors: Priors, Phi: Array, Omega: Array) -> float:
-    """The log density of a stationary Phi; its constant does not depend on Omega."""
-    E = Phi - priors.Phi_mean[:, None, None] * np.eye(len(Omega))
-    squares = (E @ Omega @ E.mT / priors.Phi_variance[:, None, None]).sum(axis=0)
-    return float(-np.vdot(np.linalg.inv(Omega), squares) / 2)
+def log_Phi_prior(priors: Priors, Phi: Array, Omega: Array) -> float:
+    matrices = map(contiguous, (Phi, Omega, np.linalg.inv(Omega)))
+    return Phi_prior(priors, *matrices, np.zeros(Phi.shape), np.zeros(Omega.shape))
 
 
 def redraw_Omega(
@@ -50,9 +48,9 @@ def redraw_Omega(
     """Step 6. The paper's draw leaves out Phi's prior, which depends on Omega: here it proposes."""
     priors, k = problem.priors, len(at.Omega)
     blocks = len(problem.Y) - 1 + problem.window_weights.shape[1]
-    scale = priors.Omega_size * np.eye(k) + shock_squares(sums, at.Phi)
+    scale = priors.Omega_size * np.eye(k) + shock_squares(sums, contiguous(at.Phi))
     proposal = draw_inverse_wishart(priors.Omega_degrees + len(at.U) * blocks, scale, rng)
-    odds = Phi_prior(priors, at.Phi, proposal) - Phi_prior(priors, at.Phi, at.Omega)
+    odds = log_Phi_prior(priors, at.Phi, proposal) - log_Phi_prior(priors, at.Phi, at.Omega)
     return proposal if -rng.exponential() < odds else at.Omega
 
 
@@ -66,7 +64,7 @@ def Phi_law(problem: Problem, Omega: Array, sums: Statistics) -> tuple[Array, Ar
 
 
 def by_lag(Phi: Array) -> Array:
-    return Phi.reshape(len(Phi), -1, len(Phi)).transpose(1, 0, 2)
+    return Phi.reshape(len(Phi), -1, len(Phi)).transpose(1, 0, 2).copy()
 
 
 def redraw_Phi(

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_matss.kalman.cells import Cells, find_cells
-from pymc_matss.kalman.compiling import Array
+from pymc_matss.kalman.compiling import Array, kernel
+from pymc_matss.kalman.lanes import zeros
+from pymc_matss.kalman.start import stationary_start
 
 
 class Priors(NamedTuple):
@@ -86,11 +88,15 @@ class Problem:
         return np.pad(self.weights, ((0, 0), (0, blocks - self.weights.shape[1])))[:, ::-1].copy()
 
 
+@kernel
 def is_stationary(Phi: Array) -> bool:
     lags, k, _ = Phi.shape
-    T = np.eye(lags * k, k=-k)
-    T[:k] = np.hstack(list(Phi))
-    return bool(np.isfinite(T).all() and np.abs(np.linalg.eigvals(T)).max() < 1)
+    s = lags * k
+    T = np.zeros((1, s, s))
+    for a in range(s):
+        for b in range(s):
+            T[0, a, b] = Phi[b // k, a, b % k] if a < k else a - k == b
+    return stationary_start(T, zeros(1, s, 1), zeros(1, s, s))[0]
 
 
 def whitener(scale: Array) -> Array:

@@ -14,8 +14,8 @@ from pymc_matss.kalman.cells import first_guess
 from pymc_matss.moves.factor import symmetries
 from pymc_matss.moves.factor.ascent import ascend
 from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi
-from pymc_matss.moves.factor.dynamics import Chart, Dynamics
-from pymc_matss.moves.factor.factors import FactorLaw
+from pymc_matss.moves.factor.dynamics import Dynamics
+from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.factor.spans import local_coordinates
 from pymc_matss.moves.stiefel import orthonormalise
@@ -126,7 +126,7 @@ def scatter(
     problem: Problem, at: Parameters, rng: np.random.Generator, spread: float = 2.5
 ) -> Parameters:
     """A chain's start: a draw around a mode, `spread` times as wide as the posterior there."""
-    dynamics = Dynamics(problem, at, Chart.around(at.Lambda))
+    dynamics = Dynamics(problem, at, whitened_rows(problem, at))
     step = spread * dynamics.covariance_root() @ rng.standard_normal(len(dynamics.start))
     while dynamics(dynamics.start + step)[0] == -np.inf:
         step /= 2
@@ -139,7 +139,7 @@ def scatter(
         variance *= np.exp(spread * rng.standard_normal(variance.shape) / np.sqrt(n / 2 + 4))
     at = at._replace(sigma2=sigma2, variance=variance)
 
-    law = ColumnLaw(problem, at, FactorLaw.at(problem, at))
+    law = ColumnLaw(problem, at, FactorLaw(problem, at))
     inside, outside, widths = local_coordinates(law, at.W)
     W = inside + outside @ (spread * widths * rng.standard_normal(widths.shape))
     W = orthonormalise(W @ inside.T @ at.W)[0]

@@ -21,7 +21,7 @@ def _aligned(law: ColumnLaw, W: Array) -> Array:
 
 
 def local_coordinates(law: ColumnLaw, W: Array) -> tuple[Array, Array, Array]:
-    """Bases of W's span and of the rest, and the posterior's widths in X of inside + outside @ X."""
+    """Bases of W's span and of the rest, and the widths of X in inside + outside @ X."""
     inside, outside = _principal(W, law.outside), _principal(complement(W), law.outside)
     return inside, outside, 1 / np.sqrt(np.abs(law.curvatures(inside, outside).T) + 0.2 * law.rows)
 

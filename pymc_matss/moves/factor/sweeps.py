@@ -11,7 +11,7 @@ import numpy as np
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.moves.factor import errors, given_factors, symmetries
 from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi, turn_W
-from pymc_matss.moves.factor.dynamics import Chart, Dynamics
+from pymc_matss.moves.factor.dynamics import Dynamics, chart_around
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 from pymc_matss.moves.factor.volatility import redraw_regimes
@@ -55,35 +55,35 @@ class Sweep:
         self._regimes()
         if "columns" in self.groups:
             self._turn_columns()
+        X = whitened_rows(self.problem, self.at)
         if "dynamics" in self.groups:
-            self._nuts()
-        law, r = FactorLaw.at(self.problem, self.at), len(self.at.U)
-        F = law.draw(whitened_rows(self.problem, self.at), r, self.rng)
-        signal = errors.signal_of(self.at, law.fitted(F, r))
-        self._cells(signal)
-        self._variances(signal)
+            self._nuts(X)
+        law = FactorLaw(self.problem, self.at)
+        fitted = law.fitted(law.factors(X, self.rng))
+        self._cells(fitted)
+        self._variances(fitted)
         if self.problem.heavy_tails and "sigma2" in self.groups:
             self.at = errors.recentre_sigma2(self.problem, self.at, self.rng)
         self._symmetries()
 
     def gibbs(self) -> None:
         """The paper's nine steps."""
-        problem, rng, r = self.problem, self.rng, len(self.at.U)
+        problem, rng = self.problem, self.rng
         self._regimes()  # 1
-        law = FactorLaw.at(problem, self.at)  # 2
+        law = FactorLaw(problem, self.at)  # 2
         if "columns" in self.groups:
             columns, W = ColumnLaw(problem, self.at, law), self.at.W
             self.at = self.at._replace(Psi=columns.draw_Psi(W, rng), U=columns.draw_U(W, rng))
-        F = law.draw(whitened_rows(problem, self.at), r, rng)
-        self._cells(errors.signal_of(self.at, law.fitted(F, r)))  # 3
-        sums = law.statistics(whitened_rows(problem, self.at), F, law.moments(F, 0))
+        F = law.factors(whitened_rows(problem, self.at), rng)
+        self._cells(law.fitted(F))  # 3
+        sums = law.statistics(whitened_rows(problem, self.at), F, expected=False)
         if "dynamics" in self.groups:  # 4
             self._walk(
                 "Lambda",
                 lambda sizes: given_factors.walk_Lambda(problem, self.at, sums, sizes, rng),
             )
-            law = FactorLaw.at(problem, self.at)
-        fitted = law.fitted(F, r)
+            law = FactorLaw(problem, self.at)
+        fitted = law.fitted(F)
         if "columns" in self.groups:  # 5
             columns = ColumnLaw(problem, self.at, law)
             weighted = fitted / self.at.variance[problem.observed][:, None]
@@ -95,7 +95,7 @@ class Sweep:
                 Omega=given_factors.redraw_Omega(problem, self.at, sums, rng)
             )
             self.at = self.at._replace(Phi=given_factors.redraw_Phi(problem, self.at, sums, rng))
-        self._variances(errors.signal_of(self.at, fitted))  # 8 and 9
+        self._variances(fitted)  # 8 and 9
         self._symmetries()
 
     def _regimes(self) -> None:
@@ -105,7 +105,7 @@ class Sweep:
         self.statistics["regime_changes"] = int((self.at.regime != old).sum())
 
     def _turn_columns(self) -> None:
-        law = ColumnLaw(self.problem, self.at, FactorLaw.at(self.problem, self.at))
+        law = ColumnLaw(self.problem, self.at, FactorLaw(self.problem, self.at))
         step = self.tuning.setdefault("W_step", StepSize(0.3, largest=1.0))
         W, path = turn_W(law, self.at.W, step.size(self.tune), self.rng)
         self.at = self.at._replace(W=W, U=law.draw_U(W, self.rng), Psi=law.draw_Psi(W, self.rng))
@@ -113,12 +113,12 @@ class Sweep:
         if self.tune:
             self.tuning["W_step"] = step.updated(path.acceptance)
 
-    def _nuts(self) -> None:
+    def _nuts(self, X: Array) -> None:
         tuning = self.tuning
         renew = "chart" not in tuning or (self.tune and self.iteration in _CHART_RENEWALS)
         if renew:
-            tuning["chart"] = Chart.around(self.at.Lambda)
-        target = Dynamics(self.problem, self.at, tuning["chart"])
+            tuning["chart"] = chart_around(self.at.Lambda)
+        target = Dynamics(self.problem, self.at, X, tuning["chart"])
         if renew:
             tuning["root"] = target.covariance_root()
         step = tuning.setdefault("step", StepSize(0.4, largest=1.2))
@@ -147,12 +147,12 @@ class Sweep:
             acceptance[~np.isnan(acceptance)].tolist() or 1.0
         )
 
-    def _cells(self, signal: Array) -> None:
+    def _cells(self, fitted: Array) -> None:
         if "cells" in self.groups:
-            self.at = errors.redraw_cells(self.problem, self.at, signal, self.rng)
+            self.at = errors.redraw_cells(self.problem, self.at, fitted, self.rng)
 
-    def _variances(self, signal: Array) -> None:
-        squares = errors.error_squares(self.problem, self.at, signal)
+    def _variances(self, fitted: Array) -> None:
+        squares = errors.error_squares(self.problem, self.at, fitted)
         if "sigma2" in self.groups:
             self.at = errors.redraw_sigma2(self.problem, self.at, squares, self.rng)
         if "variance" in self.groups:

@@ -32,7 +32,7 @@ def move_gig(x: Array, power: Array, up: Array, down: Array, rng: np.random.Gene
 
 
 def scale_law(problem: Problem, at: Parameters) -> tuple[Array, Array, Array]:
-    """The arguments of `move_gig` for c in `rescaled`, with Psi's part on W's span integrated out."""
+    """The arguments of `move_gig` for c in `rescaled`, given only Psi's complement block."""
     priors, (n, r), (m, k) = problem.priors, at.W.shape, at.Lambda.shape
     power = k * priors.Omega_degrees / 2 + m * priors.sigma2_shape - r * priors.U_degrees / 2
     up = (

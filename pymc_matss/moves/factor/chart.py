@@ -1,0 +1,173 @@
+"""The log density of Lambda, Omega and Phi in a chart, and its gradient, compiled.
+
+The likelihood is the same for Lambda G^-1, G Omega G' and G Phi G^-1, a curved ridge that would
+take NUTS hundreds of steps. A chart fixes G instead: its loadings are B = centre + outside X. Its
+vector holds X, then Omega = L D L' as log D and the entries of L below its diagonal, then Phi.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_matss.kalman.banded import explained, second_moments, solve_upper
+from pymc_matss.kalman.compiling import Array, kernel
+from pymc_matss.kalman.dense import (
+    add_block,
+    block,
+    cholesky,
+    identity,
+    invert_lower,
+    log_diagonal,
+    product,
+    sandwich,
+    transposed,
+)
+from pymc_matss.kalman.lanes import dot
+from pymc_matss.moves.factor.factors import Statistics, precision_of, shock_map, statistics_of
+from pymc_matss.moves.factor.problem import Priors, is_stationary
+
+
+class Chart(NamedTuple):
+    centre: Array  # (m, k), orthonormal
+    outside: Array  # (m, m - k)
+
+
+class Given(NamedTuple):
+    """What stays the same along a trajectory."""
+
+    aggregation: Array
+    weights: Array
+    where: Array
+    X: Array
+    r: int
+    pull: Array  # (m, k): Lambda's von Mises-Fisher parameter, in the chart's rotation
+
+
+@kernel
+def unpack(x: Array, chart: Chart) -> tuple[Array, Array, Array]:
+    """B, the Cholesky factor L D^1/2 of Omega, and Phi."""
+    m, k = chart.centre.shape
+    B, lower, edge = chart.centre.copy(), np.zeros((k, k)), (m - k) * k
+    add_block(B, 1.0, product(chart.outside, x[:edge].reshape((m - k, k))))
+    below = edge + k
+    for a in range(k):
+        lower[a, a] = np.exp(x[edge + a] / 2)
+        for b in range(a):
+            lower[a, b] = x[below] * lower[b, b]
+            below += 1
+    return B, lower, x[below:].reshape((-1, k, k))
+
+
+@kernel
+def _pack(
+    dB: Array, dOmega: Array, d_log_D: Array, dPhi: Array, lower: Array, chart: Chart, out: Array
+) -> None:
+    m, k = dB.shape
+    edge, slope = (m - k) * k, product(dOmega, lower)
+    add_block(out[:edge].reshape((m - k, k)), 1.0, product(transposed(chart.outside), dB))
+    below = edge + k
+    for a in range(k):
+        out[edge + a] = d_log_D[a]
+        for i in range(a, k):
+            out[edge + a] += slope[i, a] * lower[i, a]
+        for b in range(a):
+            out[below] = 2.0 * slope[a, b] * lower[b, b]
+            below += 1
+    add_block(out[below:].reshape((-1, k)), 1.0, dPhi.reshape((-1, k)))
+
+
+@kernel
+def _inner(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            total += a[i, j] * b[i, j]
+    return total
+
+
+@kernel
+def shock_squares(sums: Statistics, Phi: Array) -> Array:
+    """(k, k): the sum of squares that Omega scales, the first window's included."""
+    out = sandwich(shock_map(Phi), sums.dynamics)
+    add_block(out, 1.0, sums.start)
+    return out
+
+
+@kernel
+def Phi_prior(
+    priors: Priors, Phi: Array, Omega: Array, inverse: Array, dPhi: Array, dOmega: Array
+) -> float:
+    """The log density of a stationary Phi, the same in every basis; adds to the gradients."""
+    total = 0.0
+    for lag in range(len(Phi)):
+        E, precision = Phi[lag].copy(), 1.0 / priors.Phi_variance[lag]
+        add_block(E, -priors.Phi_mean[lag], identity(len(E)))
+        scaled = product(inverse, E)
+        total -= 0.5 * precision * _inner(scaled, product(E, Omega))
+        add_block(dPhi[lag], -precision, product(scaled, Omega))
+        add_block(dOmega, 0.5 * precision, sandwich(scaled, Omega))
+        add_block(dOmega, -0.5 * precision, product(transposed(E), scaled))
+    return total
+
+
+@kernel
+def _loadings_priors(
+    priors: Priors, pull: Array, B: Array, inverse: Array, dB: Array, dOmega: Array
+) -> float:
+    """The priors of Lambda and Omega, and the Jacobians, but for the powers of D."""
+    m, k = B.shape
+    lower = product(transposed(B), B)
+    cholesky(lower)
+    root = invert_lower(lower)
+    gram_inverse, power = product(transposed(root), root), priors.Omega_degrees + m
+    total = -power * log_diagonal(lower) - 0.5 * priors.Omega_size * _inner(inverse, gram_inverse)
+    add_block(dB, priors.Omega_size, product(B, sandwich(gram_inverse, inverse)))
+    add_block(dB, -power, product(B, gram_inverse))
+    add_block(dOmega, 0.5 * priors.Omega_size, sandwich(inverse, gram_inverse))
+
+    # Lambda's own prior, through the Q factor of B.
+    Q, tangent = product(B, transposed(root)), pull.copy()
+    overlap = product(transposed(pull), Q)
+    for a in range(k):
+        for b in range(a):
+            overlap[b, a] = overlap[a, b]
+    add_block(tangent, -1.0, product(Q, overlap))
+    add_block(dB, 1.0, product(tangent, root))
+    return total + _inner(pull, Q)
+
+
+@kernel
+def chart_density(x: Array, chart: Chart, priors: Priors, given: Given) -> tuple[float, Array]:
+    B, lower, Phi = unpack(x, chart)
+    (m, k), lags, gradient = B.shape, len(Phi), np.zeros(len(x))
+    Omega = product(lower, transposed(lower))
+    law = precision_of(given.aggregation, given.weights, B, Omega, Phi)
+    if not (np.isfinite(law.log_volume) and is_stationary(Phi)):
+        return -np.inf, gradient
+
+    # The likelihood. Its gradient is the expected gradient given the factors.
+    F, window = explained(law.equations, law.factor, law.Z, given.where, given.X), law.Z.shape[1]
+    logp = 0.5 * dot(F, F) + given.r * law.log_volume
+    solve_upper(law.factor, window, F)
+    moments = second_moments(law.factor, window, F, float(given.r))
+    sums = statistics_of(law, given.aggregation, lags, given.where, given.X, F, moments)
+    dB, dPhi = block(sums.loading_cross, m, k), np.empty((lags, k, k))
+    dOmega = np.zeros((k, k))
+    add_block(dOmega, 0.5, sandwich(law.Omega_inverse, shock_squares(sums, Phi)))
+    along_lags = product(law.Omega_inverse, product(shock_map(Phi), sums.dynamics))
+    for a in range(k):
+        for b in range(k):
+            for i in range(m):
+                dB[i, a] -= sums.loading_squares[i, a, b] * B[i, b]
+            for lag in range(lags):
+                dPhi[lag, a, b] = along_lags[a, (lag + 1) * k + b]
+
+    logp += Phi_prior(priors, Phi, Omega, law.Omega_inverse, dPhi, dOmega)
+    logp += _loadings_priors(priors, given.pull, B, law.Omega_inverse, dB, dOmega)
+    d_log_D = np.empty(k)
+    for a in range(k):
+        power = k - a - (priors.Omega_degrees + k + 1) / 2
+        logp += 2.0 * power * np.log(lower[a, a])
+        d_log_D[a] = power - given.r * (len(F) // k) / 2
+    _pack(dB, dOmega, d_log_D, dPhi, lower, chart, gradient)
+    return logp if np.isfinite(logp) else -np.inf, gradient

@@ -1,0 +1,143 @@
+"""A fit, and the recipe of a ready-made model, in one netCDF file.
+
+Format 1: each group of the fit is a group of the file, as ArviZ writes them. The group `pymc_matss`
+has the attributes `format` and `model`. For `model = "dynamic_factor_model"` it also holds the panel,
+the array arguments as variables, and the other arguments as JSON in the attribute `arguments`.
+"""
+
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._compat import InferenceData, from_groups, groups_of
+from pymc_matss.distributions.block import blocks_of
+from pymc_matss.models.dynamic_factor import dynamic_factor_model
+from pymc_matss.workflow.posterior import check_same_data
+
+FORMAT = 1
+_GROUP = "pymc_matss"
+
+
+def _recipe(model: Any) -> xr.Dataset:
+    noted = getattr(model, "factor_model", None)
+    if noted is None or not noted.is_ready_made(model):
+        return xr.Dataset(attrs={"format": FORMAT, "model": "none"})
+    # The panel's `period` coordinate already says what `quarterly` did.
+    arguments = {name: x for name, x in noted.arguments.items() if name != "quarterly"}
+    recipe, plain = xr.Dataset({"panel": arguments.pop("panel")}), {}
+    for name, value in arguments.items():
+        if np.ndim(value):
+            recipe[name] = ([f"{name}_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
+        else:
+            plain[name] = np.asarray(value).item()
+    return recipe.assign_attrs(
+        format=FORMAT, model="dynamic_factor_model", arguments=json.dumps(plain)
+    )
+
+
+def _storable(name: str, group: xr.Dataset) -> xr.Dataset:
+    """netCDF has no type for other attributes than text and numbers, nor for Python objects."""
+    group = group.copy()
+    for label, variable in group.variables.items():
+        if variable.dtype.kind not in "biufMmUS" and not all(
+            isinstance(x, str) for x in variable.values.flat
+        ):
+            raise TypeError(
+                f"idata must hold numbers, dates or text to be saved; got {variable.dtype} in "
+                f"{name}.{label}. Drop it, or convert it to strings."
+            )
+    numeric = {key for key, x in group.attrs.items() if np.asarray(x).dtype.kind in "iuf"}
+    group.attrs = {key: x if key in numeric else str(x) for key, x in group.attrs.items()}
+    return group
+
+
+def write_atomically(groups: Mapping[str, xr.Dataset], path: Path) -> None:
+    """Write beside `path`, and put the file in its place only once it is whole."""
+    tree = xr.DataTree.from_dict({name: _storable(name, group) for name, group in groups.items()})
+    path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        tree.to_netcdf(draft, engine="h5netcdf")
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_groups(path: Path) -> dict[str, xr.Dataset]:
+    if not path.is_file():
+        raise FileNotFoundError(f"path must be a saved fit; got {str(path)!r}, which is no file.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            return groups_of(tree.load())
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"path must be a whole file written by matss.save; got {str(path)!r}, which is cut "
+            f"short, damaged or not netCDF ({error})."
+        ) from None
+
+
+def save(idata: InferenceData, path: str | os.PathLike[str], *, model: Any = None) -> None:
+    """Save a fit as one netCDF file, which ArviZ opens too.
+
+    Nothing is pickled. An existing file is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `fit` returned, with any groups added since.
+    path : str or path
+    model : pm.Model, optional
+        A model as `dynamic_factor_model` built it, with no priors of your own, is saved with its
+        panel. Any other model is code, which you keep, and pass to `load`.
+    """
+    groups = {name: group for name, group in groups_of(idata).items() if name != _GROUP}
+    for block in [] if model is None else blocks_of(model):
+        check_same_data(groups, block)
+    write_atomically(groups | {_GROUP: _recipe(model)}, Path(path))
+
+
+def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceData, Any]:
+    """Open a saved fit.
+
+    Parameters
+    ----------
+    path : str or path
+    model : pm.Model, optional
+        A hand-written model, built again. It is checked against the fit's data.
+
+    Returns
+    -------
+    idata
+        In memory; the file is closed.
+    model : pm.Model or None
+        The one you passed, or else the ready-made model that was saved, or else None.
+    """
+    groups = read_groups(Path(path))
+    recipe = groups.pop(_GROUP, xr.Dataset())
+    if "format" not in recipe.attrs:
+        raise ValueError(
+            f"path must be a file written by matss.save; got {str(path)!r}, which has no "
+            f"{_GROUP!r} group. ArviZ's own files open with az.from_netcdf."
+        )
+    if recipe.attrs["format"] != FORMAT:
+        raise ValueError(
+            f"path must have format {FORMAT}; got format {recipe.attrs['format']}. Upgrade pymc_matss."
+        )
+    if model is None and recipe.attrs["model"] == "dynamic_factor_model":
+        arrays = {str(name): x.to_numpy() for name, x in recipe.items() if name != "panel"}
+        model = dynamic_factor_model(
+            recipe["panel"], **json.loads(recipe.attrs["arguments"]), **arrays
+        )
+    for block in [] if model is None else blocks_of(model):
+        check_same_data(groups, block)
+    return from_groups(groups), model

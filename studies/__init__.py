@@ -1,0 +1,1 @@
+"""Long runs whose results the docs report."""
