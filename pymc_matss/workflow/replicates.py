@@ -107,7 +107,7 @@ def drop_gaps(
 ) -> InferenceData:
     """The observed cells and their replicates as plain vectors, which every ArviZ plot can read.
 
-    ArviZ's PIT and test-statistic plots take a gap for a number, and its LOO-PIT wants the
+    ArviZ's PIT plots take a gap for a number or fail on three axes, and its LOO-PIT wants the
     pointwise terms in the shape of the data.
 
     Parameters
