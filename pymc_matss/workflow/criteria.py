@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pymc_matss._compat import InferenceData
+from pymc_matss._compat import InferenceData, from_groups
 from pymc_matss.workflow.groups import SAMPLE_DIMS, stored
 
 
@@ -62,4 +62,5 @@ def loo(idata: InferenceData, *, var_name: str | None = None) -> Any:
     likelihood = xr.Dataset({"term": ((*SAMPLE_DIMS, "i"), np.exp(sample - sample.max((0, 1))))})
     size = float(az.ess(likelihood, method="mean")["term"].mean())
     efficiency = min(size / np.prod(terms.shape[:2]), 1.0)
-    return az.loo(idata, pointwise=True, var_name=terms.name, reff=efficiency)
+    alone = from_groups({"log_likelihood": terms.to_dataset()})
+    return az.loo(alone, pointwise=True, reff=efficiency)
