@@ -44,7 +44,8 @@ def run(panel: xr.DataArray, sampler: str, seed: int, **options: int) -> xr.Data
     ]
     stats = {k: round(float(x.mean()), 3) for k, x in idata["sample_stats"].data_vars.items()}
     print(
-        f"{sampler}, seed {seed}: best height {idata['modes'].attrs['best_height']:.0f}; {seconds:.0f} s; "
+        f"{sampler}, seed {seed}: best height "
+        f"{idata['modes'].attrs['best_height']:.0f}; {seconds:.0f} s; "
         f"R-hat {rhat:.3f} ({name}); autocorrelation time {count / ess:.1f} ({slowest}); "
         f"{ess:.0f} effective draws, {ess / seconds:.2f} a second; peak GB, parent {peak[0]:.2f}, "
         f"chain {peak[1]:.2f}; {stats}",
@@ -62,7 +63,8 @@ def report_recovery(draws: xr.Dataset) -> None:
     z = ((mean - with_leverage(truth)) / draws.std(("chain", "draw")))[JUDGED]
     scores = np.abs(np.concatenate([x.to_numpy() for x in z.values()], axis=None))
     print(
-        f"truth: {np.mean(scores < 1.96):.0%} of {len(scores)} within 1.96 sd; furthest {worst(abs(z))}"
+        f"truth: {np.mean(scores < 1.96):.0%} of {len(scores)} within 1.96 sd; "
+        f"furthest {worst(abs(z))}"
     )
 
 

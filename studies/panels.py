@@ -17,7 +17,7 @@ CASES = ("simulated", *FILES)
 
 
 def load_panel(case: str) -> xr.DataArray:
-    """UR in differences, the rest in log differences, all standardised. MATSS_DATA is the folder."""
+    """UR in differences, the rest in log differences, all standardised."""
     if case == "simulated":
         return simulate_states()[0]
     if "MATSS_DATA" not in os.environ:

@@ -1,8 +1,8 @@
 """A joint-distribution test (Geweke, 2004) of the factor model's sweeps.
 
-Draw parameters and data from the PyMC model, then apply some sweeps. If they keep the posterior, the
-new parameters have the same joint law with the data as the old, so every function of both has the
-same mean before and after. Replications are independent, and the standard errors exact.
+Draw parameters and data from the PyMC model, then apply some sweeps. If they keep the posterior,
+the new parameters have the same joint law with the data as the old, so every function of both has
+the same mean before and after. Replications are independent, and the standard errors exact.
 
 `python -m tests.joint` is the long version.
 """
@@ -103,9 +103,13 @@ def worst_scores(sweep, variant, count, sweeps):
     for problem, start in draws:
         # Tuning that knows nothing of the current point, as after warm-up.
         tuning = {
-            "chart": chart_around(np.eye(m, k)), "root": 0.25 * np.eye(size), "step": StepSize(0.5),
-            "W_step": StepSize(0.5), "Lambda_sizes": np.full((2, k), 0.5), "W_sizes": np.full((2, r), 0.5),
-        }  # fmt: skip
+            "chart": chart_around(np.eye(m, k)),
+            "root": 0.25 * np.eye(size),
+            "step": StepSize(0.5),
+            "W_step": StepSize(0.5),
+            "Lambda_sizes": np.full((2, k), 0.5),
+            "W_sizes": np.full((2, r), 0.5),
+        }
         at = start
         for _ in range(sweeps):
             moves = Sweep(problem, at, groups, tuning, False, rng)

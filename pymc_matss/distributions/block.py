@@ -94,5 +94,5 @@ class Block:
 
 
 def blocks_of(model: Any) -> list[Block]:
-    observed = model.observed_RVs
+    observed = dict.fromkeys(model.observed_RVs)  # PyMC 5 repeats them after predictive sampling
     return [Block(model, rv) for rv in observed if isinstance(rv.owner.op, MatrixStateSpaceRV)]

@@ -41,7 +41,8 @@ def _check_scales(panel: xr.DataArray) -> None:
         )
     if (ratios := levels / spreads).max() > 3:
         raise ValueError(
-            f"panel must be centred, for the model has no intercept; got {names[ratios.argmax()]!r} "
+            "panel must be centred, for the model has no intercept; got "
+            f"{names[ratios.argmax()]!r} "
             f"with means {ratios.max():.3g} times its standard deviation. {_WAY_OUT}"
         )
     if spreads.max() > 100 * spreads.min():

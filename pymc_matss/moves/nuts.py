@@ -19,6 +19,7 @@ class Phase(NamedTuple):
     momentum: Array  # flat
     velocity: Array  # flat
     carried: Any  # whatever else the integrator keeps
+    allowed: bool = True  # if not, a trajectory may pass through it but not end on it
 
 
 class Trajectory(NamedTuple):
@@ -57,19 +58,16 @@ def no_u_turn(
 
     def join(first: _Tree, second: _Tree, favour_second: bool) -> _Tree:
         total = np.logaddexp(first.log_weight, second.log_weight)
-        odds = second.log_weight - (first.log_weight if favour_second else total)
-        choice = second.choice if -rng.exponential() < odds else first.choice
+        against = first.log_weight if favour_second else total
+        choice = second.choice if against - rng.exponential() < second.log_weight else first.choice
         return _Tree(first.near, second.far, choice, total, first.momentum + second.momentum)
 
     def grow(edge: Phase, signed_step: float, depth: int) -> _Tree | None:
         if depth == 0:
             point = leapfrog(edge, signed_step)
             errors.append(point.energy - start.energy if np.isfinite(point.energy) else np.inf)
-            return (
-                _Tree(point, point, point, -errors[-1], point.momentum)
-                if errors[-1] < 1000
-                else None
-            )
+            weight = -errors[-1] if point.allowed else -np.inf
+            return _Tree(point, point, point, weight, point.momentum) if errors[-1] < 1000 else None
         first = grow(edge, signed_step, depth - 1)
         second = None if first is None else grow(first.far, signed_step, depth - 1)
         if first is None or second is None or _turns(first, second):
@@ -92,6 +90,7 @@ def no_u_turn(
 
 def straight_nuts(
     target: Callable[[Array], tuple[float, Array]],
+    allowed: Callable[[Array], bool],
     x: Array,
     root: Array,
     step: float,
@@ -100,11 +99,12 @@ def straight_nuts(
 ) -> tuple[Array, Trajectory]:
     """One transition in flat space, where root root' is near the target's covariance.
 
-    `target` gives a log density and its gradient.
+    `target` gives a log density and its gradient, and the law that is kept is its restriction to
+    what is `allowed`. Trajectories cross that border and come back, where a wall would end them.
     """
 
     def phase(x: Array, logp: float, gradient: Array, momentum: Array) -> Phase:
-        return Phase(x, 0.5 * momentum @ momentum - logp, momentum, momentum, gradient)
+        return Phase(x, 0.5 * momentum @ momentum - logp, momentum, momentum, gradient, allowed(x))
 
     def leapfrog(at: Phase, step: float) -> Phase:
         momentum = at.momentum + 0.5 * step * (at.carried @ root)

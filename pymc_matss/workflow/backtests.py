@@ -21,7 +21,7 @@ from pymc_matss.workflow.posterior import find_block
 
 
 def score_draws(draws: Array, actual: Array, level: float) -> dict[str, Array]:
-    """Each cell's forecast mean, CRPS, and whether the central interval covered it; NaN if unseen."""
+    """Each cell's mean, CRPS, and whether the central interval covered it; NaN if unseen."""
     ordered, count = np.sort(draws, axis=0), len(draws)
     spread = np.tensordot(2 * np.arange(count) + 1 - count, ordered, 1) / (
         count * max(count - 1, 1)
@@ -54,7 +54,8 @@ def _position(dates: pd.Index, origin: Any) -> int:
     label = pd.Timestamp(origin) if isinstance(dates, pd.DatetimeIndex) else origin
     if label not in dates[:-1]:
         raise ValueError(
-            f"origins must be dates of the panel before its last, {format_date(dates[-1])}; got {origin!r}."
+            "origins must be dates of the panel before its last, "
+            f"{format_date(dates[-1])}; got {origin!r}."
         )
     return int(dates.get_indexer([label])[0])
 

@@ -97,7 +97,8 @@ def _root_seed(random_seed: Seed, folder: Path | None, settings: str) -> int:
     stored = read_groups(record)["run"].attrs
     if stored["settings"] != settings or (random_seed is not None and stored["seed"] != seed):
         raise ValueError(
-            f"folder must be empty or hold this same run; got {str(folder)!r}, whose fits used other "
+            f"folder must be empty or hold this same run; got {str(folder)!r}, "
+            "whose fits used other "
             "data, settings or another seed. Pass another folder."
         )
     return int(stored["seed"])

@@ -27,7 +27,7 @@ def _invariants(at: Parameters) -> Array:
 
 
 def group_by_mode(spans: Array) -> list[list[int]]:
-    """Group chains, given draws (chain, draw, entries) of their projections on W's and Lambda's spans.
+    """Group chains by their draws (chain, draw, entries) of the projections W W' and Lambda Lambda'.
 
     Two chains are apart if their means differ by more than their draws do within a chain.
     """
@@ -67,7 +67,8 @@ def warn_about_chains(posterior: xr.Dataset, model: Any, noted: FactorModel) -> 
             f"chains {g} at height {heights[g].mean() - heights.max():.0f}" for g in groups
         )
         warnings.warn(
-            f"The chains ended in {len(groups)} different modes: {found}. Pooling them does not give "
+            f"The chains ended in {len(groups)} different modes: {found}. Pooling "
+            "them does not give "
             "the posterior. If one mode is far higher, fit again with more `starts`, so that all "
             "chains begin there. If they are within about 20 units, the data do not choose between "
             "them: use fewer factors, or choose with M_W or M_Lambda.",
@@ -81,7 +82,9 @@ def warn_about_chains(posterior: xr.Dataset, model: Any, noted: FactorModel) -> 
     worst = float(az.rhat(xr.Dataset({"x": (("chain", "draw", "which"), invariants)}))["x"].max())
     if worst > 1.05:
         warnings.warn(
-            f"The chains have not converged: R-hat reaches {worst:.2f} on identified quantities. Fit "
-            "again with more `tune` and `draws`, and see which they are with az.summary(identify(...)).",
+            f"The chains have not converged: R-hat reaches {worst:.2f} on "
+            "identified quantities. Fit "
+            "again with more `tune` and `draws`, and see which they are with "
+            "az.summary(identify(...)).",
             stacklevel=3,
         )

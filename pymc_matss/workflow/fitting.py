@@ -104,8 +104,9 @@ def fit(
     Returns
     -------
     What `pm.sample` returns, with one more group, `modes`: for each of the best modes found, its
-    `height` in log units relative to the best, how many `starts` led to it, and its `distance` from
-    the best, counted in directions of W and Lambda.
+    `height` in log units relative to the best, how many `starts` led to it (none, if it was found
+    by sampling from another), and its `distance` from the best, counted in directions of W and
+    Lambda.
     """
     model = pm.modelcontext(model)
     noted = factor_model_of(model)
@@ -126,7 +127,8 @@ def fit(
     ]
     if broken and general:
         warnings.warn(
-            f"The model's own terms for {', '.join(broken)} break conjugacy, so PyMC's general steps "
+            f"The model's own terms for {', '.join(broken)} break conjugacy, so "
+            "PyMC's general steps "
             f"sample {', '.join(general)}. That is as valid, and slower.",
             stacklevel=2,
         )

@@ -1,8 +1,9 @@
 """A fit, and the recipe of a ready-made model, in one netCDF file.
 
 Format 1: each group of the fit is a group of the file, as ArviZ writes them. The group `pymc_matss`
-has the attributes `format` and `model`. For `model = "dynamic_factor_model"` it also holds the panel,
-the array arguments as variables, and the other arguments as JSON in the attribute `arguments`.
+has the attributes `format` and `model`. For `model = "dynamic_factor_model"` it also holds the
+panel, the array arguments as variables, and the other arguments as JSON in the attribute
+`arguments`.
 """
 
 import json
@@ -131,7 +132,8 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceD
         )
     if recipe.attrs["format"] != FORMAT:
         raise ValueError(
-            f"path must have format {FORMAT}; got format {recipe.attrs['format']}. Upgrade pymc_matss."
+            f"path must have format {FORMAT}; got format {recipe.attrs['format']}. "
+            "Upgrade pymc_matss."
         )
     if model is None and recipe.attrs["model"] == "dynamic_factor_model":
         arrays = {str(name): x.to_numpy() for name, x in recipe.items() if name != "panel"}

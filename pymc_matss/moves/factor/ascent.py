@@ -13,7 +13,7 @@ from pymc_matss.kalman.compiling import contiguous
 from pymc_matss.moves.factor import errors, given_factors, spans, symmetries, volatility
 from pymc_matss.moves.factor.chart import shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw
-from pymc_matss.moves.factor.dynamics import Dynamics
+from pymc_matss.moves.factor.dynamics import Dynamics, covariance_root
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, is_stationary
 from pymc_matss.moves.stiefel import orthonormalise
@@ -61,11 +61,11 @@ def _expectation_maximisation(problem: Problem, at: Parameters) -> Parameters:
 
 def _quasi_newton(problem: Problem, at: Parameters) -> Parameters:
     target = Dynamics(problem, at, whitened_rows(problem, at))
-    root = target.covariance_root()
+    root = covariance_root(target.curvature())
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, gradient = target(target.start + root @ z)
-        return -logp, -gradient @ root
+        logp, gradient = target(x := target.start + root @ z)
+        return -logp if target.is_stationary(x) else np.inf, -gradient @ root
 
     options = {"maxiter": 15, "gtol": 0.1}
     best = optimize.minimize(

@@ -24,7 +24,7 @@ from pymc_matss.kalman.dense import (
 )
 from pymc_matss.kalman.lanes import dot
 from pymc_matss.moves.factor.factors import Statistics, precision_of, shock_map, statistics_of
-from pymc_matss.moves.factor.problem import Priors, is_stationary
+from pymc_matss.moves.factor.problem import Priors
 
 
 class Chart(NamedTuple):
@@ -138,11 +138,12 @@ def _loadings_priors(
 
 @kernel
 def chart_density(x: Array, chart: Chart, priors: Priors, given: Given) -> tuple[float, Array]:
+    """The density continues smoothly beyond the stationary region, to which callers restrict it."""
     B, lower, Phi = unpack(x, chart)
     (m, k), lags, gradient = B.shape, len(Phi), np.zeros(len(x))
     Omega = product(lower, transposed(lower))
     law = precision_of(given.aggregation, given.weights, B, Omega, Phi)
-    if not (np.isfinite(law.log_volume) and is_stationary(Phi)):
+    if not np.isfinite(law.log_volume):
         return -np.inf, gradient
 
     # The likelihood. Its gradient is the expected gradient given the factors.

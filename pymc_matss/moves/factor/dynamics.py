@@ -5,7 +5,7 @@ import numpy as np
 from pymc_matss.kalman.compiling import Array, contiguous
 from pymc_matss.moves.factor.chart import Chart, Given, chart_density, unpack
 from pymc_matss.moves.factor.factors import term_weights
-from pymc_matss.moves.factor.problem import Parameters, Problem, complement
+from pymc_matss.moves.factor.problem import Parameters, Problem, complement, is_stationary
 from pymc_matss.moves.stiefel import orthonormalise
 
 
@@ -53,20 +53,21 @@ class Dynamics:
     def __call__(self, x: Array) -> tuple[float, Array]:
         return chart_density(x, self.chart, self.priors, self.given)
 
-    def covariance_root(self) -> Array:
-        """A root of the inverse curvature at the start, by differences of the gradient."""
+    def is_stationary(self, x: Array) -> bool:
+        return is_stationary(x[-self.at.Phi.size :].reshape(self.at.Phi.shape))
+
+    def curvature(self) -> Array:
+        """Minus the Hessian at the start, by differences of the gradient."""
         x, step = self.start, 1e-5
-        gradient = self(x)[1]
-        curvature = np.empty((len(x), len(x)))
-        for row, direction in zip(curvature, np.eye(len(x)), strict=True):
-            logp, moved = self(x + step * direction)
-            # At the edge of the stationary region, step the other way.
-            row[:] = (
-                gradient - moved if logp > -np.inf else self(x - step * direction)[1] - gradient
-            )
-        curvature = (curvature + curvature.T) / (2 * step)
-        # Away from a mode the curvature can have either sign, or none: only its size is used.
-        size = np.sqrt(np.abs(np.diag(curvature)) + 1.0)
-        values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
-        floor = ((vectors / size[:, None]) ** 2).sum(axis=0)
-        return vectors / size[:, None] / np.sqrt(np.abs(values) + floor)
+        rows = self(x)[1] - np.array(
+            [self(x + step * direction)[1] for direction in np.eye(len(x))]
+        )
+        return (rows + rows.T) / (2 * step)
+
+
+def covariance_root(curvature: Array) -> Array:
+    """A root of the inverse. Away from a mode a curvature can have any sign: its size is used."""
+    size = np.sqrt(np.abs(np.diag(curvature)) + 1.0)
+    values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
+    floor = ((vectors / size[:, None]) ** 2).sum(axis=0)
+    return vectors / size[:, None] / np.sqrt(np.abs(values) + floor)

@@ -3,10 +3,11 @@
 The modes differ in which directions lie inside W's span and in what the row factors stand for.
 Principal components are a good start on some panels and a trap on others, so the starts are of
 several kinds. All climb a little; the better ones go on, and try exchanges of directions.
+Short runs of the sampler then hop from the best modes to their neighbours.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,17 @@ from pymc_matss.kalman.cells import first_guess
 from pymc_matss.moves.factor import symmetries
 from pymc_matss.moves.factor.ascent import ascend
 from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi
-from pymc_matss.moves.factor.dynamics import Dynamics
+from pymc_matss.moves.factor.dynamics import Dynamics, covariance_root
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.factor.spans import local_coordinates
+from pymc_matss.moves.factor.sweeps import GROUPS, Sweep
 from pymc_matss.moves.stiefel import orthonormalise
 
 SAME_MODE = 0.1
 """The `distance` below which two climbs count as one."""
+
+_CLOSE = 60.0
 
 
 class Mode(NamedTuple):
@@ -95,6 +99,17 @@ def _converge(problem: Problem, mode: Mode) -> Mode:
     return mode
 
 
+def _hop(problem: Problem, mode: Mode, rng: np.random.Generator) -> Mode:
+    """Sample for a while and climb again. A chain's noise crosses passes that no ascent does."""
+    at, tuning = mode.at, dict[str, Any]()
+    present = {"variance": problem.heavy_tails, "regime": len(at.kappa) > 1}
+    for _ in range(80):
+        sweep = Sweep(problem, at, [x for x in GROUPS if present.get(x, True)], tuning, True, rng)
+        sweep.collapsed()
+        at = sweep.at
+    return _converge(problem, _climb(problem, Mode(at, -np.inf, 0), "..."))
+
+
 def find_modes(
     problem: Problem,
     fixed: Parameters,
@@ -111,7 +126,7 @@ def find_modes(
         climbed = []
         for mode in modes[:count]:
             climbed.append(climb(mode))
-            report((number + len(climbed) / len(modes[:count])) / 3)
+            report((number + len(climbed) / len(modes[:count])) / 4)
         return _merge(climbed)
 
     modes = stage(0, starts, lambda mode: _climb(problem, mode, "...x."))
@@ -119,7 +134,16 @@ def find_modes(
     regimes = {"kappa": fixed.kappa, "transition": fixed.transition}
     path = _climb(problem, modes[0]._replace(at=modes[0].at._replace(**regimes)), "....").at.regime
     modes = [mode._replace(at=mode.at._replace(regime=path, **regimes)) for mode in modes]
-    return stage(2, -(-starts // 5), lambda mode: _converge(problem, mode))
+    modes = stage(2, -(-starts // 5), lambda mode: _converge(problem, mode))
+
+    # Where several modes are close in height, there are likely to be more that no start led to.
+    for hop in range(hops := starts // 4):
+        rivals = [mode for mode in modes if mode.height > modes[0].height - _CLOSE]
+        if len(rivals) > 1:
+            modes = _merge([*modes, _hop(problem, rivals[min(hop % 3, len(rivals) - 1)], rng)])
+        report((3 + (hop + 1) / hops) / 4)
+    report(1.0)
+    return modes
 
 
 def scatter(
@@ -127,8 +151,8 @@ def scatter(
 ) -> Parameters:
     """A chain's start: a draw around a mode, `spread` times as wide as the posterior there."""
     dynamics = Dynamics(problem, at, whitened_rows(problem, at))
-    step = spread * dynamics.covariance_root() @ rng.standard_normal(len(dynamics.start))
-    while dynamics(dynamics.start + step)[0] == -np.inf:
+    step = spread * covariance_root(dynamics.curvature()) @ rng.standard_normal(len(dynamics.start))
+    while not dynamics.is_stationary(dynamics.start + step):
         step /= 2
     at = dynamics.parameters(dynamics.start + step)
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.moves.factor import errors, given_factors, symmetries
 from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi, turn_W
-from pymc_matss.moves.factor.dynamics import Dynamics, chart_around
+from pymc_matss.moves.factor.dynamics import Dynamics, chart_around, covariance_root
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 from pymc_matss.moves.factor.volatility import redraw_regimes
@@ -29,8 +29,10 @@ GROUPS = {
 }
 """Parameters that move together. A group can be moved only if all in it have the default prior."""
 
-_CHART_RENEWALS = (0, 5, 15, 40, 100, 250, 600)
-"""The iterations of warm-up at which the chart and the mass matrix are set at the current point."""
+_CHART_RENEWALS = (20, 60, 160, 400)
+"""The iterations of warm-up at which the chart is centred on the current point."""
+
+_CURVATURE_EVERY = 20
 
 
 class Sweep:
@@ -115,15 +117,18 @@ class Sweep:
 
     def _nuts(self, X: Array) -> None:
         tuning = self.tuning
-        renew = "chart" not in tuning or (self.tune and self.iteration in _CHART_RENEWALS)
-        if renew:
-            tuning["chart"] = chart_around(self.at.Lambda)
+        if "chart" not in tuning or (self.tune and self.iteration in _CHART_RENEWALS):
+            tuning["chart"], tuning["curvatures"] = chart_around(self.at.Lambda), []
         target = Dynamics(self.problem, self.at, X, tuning["chart"])
-        if renew:
-            tuning["root"] = target.covariance_root()
+        # The mass matrix is the mean curvature in this chart: a single one is too noisy a guide.
+        if "root" not in tuning or (self.tune and self.iteration % _CURVATURE_EVERY == 0):
+            tuning["curvatures"].append(target.curvature())
+            tuning["root"] = covariance_root(np.mean(tuning["curvatures"], axis=0))
         step = tuning.setdefault("step", StepSize(0.4, largest=1.2))
         size = step.size(self.tune)
-        x, path = straight_nuts(target, target.start, tuning["root"], size, 7, self.rng)
+        x, path = straight_nuts(
+            target, target.is_stationary, target.start, tuning["root"], size, 7, self.rng
+        )
         self.at = target.parameters(x)
         self.statistics |= {
             "acceptance_rate": path.acceptance,

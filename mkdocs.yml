@@ -1,0 +1,34 @@
+site_name: pymc_matss
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false, warnings: false }
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_signature_annotations: false
+            merge_init_into_class: true
+            heading_level: 3
+markdown_extensions: [tables, fenced_code]
+nav:
+  - Tutorial: index.md
+  - Writing your own block: blocks.md
+  - Known matrices: system.md
+  - Model families: families.md
+  - The factor model: factor_model.md
+  - Panels: panels.md
+  - Missing and mixed-frequency data: missing_data.md
+  - Checking and comparing: checking.md
+  - Forecasting: forecasting.md
+  - Saving and many fits: many_fits.md
+  - Mathematics: mathematics.md
+  - Performance: performance.md
+  - Limits: limits.md
+  - From statsmodels or pymc-extras: coming_from.md
+  - API: api.md
+  - Architecture: architecture.md

@@ -1,0 +1,127 @@
+"""Plain pm.sample on a hand-written block with every kind of variable."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+import zarr
+from pymc.backends.zarr import ZarrTrace
+
+import pymc_matss as matss
+from pymc_matss._compat import groups_of
+from pymc_matss.distributions.tensors import INTERPRETED
+from tests.chains import assert_means, run
+from tests.small_fit import small_panel
+
+OPTIONS = {
+    "draws": 8,
+    "tune": 12,
+    "chains": 2,
+    "random_seed": 0,
+    "compute_convergence_checks": False,
+}
+QUICK = {"compile_kwargs": {"mode": INTERPRETED}, "progressbar": False}
+
+
+def block(panel, k=1, r=2):
+    _, m, n = panel.shape
+    with pm.Model(coords={dim: panel.get_index(dim) for dim in panel.dims}) as model:
+        Lambda, W = matss.Stiefel("Lambda", shape=(m, k)), matss.Stiefel("W", shape=(n, r))
+        regime = matss.MarkovChain("regime", P=pm.Dirichlet("P", [[9, 1], [2, 3]]), dims="time")
+        Q = pt.as_tensor([1.0, 5.0])[regime][:, None, None] * np.eye(k)
+        variance = pm.LogNormal("sigma2", dims="variable")
+        h = matss.ScaleMixture("h", pm.Gamma("nu", 4, 0.5), variance, dims=("time", "variable"))
+        Phi, U = (
+            matss.StationaryVAR("Phi", shape=(k, k)),
+            matss.InverseWishart("U", r + 2, np.eye(r)),
+        )
+        factors = matss.bilinear_factor(Lambda, Phi, Q, periods=panel["period"])
+        matss.MatrixStateSpace(
+            "Y", **factors, H_diag=h, W=W, U=U, Psi=pm.LogNormal("psi"), observed=panel
+        )
+    return model
+
+
+def test_steps_are_assigned_unasked():
+    _, chosen = pm.sampling.mcmc.assign_step_methods(model := block(small_panel()))
+    found = {step: {model.values_to_rvs[x].name for x in values} for step, values in chosen.items()}
+    assert found == {
+        matss.StiefelStep: {"Lambda", "W"},
+        matss.RegimeStep: {"regime"},
+        matss.ScaleMixtureStep: {"h"},
+        matss.MissingCellsStep: {"Y_missing"},
+        pm.NUTS: {"P", "sigma2", "nu", "Phi_free", "U", "psi"},
+    }
+
+
+def test_the_default_back_end_in_workers_and_the_predictive():
+    panel = small_panel()
+    with block(panel):
+        runs = [pm.sample(**OPTIONS, cores=2, mp_ctx=context) for context in ("fork", "spawn")]
+        idata = pm.sample(**OPTIONS, cores=1, progressbar=False)
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, random_seed=0, **QUICK)
+    for other in runs:
+        xr.testing.assert_equal(groups_of(other)["posterior"], groups_of(idata)["posterior"])
+    assert idata["posterior_predictive"]["Y"].dims == ("chain", "draw", *panel.dims)
+    np.testing.assert_array_equal(idata["observed_data"]["Y"], panel)
+    assert {"stiefel_accept", "regime_changes"} <= set(idata["sample_stats"].data_vars)
+    assert (idata["posterior"]["W"][0] != idata["posterior"]["W"][1]).all()
+
+
+def test_zarr_trace(tmp_path):
+    model = matss.dynamic_factor_model(small_panel().to_numpy(), 1, 2, quarterly=[2])
+    options = {
+        "draws": 5,
+        "tune": 5,
+        "chains": 1,
+        "starts": 1,
+        "random_seed": 0,
+        "progressbar": False,
+    }
+    try:
+        trace = ZarrTrace(store=zarr.storage.MemoryStore())
+    except (RuntimeError, AttributeError) as error:
+        pytest.skip(f"this PyMC does not support the installed zarr: {error}")
+    stored, plain = matss.fit(model, trace=trace, **options), matss.fit(model, **options)
+    np.testing.assert_array_equal(stored["posterior"]["W"], plain["posterior"]["W"])
+
+
+def test_a_step_resumes_from_its_sampling_state():
+    with block(small_panel()) as model:
+        step = matss.StiefelStep(rng=0, compile_kwargs={"mode": INTERPRETED}, max_treedepth=3)
+    point = step.step(model.initial_point())[0]
+    state = step.sampling_state
+    first = step.step(step.step(point)[0])[0]
+    step.sampling_state = state
+    np.testing.assert_equal(step.step(step.step(point)[0])[0], first)
+
+
+def test_no_log_density_goes_stale_when_another_block_moves():
+    """E[x W[0, 0]] is positive only if each step sees the other's current value."""
+    with pm.Model() as model:
+        W = matss.Stiefel("W", shape=(2, 1))
+        x = pm.Normal("x", 2 * W[0, 0], 1)
+        quick = {"compile_kwargs": {"mode": INTERPRETED}}
+        steps = [
+            matss.StiefelStep(method="random_walk", rng=0, **quick),
+            pm.Slice([x], rng=1, **quick),
+        ]
+    trace = run(steps, model.initial_point(), 1500, tune=50)
+    first = trace["W_stiefel__"][:, 0, 0] / np.linalg.norm(trace["W_stiefel__"], axis=(1, 2))
+    assert_means(np.stack([first * trace["x"], first**2], axis=1), [1.0, 0.5])
+
+
+def test_the_panel_with_absent_series_samples(real_data):
+    panel = matss.read_panel(real_data / "us_states_fredsd_like.csv.gz")
+    model = block(matss.prepare(panel, {"UR": "diff"}, default="log_diff"))
+    limits = {
+        "nuts": {"max_treedepth": 3, "early_max_treedepth": 3},
+        "stiefel": {"max_treedepth": 3},
+    }
+    cells = pm.sample(**OPTIONS | {"chains": 1}, **QUICK, **limits, model=model)["posterior"][
+        "Y_missing"
+    ]
+    assert cells.shape[2] > 4000
+    assert 0.3 < float(abs(cells).median()) < 3
+    assert (cells.std("draw") > 0).all()

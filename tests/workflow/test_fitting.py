@@ -1,0 +1,134 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_matss as matss
+from pymc_matss._compat import groups_of
+from pymc_matss.distributions.block import point_function
+from pymc_matss.moves.factor.problem import Parameters
+from pymc_matss.moves.factor.search import distance, find_modes, scatter
+from pymc_matss.workflow.convergence import warn_about_chains
+from tests.small_fit import QUICK, W, quietly, small_fit, small_panel
+
+JUDGED = ["Lambda", "U", "Phi", "sigma2", "Psi_trace", "W"]
+
+
+def identified(sampler):
+    idata, model = small_fit(sampler)
+    return quietly(matss.identify, idata, model=model)[JUDGED]
+
+
+def test_fit_converges_to_the_truth():
+    draws = identified("nuts")
+    assert max(float(x.max()) for x in az.rhat(draws).values()) < 1.05
+    assert abs(float(draws["Phi"].sum("lag").mean()) - 0.7) < 0.15
+    # Standardising each series stretches W's rows, so compare through the panel's scales.
+    stretched = W / small_panel()["scale"].mean("variable").to_numpy()[:, None]
+    found = draws["W"].mean(("chain", "draw")).to_numpy()
+    assert ((np.linalg.qr(stretched)[0].T @ found) ** 2).sum() > 1.8
+    assert small_fit()[0]["modes"]["height"][0] == 0
+
+
+def test_the_two_samplers_agree_within_monte_carlo_error():
+    first, second = identified("nuts"), identified("gibbs")
+    error = np.sqrt(az.mcse(first) ** 2 + az.mcse(second) ** 2)
+    z = abs(first.mean(("chain", "draw")) - second.mean(("chain", "draw"))) / error
+    assert max(float(x.max()) for x in z.values()) < 4.5
+
+
+def test_a_seed_repeats_a_run_on_any_number_of_cores_and_chains_differ():
+    model = matss.dynamic_factor_model(small_panel(), 1, 2)
+    runs = [
+        groups_of(quietly(matss.fit, model, **QUICK, random_seed=3, **options))["posterior"]
+        for options in ({"cores": 1, "progressbar": False}, {"cores": 2, "mp_ctx": "spawn"})
+    ]
+    xr.testing.assert_equal(*runs)
+    assert (runs[0]["sigma2"][0] != runs[0]["sigma2"][1]).all()
+
+
+def test_an_interrupt_keeps_the_draws_so_far():
+    def interrupt(trace, draw):
+        if draw.draw_idx == 45:
+            raise KeyboardInterrupt
+
+    model = matss.dynamic_factor_model(small_panel(), 1, 2)
+    idata = matss.fit(
+        model,
+        **QUICK | {"chains": 1},
+        cores=1,
+        random_seed=0,
+        callback=interrupt,
+        progressbar=False,
+    )
+    assert idata["posterior"].sizes["draw"] == 16
+
+
+def test_a_users_prior_falls_back_to_general_steps_and_says_so():
+    prior = pm.Uniform.dist(0.05, 0.06)
+    model = matss.dynamic_factor_model(small_panel(), 1, 2, priors={"sigma2": prior})
+    with pytest.warns(UserWarning, match="sigma2 break conjugacy.*general steps sample sigma2"):
+        idata = matss.fit(model, **QUICK | {"chains": 1}, random_seed=0, progressbar=False)
+    sigma2 = idata["posterior"]["sigma2"]
+    assert 0.05 < sigma2.min() < sigma2.max() < 0.06
+    assert prior.name is None
+
+
+def test_chains_in_different_modes_are_reported():
+    idata, model = small_fit()
+    posterior = groups_of(idata)["posterior"].copy(deep=True)
+    posterior["W"].values[1] = posterior["W"].values[1, :, ::-1]
+    with pytest.warns(
+        UserWarning, match=r"2 different modes: chains \[0\] at height 0.*more `starts`"
+    ):
+        warn_about_chains(posterior, model, model.factor_model)
+    posterior = groups_of(idata)["posterior"].copy(deep=True)
+    posterior["sigma2"].values[1] *= 2
+    with pytest.warns(UserWarning, match="not converged"):
+        warn_about_chains(posterior, model, model.factor_model)
+
+
+def search(model, starts, rng):
+    noted = model.factor_model
+    fixed = Parameters(**point_function(model, noted.tensors)(model.initial_point()))
+    return find_modes(noted.problem, fixed, starts, rng)
+
+
+def test_chains_start_apart_but_in_the_mode():
+    model, rng = matss.dynamic_factor_model(small_panel(), 1, 2), np.random.default_rng(0)
+    best = search(model, 3, rng)[0].at
+    starts = [scatter(model.factor_model.problem, best, rng) for _ in range(30)]
+    assert np.median([distance(best, at) for at in starts]) < 0.5
+    spread = np.std([np.linalg.trace(at.Phi) for at in starts], axis=0)
+    assert (
+        spread > 1.5 * identified("nuts")["Phi"].std(("chain", "draw")).to_numpy().ravel()
+    ).all()
+
+
+def test_the_search_beats_principal_components_on_real_data(real_data):
+    panel = matss.read_panel(real_data / "us_states_long.csv.gz")
+    panel = panel.drop_sel(variable="LF").sel(time=slice("1990-01", "2025-08"))
+    model = matss.dynamic_factor_model(
+        matss.prepare(panel, {"UR": "diff"}, default="log_diff"), 2, 3
+    )
+    rng = np.random.default_rng(0)
+    assert search(model, 9, rng)[0].height > search(model, 1, rng)[0].height + 100
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"sampler": "hmc"}, ValueError, "sampler must be one of"),
+        ({"draws": 10**10}, MemoryError, "GB.*fewer draws"),
+        ({"step": None}, TypeError, "fit sets step itself"),
+    ],
+)
+def test_bad_arguments(options, error, message):
+    with pytest.raises(error, match=message):
+        matss.fit(matss.dynamic_factor_model(small_panel(), 1, 2), **options)
+
+
+def test_only_the_ready_made_model_can_be_fitted():
+    with pytest.raises(TypeError, match="dynamic_factor_model"):
+        matss.fit(pm.Model())
