@@ -80,9 +80,11 @@ def with_regression(
     mean : (covariates, r), default zeros
     scale : (covariates, covariates) or "diffuse"
     """
-    given, start = sort_keywords(keywords)
+    state = {name: keywords.get(name) for name in ("Z", "T", "R", "Q", "C", "A1", "P1")}
+    given, start = sort_keywords(state | {"H": 0.0})  # the real H may be passed later
+    del given["H"]
     shapes = {}
-    for name in given.keys() & {"Z", "T", "R", "Q", "C", "A1", "P1"}:
+    for name in given:
         given[name], shapes[name] = matrix(name, given[name])
     sizes = find_sizes(shapes)
     X, X_state, count = _covariates(X, X_state, sizes)
@@ -96,7 +98,7 @@ def with_regression(
     s = sizes["s"]
     A1, P1 = _explicit_start(given, start, sizes)
     below = np.eye(s + count, s)
-    out = given | {
+    out = {**keywords, **given} | {
         "Z": join([given["Z"], X], -1),
         "T": join([join([given["T"], X_state], -1), np.eye(count, s + count, k=s)], -2),
         "R": below @ given["R"] if "R" in given else below,

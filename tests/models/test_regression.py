@@ -69,6 +69,14 @@ def test_tensors_give_what_arrays_give(name):
     assert_tensors_match_arrays(build, (*matrices, *covariates(), [[1, 2], [3, 4]], np.eye(2)), Y)
 
 
+def test_the_errors_may_be_passed_later():
+    level, X = matss.local_level(np.eye(3)), covariates()[0]
+    Y = np.random.default_rng(3).normal(size=(6, 3, 2))
+    best = matss.System(**level, H=np.eye(3)).concentrate(Y, X)
+    smoothed = matss.System(**matss.with_regression(level, X), H=np.eye(3)).smooth(Y)
+    assert_close(smoothed.mean[0, 3:], best.coefficients)
+
+
 def test_unused_entries_may_hold_anything_and_the_keywords_are_left_alone():
     keywords, Y = random_model(**CASES["stationary, varying"])
     X, X_state = covariates()
