@@ -5,6 +5,7 @@ import sys
 import tracemalloc
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 
 from benchmarks.measuring import in_fresh_process, interleaved
 from benchmarks.problems import TINY, Size, compile_model, make_problem, ours
@@ -23,14 +24,20 @@ def _peak_allocation(call: Callable[[], object]) -> int:
     return peak
 
 
+def _peak_of_process() -> int:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux that figure would include the parent's peak.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def whole_process(*fields: int) -> tuple[float, int, int, int]:
     """Seconds a call, and the bytes of the data, of a call, and of the process at its peak."""
     Y, values = make_problem(Size(*fields))  # type: ignore[arg-type]
     call = compile_model(ours, Y, values)
     call()
     seconds, allocated = interleaved({"": call}, quick=True)[""], _peak_allocation(call)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, Y.nbytes, allocated, unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, Y.nbytes, allocated, _peak_of_process()
 
 
 def run(options: Namespace) -> None:
