@@ -36,13 +36,14 @@ def main() -> None:
         )
         # Signs and the order of W's columns are arbitrary, so the check comes after `identify`.
         idata = pm.sample(
-            500, tune=500, chains=4, cores=2, random_seed=0, compute_convergence_checks=False
+            600, tune=400, chains=2, cores=2, random_seed=0, compute_convergence_checks=False
         )
         draws = matss.identify(idata)
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, random_seed=0)
 
-    print(az.summary(draws[["Lambda", "Phi", "U", "sigma2", "Psi_trace"]]))
-    print(f"Largest R-hat of W's 96 entries: {float(az.rhat(draws[['W']])['W'].max()):.3f}")
+    print(matss.summary(draws[["Lambda", "Phi", "U", "sigma2", "Psi_trace"]]))
+    shares = (draws[["W"]] ** 2).sum("column_factor")
+    print(f"Largest R-hat of diag(W W'): {float(az.rhat(shares)['W'].max()):.3f}")
 
     series = [(name, state) for state in ("MICHIGAN", "TEXAS") for name in ("gsp", "unemp")]
     axes = matss.plot_forecast(idata["posterior_predictive"]["Y"], panel, series)

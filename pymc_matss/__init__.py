@@ -38,6 +38,7 @@ from pymc_matss.workflow.residuals import residuals
 from pymc_matss.workflow.saving import load, save
 from pymc_matss.workflow.shares import variance_shares
 from pymc_matss.workflow.states import sample_states
+from pymc_matss.workflow.summaries import summary
 
 __version__ = "0.1.0"
 
@@ -90,6 +91,7 @@ __all__ = [
     "sample_states",
     "save",
     "seasonal",
+    "summary",
     "to_panel",
     "variance_decomposition",
     "variance_shares",

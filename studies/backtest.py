@@ -14,7 +14,7 @@ from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 import pymc_matss as matss
 from studies.panels import load_panel
 
-ORIGINS = ["2008-06", "2012-06", "2016-06", "2019-06", "2022-06"]
+ORIGINS = ["2008-06", "2013-06", "2018-06", "2022-06"]
 STEPS = 6
 Normal = tuple[np.ndarray, np.ndarray]
 """Means and variances, (steps, variable, unit)."""
@@ -80,7 +80,7 @@ def main() -> None:
         partial(matss.dynamic_factor_model, row_factors=3, column_factors=11),
         ORIGINS,
         STEPS,
-        fit_options={"draws": 400, "tune": 200, "chains": 1, "starts": 12},
+        fit_options={"draws": 300, "tune": 150, "chains": 1, "starts": 9},
         folder="output/backtest",
         random_seed=0,
     )

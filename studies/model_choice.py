@@ -8,7 +8,7 @@ if __name__ == "__main__":
         load_panel("reference"),
         row_factors=[2, 3],
         column_factors=[3, 7, 11],
-        fit_options={"draws": 300, "tune": 200, "chains": 2},
+        fit_options={"draws": 300, "tune": 150, "chains": 1, "starts": 12},
         thin=2,
         folder="output/model_choice",
         random_seed=0,

@@ -14,7 +14,6 @@ def code_of(page):
     )
 
 
-@pytest.mark.docs
 @pytest.mark.parametrize(
     "page", [x for x in sorted(ROOT.glob("docs/*.md")) if code_of(x)], ids=lambda x: x.stem
 )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
@@ -11,6 +12,7 @@ from pymc.backends.zarr import ZarrTrace
 import pymc_matss as matss
 from pymc_matss._compat import groups_of
 from pymc_matss.distributions.tensors import INTERPRETED
+from tests.cases import random_model
 from tests.chains import assert_means, run
 from tests.small_fit import small_panel
 
@@ -21,7 +23,7 @@ OPTIONS = {
     "random_seed": 0,
     "compute_convergence_checks": False,
 }
-QUICK = {"compile_kwargs": {"mode": INTERPRETED}, "progressbar": False}
+SHALLOW = {"nuts": {"max_treedepth": 3, "early_max_treedepth": 3}, "stiefel": {"max_treedepth": 3}}
 
 
 def block(panel, k=1, r=2):
@@ -55,12 +57,22 @@ def test_steps_are_assigned_unasked():
     }
 
 
-def test_the_default_back_end_in_workers_and_the_predictive():
+def test_the_default_back_end_in_spawned_workers():
+    keywords, Y = random_model(start="stationary")
+    with pm.Model():
+        matss.MatrixStateSpace("Y", **keywords | {"Psi": pm.LogNormal("psi")}, observed=Y)
+        options = OPTIONS | {"nuts_sampler": "pymc", "progressbar": False}
+        spawned, here = pm.sample(**options, cores=2, mp_ctx="spawn"), pm.sample(**options, cores=1)
+    np.testing.assert_array_equal(spawned["posterior"]["psi"], here["posterior"]["psi"])
+
+
+def test_forked_workers_repeat_a_run_and_the_predictive_keeps_its_dims():
     panel = small_panel()
-    with block(panel):
-        runs = [pm.sample(**OPTIONS, cores=2, mp_ctx=context) for context in ("fork", "spawn")]
-        idata = pm.sample(**OPTIONS, cores=1, progressbar=False)
-        pm.sample_posterior_predictive(idata, extend_inferencedata=True, random_seed=0, **QUICK)
+    with block(panel), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        runs = [pm.sample(**OPTIONS, **SHALLOW, cores=2, mp_ctx="fork")]
+        idata = pm.sample(**OPTIONS, **SHALLOW, cores=1, progressbar=False)
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, random_seed=0)
+        assert matss.forecast(idata, 2, progressbar=False)["Y"].shape == (2, 8, 2, 3, 6)
     for other in runs:
         xr.testing.assert_equal(groups_of(other)["posterior"], groups_of(idata)["posterior"])
     assert idata["posterior_predictive"]["Y"].dims == ("chain", "draw", *panel.dims)
@@ -115,13 +127,9 @@ def test_no_log_density_goes_stale_when_another_block_moves():
 def test_the_panel_with_absent_series_samples(real_data):
     panel = matss.read_panel(real_data / "us_states_fredsd_like.csv.gz")
     model = block(matss.prepare(panel, {"UR": "diff"}, default="log_diff"))
-    limits = {
-        "nuts": {"max_treedepth": 3, "early_max_treedepth": 3},
-        "stiefel": {"max_treedepth": 3},
-    }
-    cells = pm.sample(**OPTIONS | {"chains": 1}, **QUICK, **limits, model=model)["posterior"][
-        "Y_missing"
-    ]
+    with model, pytensor.config.change_flags(mode="FAST_COMPILE"):
+        idata = pm.sample(**OPTIONS | {"chains": 1}, **SHALLOW, progressbar=False)
+    cells = idata["posterior"]["Y_missing"]
     assert cells.shape[2] > 4000
     assert 0.3 < float(abs(cells).median()) < 3
     assert (cells.std("draw") > 0).all()

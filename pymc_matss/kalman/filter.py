@@ -62,6 +62,15 @@ def predict_scale(P: Array, previous: Array, T: Array, RQR: Array, TP: Array, PT
 
 
 @loop
+def _drop_cancelled(P: Array, Pz: Array, variance: float) -> None:
+    """Zero the states that an exact row has just fixed, lest rounding later pass for variance."""
+    for a in range(len(P)):
+        if abs(P[a, a]) < 1e-14 * Pz[a] ** 2 / variance:
+            for b in range(len(P)):
+                P[a, b] = P[b, a] = 0.0
+
+
+@loop
 def update_scale(P: Array, K: Array, F: Array, Z: Array, h: Array, observed: Array) -> bool:
     """Condition P on one date's rows, setting K and F. False if a row has no variance left."""
     for i in range(len(observed)):
@@ -69,7 +78,7 @@ def update_scale(P: Array, K: Array, F: Array, Z: Array, h: Array, observed: Arr
             # Such a row's variance is told from rounding by its size before any conditioning.
             F[i] = 0.0
             for a in range(len(P)):
-                F[i] += Z[i, a] * Z[i, a] * P[a, a]
+                F[i] += Z[i, a] * Z[i, a] * max(P[a, a], 0.0)
     for i in range(len(observed)):
         if not observed[i]:
             continue
@@ -81,6 +90,8 @@ def update_scale(P: Array, K: Array, F: Array, Z: Array, h: Array, observed: Arr
             return False
         F[i] = variance
         add_outer(P, -1.0 / variance, gain, gain, len(P))
+        if h[i] == 0.0:
+            _drop_cancelled(P, gain, variance)
         assign(gain, 1.0 / variance, gain)
     return True
 

@@ -286,6 +286,15 @@ def add_product(out: Array, factor: float, left: Array, right: Array) -> None:
     """out += factor * left @ right, four rows at a time to keep the multipliers busy."""
     rows, width = out.shape
     scale = _splat(factor)
+    if rows % 4 == 1:
+        rows -= 1
+        total = out[rows]
+        for j in range(width // LANES):
+            a = _splat(0.0)
+            for k in range(len(right)):
+                x = _load(right, k * right.shape[1] + j * LANES)
+                a = _add_product(a, _splat(left[np.uintp(rows), k]), x)
+            _store(total, j * LANES, _add_product(_load(total, j * LANES), scale, a))
     for j in range(width // LANES):
         start = j * LANES
         for block in range((rows + 3) // 4):

@@ -36,6 +36,8 @@ def _covariates(name: str, given: Array | None, dates: int, rows: int) -> Array 
             f"{name} must have shape ({dates}, {rows}, covariates), or ({rows}, covariates) if "
             f"constant; got shape {values.shape}."
         )
+    if name == "X_state" and values.ndim == 3:
+        values = np.concatenate([np.zeros_like(values[:1]), values[1:]])  # entry 0 is unused
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite; got {values[~np.isfinite(values)][0]}.")
     return np.broadcast_to(values, (dates, rows, values.shape[-1]))

@@ -16,6 +16,7 @@ from pymc_matss.kalman.dense import (
 )
 from pymc_matss.kalman.filter import Gains, RowModel, filter_means, predict_scale
 from pymc_matss.kalman.lanes import (
+    add,
     add_outer,
     add_product,
     assign,
@@ -61,7 +62,17 @@ def _sum_over_powers(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array
 @kernel
 def stationary_start(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array]:
     """Whether the first transition, entry 1, is stable, and its stationary mean and scale."""
-    return _sum_over_powers(at(T, 1), at(C, 1), at(RQR, 1))
+    first, s = at(T, 1), T.shape[1]
+    stable, A, P = _sum_over_powers(first, at(C, 1), at(RQR, 1))
+    # Squaring T loses digits where roots near one repeat. Solving for the residual restores them.
+    residual, TP, PT = scratch(s, s), scratch(s, s), scratch(s, s)
+    for _ in range(3 * stable):
+        predict_scale(residual, P, first, at(RQR, 1), TP, PT)
+        add(residual, -1.0, P)
+        if dot(residual, residual) <= 1e-26 * dot(at(RQR, 1), at(RQR, 1)):
+            break
+        add(P, 1.0, _sum_over_powers(first, at(C, 1), residual)[2])
+    return stable, A, P
 
 
 @kernel

@@ -48,7 +48,7 @@ class LogLikelihood(PullbackOp):
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
         shapes = zip(INPUTS, arguments[-1], strict=True)
-        return [(), *((shape[0] * (name in self.wanted), *shape[1:]) for name, shape in shapes)]
+        return [(), *((shape[0] * int(name in self.wanted), *shape[1:]) for name, shape in shapes)]
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         Y, *stacks = map(contiguous, inputs)

@@ -136,7 +136,7 @@ def backtest(
         progressbar=progressbar,
     )
     out = stack_results(list(results.values()), dates[positions].rename("origin"))
-    over = ("origin", "unit")
+    out, over = out.reindex(horizon=1 + np.arange(steps)), ("origin", "unit")
     return out.assign(
         crps=out["cell_crps"].mean(over),
         rmse=np.sqrt(((out["forecast"] - out["actual"]) ** 2).mean(over)),

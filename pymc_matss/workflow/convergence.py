@@ -27,7 +27,7 @@ def _invariants(at: Parameters) -> Array:
 
 
 def group_by_mode(spans: Array) -> list[list[int]]:
-    """Group chains by their draws (chain, draw, entries) of the projections W W' and Lambda Lambda'.
+    """Group chains by their draws (chain, draw, entries) of W W' and Lambda Lambda'.
 
     Two chains are apart if their means differ by more than their draws do within a chain.
     """
@@ -85,6 +85,6 @@ def warn_about_chains(posterior: xr.Dataset, model: Any, noted: FactorModel) -> 
             f"The chains have not converged: R-hat reaches {worst:.2f} on "
             "identified quantities. Fit "
             "again with more `tune` and `draws`, and see which they are with "
-            "az.summary(identify(...)).",
+            "summary(identify(...)).",
             stacklevel=3,
         )

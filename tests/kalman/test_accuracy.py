@@ -83,7 +83,6 @@ def test_a_root_near_one(gap):
     assert_accurate(keywords, simulate(keywords), ratio=2 / gap)
 
 
-@pytest.mark.xfail(strict=True, reason="squaring T loses digits of the stationary start")
 def test_two_roots_near_one():
     keywords = double_root(1e-4)
     assert_accurate(keywords, simulate(keywords), ratio=0.25 / 1e-4**3)
@@ -142,7 +141,6 @@ def test_the_gradient_near_a_unit_root():
     assert_accurate_gradient(keywords, simulate(keywords), rtol=10 * np.finfo(float).eps * 2e7)
 
 
-@pytest.mark.xfail(strict=True, reason="a variance that an earlier date cancelled passes as real")
 @pytest.mark.parametrize("P1", [1.0, 1.1])
 def test_a_row_that_earlier_dates_fix_exactly_has_no_density(P1):
     system = System(Z=[[0.3]], T=[[0.7]], Q=[[0.0]], H_diag=[0.0], P1=[[P1]])

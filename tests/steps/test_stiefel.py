@@ -26,7 +26,7 @@ def test_keeps_a_bingham_von_mises_fisher_target(shape, method):
     with pm.Model() as model:
         W = matss.Stiefel("W", M)
         pm.Potential("bingham", 2 * (B * W**2).sum())
-        step = matss.StiefelStep(method=method, rng=1, compile_kwargs=QUICK)
+        step = matss.StiefelStep(method=method, max_treedepth=3, rng=1, compile_kwargs=QUICK)
     trace = run([step], model.initial_point(), 1000, tune=100)["W_stiefel__"]
     uniform = stats.ortho_group.rvs(shape[0], size=100_000, random_state=rng)[..., : shape[1]]
     weights = np.exp((M * uniform + 2 * B * uniform**2).sum(axis=(1, 2)))

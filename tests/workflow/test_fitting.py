@@ -28,6 +28,7 @@ def test_fit_converges_to_the_truth():
     stretched = W / small_panel()["scale"].mean("variable").to_numpy()[:, None]
     found = draws["W"].mean(("chain", "draw")).to_numpy()
     assert ((np.linalg.qr(stretched)[0].T @ found) ** 2).sum() > 1.8
+    assert "sigma2[jobs]" in matss.summary(draws).index
     assert small_fit()[0]["modes"]["height"][0] == 0
 
 
