@@ -100,7 +100,7 @@ def main() -> None:
     if len(runs) > 1:
         print("R-hat across seeds", worst(az.rhat(pooled[JUDGED])))
     high = pooled["regime"].mean(("chain", "draw"))
-    print("high regime:", *high.get_index("time")[high > 0.5].strftime("%Y-%m"))
+    print("high regime:", *high.get_index("time")[high.to_numpy() > 0.5].strftime("%Y-%m"))
     if case == "simulated":
         report_recovery(pooled)
     if gibbs:

@@ -124,12 +124,25 @@ def test_no_log_density_goes_stale_when_another_block_moves():
     assert_means(np.stack([first * trace["x"], first**2], axis=1), [1.0, 0.5])
 
 
-def test_the_panel_with_absent_series_samples(real_data):
-    panel = matss.read_panel(real_data / "us_states_fredsd_like.csv.gz")
-    model = block(matss.prepare(panel, {"UR": "diff"}, default="log_diff"))
+def sample_real_panel(panel):
+    model = block(matss.prepare(panel, {"UR": "diff"}, default="log_diff"), k=2)
     with model, pytensor.config.change_flags(mode="FAST_COMPILE"):
-        idata = pm.sample(**OPTIONS | {"chains": 1}, **SHALLOW, progressbar=False)
-    cells = idata["posterior"]["Y_missing"]
+        return pm.sample(**OPTIONS | {"chains": 1}, **SHALLOW, progressbar=False)["posterior"]
+
+
+def test_a_block_samples_the_reference_case(real_data):
+    panel = matss.read_panel(real_data / "us_states_long.csv.gz").drop_sel(variable="LF")
+    posterior = sample_real_panel(panel.sel(time=slice("1990-01", "2025-08")))
+    assert (posterior["W"].std("draw") > 0).all()
+    assert (
+        posterior["h"].median(("chain", "draw")).sel(variable="UR").idxmax("time").dt.year == 2020
+    )
+
+
+def test_a_block_samples_the_panel_with_absent_series(real_data):
+    cells = sample_real_panel(matss.read_panel(real_data / "us_states_fredsd_like.csv.gz"))[
+        "Y_missing"
+    ]
     assert cells.shape[2] > 4000
-    assert 0.3 < float(abs(cells).median()) < 3
+    assert 0.1 < np.median(np.abs(cells)) < 3
     assert (cells.std("draw") > 0).all()

@@ -1,0 +1,58 @@
+"""Each step's test of its target fails when the move is broken."""
+
+import pytest
+
+from pymc_matss.moves import cells, regimes, stiefel
+from pymc_matss.steps import scale_mixture
+from tests.steps import test_conjugate, test_regime, test_stiefel
+
+
+def fails(test, *arguments):
+    with pytest.raises(AssertionError, match="standard errors"):
+        test(*arguments)
+
+
+def test_a_regime_sweep_that_ignores_the_later_dates(monkeypatch):
+    backward = regimes.filter_backward
+    monkeypatch.setattr(regimes, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
+    fails(
+        test_regime.test_frequencies_match_enumeration,
+        ["C", "T", "Q", "Psi"],
+        {"start": "stationary"},
+    )
+
+
+def test_a_trajectory_that_starts_too_hot(monkeypatch):
+    nuts = stiefel.no_u_turn
+
+    def hot(start, leapfrog, *rest):
+        momenta, forces = start.carried
+        doubled = [stiefel.Tangent(2 * p.within, 2 * p.away) for p in momenta]
+        return nuts(leapfrog(start._replace(carried=(doubled, forces)), 1e-9), leapfrog, *rest)
+
+    monkeypatch.setattr(stiefel, "no_u_turn", hot)
+    fails(test_stiefel.test_keeps_a_bingham_von_mises_fisher_target, (3, 1), "geodesic")
+
+
+def test_a_walk_on_a_tempered_density(monkeypatch):
+    walk = stiefel.column_walk
+    monkeypatch.setattr(
+        stiefel, "column_walk", lambda logp, *rest: walk(lambda W: logp(W) / 3, *rest)
+    )
+    fails(test_stiefel.test_keeps_a_bingham_von_mises_fisher_target, (3, 2), "random_walk")
+
+
+def test_cells_given_the_wrong_states(monkeypatch):
+    draw = cells.draw_states
+    monkeypatch.setattr(cells, "draw_states", lambda *arguments: 0.5 * draw(*arguments))
+    fails(
+        test_conjugate.test_imputed_cells_have_their_conditional_law, "stationary", 4, monkeypatch
+    )
+
+
+def test_variances_that_forget_the_states(monkeypatch):
+    squares = scale_mixture.error_squares
+    monkeypatch.setattr(
+        scale_mixture, "error_squares", lambda data, states: squares(data, 0 * states)
+    )
+    fails(test_conjugate.test_variances_match_importance_sampling_from_their_prior)
