@@ -30,7 +30,7 @@ def main(arguments: list[str]) -> int:
     if not python.exists():
         venv.create(folder, with_pip=True)
     print(f"Installing into {folder}; the first time takes a few minutes.", flush=True)
-    install = ["-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"]
+    install = ["-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".[{extra}]"]
     failed = subprocess.call([python, *install], cwd=ROOT)
     return failed or subprocess.call([python, *command, *arguments[1:]], cwd=ROOT)
 

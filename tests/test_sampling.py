@@ -57,6 +57,13 @@ def test_steps_are_assigned_unasked():
     }
 
 
+def test_a_step_finds_its_own_variables():
+    with block(small_panel()) as model:
+        assert matss.RegimeStep().vars == [model.rvs_to_values[model["regime"]]]
+        with pytest.raises(ValueError, match="takes MarkovChain variables; got 'W'"):
+            matss.RegimeStep(model["W"])
+
+
 def test_the_default_back_end_in_spawned_workers():
     keywords, Y = random_model(start="stationary")
     with pm.Model():

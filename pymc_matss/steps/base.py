@@ -40,14 +40,23 @@ class Step(BlockedStep):
     draws: ClassVar[type]
     """The random variable that `pm.sample` gives to this step unasked."""
 
+    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+        # Given no variables, PyMC would try a step of this kind on each one of the model.
+        model = pm.modelcontext(options.get("model"))
+        return super().__new__(cls, cls._chosen(vars, model) or model.value_vars[:1], **options)
+
     def __init__(self, vars: Any, model: Any, rng: Any) -> None:
         model = pm.modelcontext(model)
-        if vars is None:
-            vars = [rv for rv in model.free_RVs if self.competence(rv, True)]
-        self.vars = get_value_vars_from_user_vars(vars, model)
+        self.vars = get_value_vars_from_user_vars(self._chosen(vars, model), model)
         self.rng = get_random_generator(rng)
         self.tune = True
         self.tuning: dict[str, Any] = {}
+
+    @classmethod
+    def _chosen(cls, vars: Any, model: Any) -> list[Any]:
+        if vars is None:
+            return [rv for rv in model.free_RVs if cls.competence(rv, True)]
+        return list(vars) if isinstance(vars, list | tuple) else [vars]
 
     def own_variables(self, model: Any) -> list[Any]:
         """The random variables behind `vars`, which must be of this step's kind."""

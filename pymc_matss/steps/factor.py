@@ -82,7 +82,7 @@ class _FactorStep(Step):
         noted = factor_model_of(model)
         if vars is not None:
             raise TypeError(f"{type(self).__name__} picks its own variables; got vars.")
-        self._problem, (self._groups, _) = noted.problem, noted.movable(model)
+        self._problem, self._groups = noted.problem, noted.movable(model)[0]
         moved = {
             name: noted.defaults[name]
             for group in self._groups
@@ -99,7 +99,7 @@ class _FactorStep(Step):
             name: (model.rvs_to_values[rv].name, model.rvs_to_transforms[rv])
             for name, rv in moved.items()
         }
-        self.stats_dtypes_shapes = {
+        self.stats_dtypes_shapes: dict[str, Any] = {
             name: (dtype, [])
             for name, (group, dtype) in self.statistics.items()
             if group in self._groups
@@ -108,9 +108,6 @@ class _FactorStep(Step):
 
     statistics: ClassVar[dict[str, tuple[str, type]]]
     """For each sampler statistic, its group and its type."""
-
-    def __getnewargs_ex__(self) -> Any:
-        return ([None],), {"model": pm.Model()}  # PyMC's own would send the whole model to a worker
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
         at = Parameters(**self._read(point))

@@ -77,7 +77,9 @@ def _work(
             idata, _ = load(path, model=model)
         else:
             sample = fit if hasattr(model, "factor_model") else pm.sample
-            settings = {"cores": 1, "progressbar": False, "quiet": True} | dict(options)
+            settings: dict[str, Any] = {"cores": 1, "progressbar": False, "quiet": True} | dict(
+                options
+            )
             idata = sample(model=model, random_seed=fit_rng, **settings)
             if path is not None:
                 save(idata, path, model=model)

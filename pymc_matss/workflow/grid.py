@@ -32,7 +32,7 @@ def concentration_ratio(draws: xr.Dataset) -> xr.DataArray:
         From `identify`.
     """
     squares = draws["W"].mean(("chain", "draw")) ** 2
-    unit = squares.dims[0]
+    unit = str(squares.dims[0])
     return (squares.max(unit) / squares.sum(unit)).rename("concentration")
 
 

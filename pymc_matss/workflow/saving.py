@@ -136,7 +136,9 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceD
             "Upgrade pymc_matss."
         )
     if model is None and recipe.attrs["model"] == "dynamic_factor_model":
-        arrays = {str(name): x.to_numpy() for name, x in recipe.items() if name != "panel"}
+        arrays: dict[str, Any] = {
+            str(name): x.to_numpy() for name, x in recipe.items() if name != "panel"
+        }
         model = dynamic_factor_model(
             recipe["panel"], **json.loads(recipe.attrs["arguments"]), **arrays
         )

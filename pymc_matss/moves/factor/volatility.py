@@ -30,7 +30,7 @@ def redraw_regimes(problem: Problem, at: Parameters, rng: np.random.Generator | 
         padded(Z)[None], h[None], padded(T[None])[None], RQR[:, None], C[None], X[None]
     )
     start = C[0], padded(np.kron(np.eye(blocks), problem.priors.start * at.Omega)[None])[0]
-    uniforms = np.full(dates, 0.5) if rng is None else rng.uniform(size=dates)
+    uniforms = np.full(dates, 0.5) if rng is None else rng.uniform(size=(dates,))
     return at._replace(
         regime=regimes.sweep(
             tables, problem.observed, regime_chain(at), start, r, at.regime, uniforms
