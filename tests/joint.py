@@ -24,8 +24,8 @@ from pymc_matss.moves.tuning import StepSize
 
 VARIANTS = {
     "every feature": {
-        "M_Lambda": 2 * np.eye(3, 2),
-        "M_W": 2 * np.eye(4, 2),
+        "M_Lambda": 6 * np.eye(3, 2),
+        "M_W": 6 * np.eye(4, 2),
         "transition": [[0.8, 0.2], [0.4, 0.6]],
     },
     "few features": {"Psi": "scalar", "nu": None, "kappa": None, "lags": 3},
@@ -75,8 +75,8 @@ def features(problem, at):
     Phi = np.linalg.solve(root, at.Phi @ root)
     ratio = np.log(at.variance / at.sigma2)
     parts = {
-        "Lambda": [at.Lambda, at.Lambda**2],
-        "W": [at.W, at.W**2, np.log(((rows @ at.W) ** 2).sum() / (rows**2).sum())],
+        "Lambda": [at.Lambda, at.Lambda**2, np.trace(at.Lambda), (at.Lambda**2).sum(axis=1)],
+        "W": [at.W, at.W**2, np.trace(at.W), np.log(((rows @ at.W) ** 2).sum() / (rows**2).sum())],
         "Omega": of_scale(at.Omega),
         "U": of_scale(at.U),
         "Psi": of_scale(at.Psi),

@@ -19,11 +19,12 @@ from tests.chains import assert_means
 from tests.dense import Dense, assert_close
 
 COUNT = 300
+SWEEPS = {"collapsed": 2, "gibbs": 5}
 
 
 @pytest.mark.parametrize("sweep", ["collapsed", "gibbs"])
 def test_joint_distribution_with_every_feature(sweep):
-    scores = joint.worst_scores(sweep, "every feature", COUNT, sweeps=3)
+    scores = joint.worst_scores(sweep, "every feature", COUNT, SWEEPS[sweep])
     assert len(scores) == 11, "every parameter moves"
     assert max(scores.values()) < 4.2, scores
 
@@ -104,7 +105,8 @@ BREAKS = {
 def test_the_joint_test_sees_a_broken_move(fault, monkeypatch):
     sweep, module, name, broken = BREAKS[fault]
     monkeypatch.setattr(module, name, broken)
-    assert max(joint.worst_scores(sweep, "every feature", COUNT, sweeps=2).values()) > 4.2
+    length = SWEEPS[sweep] if "walk" in fault else 2  # the other faults show sooner
+    assert max(joint.worst_scores(sweep, "every feature", COUNT, length).values()) > 4.2
 
 
 def model_density(model, at, Y):

@@ -8,18 +8,14 @@ from tests.steps import test_conjugate, test_regime, test_stiefel
 
 
 def fails(test, *arguments):
-    with pytest.raises(AssertionError, match="standard errors"):
+    with pytest.raises(AssertionError, match=r"standard errors|exact conditional"):
         test(*arguments)
 
 
 def test_a_regime_sweep_that_ignores_the_later_dates(monkeypatch):
     backward = regimes.filter_backward
     monkeypatch.setattr(regimes, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
-    fails(
-        test_regime.test_frequencies_match_enumeration,
-        ["C", "T", "Q", "Psi"],
-        {"start": "stationary"},
-    )
+    fails(test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given")
 
 
 def test_a_trajectory_that_starts_too_hot(monkeypatch):

@@ -1,6 +1,7 @@
 """The regime step against enumeration of all paths."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -9,6 +10,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_matss as matss
+from pymc_matss.kalman.keywords import sort_keywords
+from pymc_matss.moves.paths import chain_of
+from pymc_matss.moves.switching import redraw_regimes
 from tests.cases import random_model, scale
 from tests.chains import assert_means, run
 from tests.dense import Dense
@@ -81,6 +85,27 @@ def test_frequencies_match_enumeration(names, options):
         regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
         matss.MatrixStateSpace("Y", **switched(regime, pt.as_tensor), observed=Y)
     check(model, lambda path: Dense(DATES, 3, **switched(path)).loglik(Y))
+
+
+@pytest.mark.parametrize("start", ["given", "stationary"])
+def test_each_regime_is_the_right_quantile_of_its_exact_conditional(start):
+    keywords, tables, Y = alternatives(["D", "Z", "H_diag", "C", "T", "Q"], start=start)
+
+    def switched(path):
+        return keywords | {name: table[path] for name, table in tables.items()}
+
+    logp = [log_prior(path) + Dense(DATES, 3, **switched(path)).loglik(Y) for path in PATHS]
+    logp = np.reshape(logp, (3,) * DATES)
+    by_regime = [sort_keywords(switched(np.full(DATES, regime)))[0] for regime in range(3)]
+    chain, rng = chain_of(P, INIT, np.zeros((DATES, 3))), np.random.default_rng(0)
+    for path in np.repeat(PATHS, 3, axis=0):
+        quantile, expected = rng.uniform(), path.copy()
+        for t in range(DATES):
+            weights = special.softmax(logp[(*expected[:t], slice(None), *expected[t + 1 :])])
+            expected[t] = np.searchsorted(np.cumsum(weights), quantile)
+        fixed = SimpleNamespace(uniform=lambda size=(), u=quantile: np.full(size, u)[()])
+        found = redraw_regimes(by_regime, start, Y, chain, path, fixed)
+        np.testing.assert_array_equal(found, expected, "not the exact conditional's quantile")
 
 
 @pytest.mark.parametrize("panel", [True, False])

@@ -1,6 +1,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 
@@ -69,8 +70,12 @@ def test_an_interrupt_keeps_the_draws_so_far():
 def test_a_users_prior_falls_back_to_general_steps_and_says_so():
     prior = pm.Uniform.dist(0.05, 0.06)
     model = matss.dynamic_factor_model(small_panel(), 1, 2, priors={"sigma2": prior})
-    with pytest.warns(UserWarning, match="sigma2 break conjugacy.*general steps sample sigma2"):
-        idata = matss.fit(model, **QUICK | {"chains": 1}, random_seed=0, progressbar=False)
+    options = QUICK | {"chains": 1, "nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
+    with (
+        pytensor.config.change_flags(mode="FAST_COMPILE"),
+        pytest.warns(UserWarning, match="sigma2 break conjugacy.*general steps sample sigma2"),
+    ):
+        idata = matss.fit(model, **options, random_seed=0, progressbar=False)
     sigma2 = idata["posterior"]["sigma2"]
     assert 0.05 < sigma2.min() < sigma2.max() < 0.06
     assert prior.name is None
