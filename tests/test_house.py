@@ -82,7 +82,8 @@ def test_an_install_that_cannot_be_written_to_works(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "pymc_matss", ignore=shutil.ignore_patterns("__pycache__"))
     for module in tmp_path.rglob("__init__.py"):
         module.with_name("__pycache__").touch()
-    (tmp_path / "home").touch()
+    (tmp_path / "home").mkdir()  # ArviZ 0.23 cannot be imported without this one
+    (tmp_path / "home" / "numba").touch()
     environment = {k: x for k, x in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     script = (
         "import numpy; from pymc_matss.kalman import dense;"
