@@ -20,9 +20,9 @@ from pymc_matss.kalman.lanes import (
     dot,
     in_use,
     scratch,
-    transpose,
     zeros,
 )
+from pymc_matss.kalman.products import transpose
 
 
 def collapse_pays(m: int, s: int) -> bool:

@@ -17,20 +17,20 @@ from pymc_matss.kalman.compiling import Array, inlined, kernel, loop
 from pymc_matss.kalman.filter import LOG_TWO_PI, log_product
 from pymc_matss.kalman.lanes import (
     add_entrywise,
-    add_product,
     add_rows,
     assign,
+    assign_plain,
     at,
     blank,
     clear,
-    combine_plain,
     count_nan,
     dot,
-    multiply,
     scratch,
-    transpose,
+    subtract_plain,
+    weighted_squares,
     zeros,
 )
+from pymc_matss.kalman.products import add_product, multiply, transpose
 
 
 class Columns(NamedTuple):
@@ -61,15 +61,14 @@ class ProjectionScore(NamedTuple):
 
 
 @inlined
-def _residual(e: Array, y: Array, D: Array, t: int, i: int) -> None:
-    combine_plain(e, y, -1.0 if len(D) else 0.0, at(D, t)[i] if len(D) else y)
+def _residual(e: Array, y: Array, D: Array, t: int, i: int) -> float:
+    """Set e to row i of Y - D, and return the sum of its squares."""
+    return subtract_plain(e, y, at(D, t)[i]) if len(D) else assign_plain(e, y)
 
 
 @inlined
-def _is_missing(y: Array, e: Array) -> bool:
-    """Whether y is all NaN; e is scratch."""
-    combine_plain(e, y, 0.0, y)
-    missing = count_nan(e)
+def _is_missing(y: Array) -> bool:
+    missing = count_nan(y)
     if 0 < missing < len(y):
         raise ValueError(
             "A row of the data is missing in part. Such cells are imputed only where the data "
@@ -87,27 +86,29 @@ def _distance_from_span(e: Array, p: Array, basis: Array) -> float:
 
 
 @loop
-def _project(Y: Array, D: Array, columns: Columns, out: Projection, E: Array, p: Array) -> None:
+def _project(Y: Array, D: Array, columns: Columns, out: Projection, E: Array) -> None:
     dates, m, _ = Y.shape
     for t in range(dates):
         basis, weights, whole = at(columns.basis, t), at(columns.weights, t), at(columns.whole, t)
-        squares = out.squares[t]
+        squares, P, rows = out.squares[t], out.P[t], 0
         for i in range(m):
-            _residual(E[i], Y[t, i], D, t, i)
-            squares[i] = dot(E[i], E[i])
-            out.observed[t, i] = not (np.isnan(squares[i]) and _is_missing(Y[t, i], E[i]))
-            if not out.observed[t, i]:
+            squares[i] = _residual(E[i], Y[t, i], D, t, i)
+            out.observed[t, i] = not (np.isnan(squares[i]) and _is_missing(Y[t, i]))
+            if out.observed[t, i]:
+                rows = i + 1
+            else:
                 clear(E[i])
                 squares[i] = 0.0
-        multiply(out.P[t], E, basis)
-        multiply(out.X[t], out.P[t], columns.mixer)
-        for i in range(m):
-            clear(p)
-            add_entrywise(p, 1.0, weights, out.P[t, i])
+        multiply(P[:rows], E, basis)
+        multiply(out.X[t, :rows], P, columns.mixer)
+        if rows < m:
+            clear(P[rows:])
+            clear(out.X[t, rows:])
+        for i in range(rows):
             total = whole * squares[i]
-            squares[i] = total + dot(p, out.P[t, i])
+            squares[i] = total + weighted_squares(P[i], weights)
             if squares[i] < 1e-7 * total:  # the difference has cancelled
-                squares[i] = whole * _distance_from_span(E[i], out.P[t, i], basis)
+                squares[i] = whole * _distance_from_span(E[i], P[i], basis)
 
 
 @kernel
@@ -117,7 +118,7 @@ def project(Y: Array, D: Array, columns: Columns) -> Projection:
     c, r = len(columns.mixer), len(columns.K)
     observed = np.empty((dates, m), np.bool_)
     out = Projection(observed, blank(dates, m, c), blank(dates, m, r), np.empty((dates, m)))
-    _project(Y, D, columns, out, scratch(m, n), scratch(1, c)[0])
+    _project(Y, D, columns, out, scratch(m, n))
     return out
 
 
@@ -158,14 +159,17 @@ def _pull_back_projection(
     dates, m, n = Y.shape
     spare = n - len(columns.K)
     transpose(mixer_t, columns.mixer)
+    assign(mixer_t, -1.0, mixer_t)
     for t in range(dates):
         segment = t if len(columns.basis) > 1 else 0
         weights, P = columns.weights[segment], data.P[t]
         if len(dE) and t == segment:
             transpose(basis_t, columns.basis[segment])
-        clear(dP)
-        add_product(dP, -1.0, u[t], mixer_t)
-        for i in range(m):
+        rows = m
+        while rows > 0 and not data.observed[t, rows - 1]:
+            rows -= 1
+        multiply(dP[:rows], u[t], mixer_t)
+        for i in range(rows):
             if not data.observed[t, i]:
                 continue
             precision = 1.0 / at(h, t)[i] if spare else 0.0
@@ -181,9 +185,9 @@ def _pull_back_projection(
                 add_rows(de, 1.0, dP[i], basis_t, len(basis_t))
                 for j in range(n):
                     at(dE, t)[i, j] += de[j]
-        add_product(out.mixer, -1.0, P.T, u[t])
+        add_product(out.mixer, -1.0, P.T, u[t, :rows])
         if len(out.basis):
-            add_product(out.basis[segment], 1.0, E.T, dP)
+            add_product(out.basis[segment], 1.0, E.T, dP[:rows])
 
 
 @kernel

@@ -14,20 +14,18 @@ import numpy as np
 
 from pymc_matss.kalman.compiling import Array, inlined, kernel, loop
 from pymc_matss.kalman.lanes import (
+    add,
     add_outer,
-    add_product,
-    add_rows,
     assign,
     at,
     blank,
-    clear,
-    dot,
+    feed_back,
     in_use,
-    mirror,
-    multiply,
+    quadratic_form,
     scratch,
-    transpose,
 )
+from pymc_matss.kalman.products import mirror, transpose
+from pymc_matss.kalman.transition import advance, new_rows
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
@@ -52,12 +50,14 @@ class Gains(NamedTuple):
 
 
 @loop
-def predict_scale(P: Array, previous: Array, T: Array, RQR: Array, TP: Array, PT: Array) -> None:
-    """P = T previous T' + RQR; the last two arguments are scratch."""
-    multiply(TP, T, previous)
+def predict_scale(
+    P: Array, previous: Array, T: Array, k: int, RQR: Array, TP: Array, PT: Array
+) -> None:
+    """P = T previous T' + RQR, with k from `new_rows`; the last two arguments are scratch."""
+    advance(TP, T, k, previous)
     transpose(PT, TP)
-    assign(P, 1.0, RQR)
-    add_product(P, 1.0, T, PT)
+    advance(P, T, k, PT)
+    add(P, 1.0, RQR)
     mirror(P)
 
 
@@ -83,9 +83,7 @@ def update_scale(P: Array, K: Array, F: Array, Z: Array, h: Array, observed: Arr
         if not observed[i]:
             continue
         gain = K[i]
-        clear(gain)
-        add_rows(gain, 1.0, Z[i], P, in_use(Z[i]))
-        variance = max(dot(gain, Z[i]), 0.0) + h[i]
+        variance = max(quadratic_form(gain, Z[i], P, in_use(Z[i])), 0.0) + h[i]
         if not (1e-13 * F[i] if h[i] == 0.0 else 0.0) < variance < np.inf:
             return False
         F[i] = variance
@@ -97,23 +95,28 @@ def update_scale(P: Array, K: Array, F: Array, Z: Array, h: Array, observed: Arr
 
 
 @inlined
-def update_mean(A: Array, X: Array, K: Array, Z: Array, observed: Array) -> None:
-    """Condition A on one date's rows, overwriting them with their innovations."""
+def update_mean(A: Array, X: Array, K: Array, F: Array, Z: Array, observed: Array) -> float:
+    """Condition A on one date's rows, overwriting them with their innovations.
+
+    Returns the sum of the squared standardised innovations.
+    """
+    squares = 0.0
     for i in range(len(observed)):
         if observed[i]:
-            add_rows(X[i], -1.0, Z[i], A, in_use(Z[i]))
-            add_outer(A, 1.0, K[i], X[i], len(A))
+            squares += feed_back(A, X[i], 1.0, Z[i], in_use(Z[i]), K[i], len(A)) / F[i]
+    return squares
 
 
 @loop
 def _filter_scales(model: RowModel, gains: Gains, TP: Array, PT: Array) -> bool:
     Z, h, observed, T, RQR, P1 = model
     K, F, P = gains
+    k = new_rows(T)
     for t in range(len(observed)):
         if t == 0:
             assign(P[0], 1.0, P1)
         else:
-            predict_scale(P[t], P[t - 1], at(T, t), at(RQR, t), TP, PT)
+            predict_scale(P[t], P[t - 1], at(T, t), k, at(RQR, t), TP, PT)
         if not update_scale(P[t], K[t], F[t], at(Z, t), at(h, t), observed[t]):
             return False
     return True
@@ -130,17 +133,15 @@ def filter_scales(model: RowModel) -> tuple[bool, Gains]:
 
 @loop
 def _filter_means(model: RowModel, gains: Gains, X: Array, C: Array, A1: Array, A: Array) -> float:
-    squares = 0.0
+    squares, k = 0.0, new_rows(model.T)
     for t in range(len(X)):
         if t == 0:
             assign(A[0], 1.0, A1)
         else:
-            assign(A[t], 1.0, at(C, t))
-            add_product(A[t], 1.0, at(model.T, t), A[t - 1])
-        update_mean(A[t], X[t], gains.K[t], at(model.Z, t), model.observed[t])
-        for i in range(X.shape[1]):
-            if model.observed[t, i]:
-                squares += dot(X[t, i], X[t, i]) / gains.F[t, i]
+            advance(A[t], at(model.T, t), k, A[t - 1])
+            add(A[t], 1.0, at(C, t))
+        Z = at(model.Z, t)
+        squares += update_mean(A[t], X[t], gains.K[t], gains.F[t], Z, model.observed[t])
     return squares
 
 

@@ -19,7 +19,8 @@ from pymc_matss.kalman.dense import (
     symmetric,
     transposed,
 )
-from pymc_matss.kalman.lanes import at, mirror, scratch, zeros
+from pymc_matss.kalman.lanes import at, scratch, zeros
+from pymc_matss.kalman.products import mirror
 
 
 @kernel

@@ -11,17 +11,8 @@ import numpy as np
 
 from pymc_matss.kalman.compiling import Array, kernel, loop
 from pymc_matss.kalman.filter import RowModel, update_mean, update_scale
-from pymc_matss.kalman.lanes import (
-    add_outer,
-    add_product,
-    assign,
-    at,
-    clear,
-    mirror,
-    multiply,
-    scratch,
-    zeros,
-)
+from pymc_matss.kalman.lanes import add_outer, assign, at, clear, scratch, zeros
+from pymc_matss.kalman.products import add_product, mirror, multiply
 
 
 class Information(NamedTuple):
@@ -93,10 +84,10 @@ def _filter_backward(
             return False
         assign(A, 1.0, at(C, t))
         assign(V, 1.0, X[t])
-        update_mean(A, V, K, Z, observed)
+        update_mean(A, V, K, F, Z, observed)
         assign(slope, 1.0, at(model.T, t))
         clear(V_slope)
-        update_mean(slope, V_slope, K, Z, observed)
+        update_mean(slope, V_slope, K, F, Z, observed)
 
         assign(Pi, 1.0, out.Pi[t])
         assign(E, 1.0, out.B[t])

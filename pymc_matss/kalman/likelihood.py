@@ -25,6 +25,7 @@ from pymc_matss.kalman.shocks import (
     pull_back_means,
     pull_back_shock_scales,
     shock_scales,
+    shocked_rows,
     whiten_means,
 )
 from pymc_matss.kalman.start import (
@@ -172,7 +173,8 @@ def likelihood_kernel(form: Form, collapse: bool) -> Kernel:
         # Go back through the filter.
         transition = len(d.T) + len(d.R) + len(d.Q) + len(d.C) > 0 or given.C.any()
         links = full_H and len(d.H) > 0
-        back = blank_score(model, C, len(d.Z) > 0 and not collapsed, transition, links, collapsed)
+        for_Z = len(d.Z) > 0 and not collapsed
+        back = blank_score(model, C, shocked_rows(given.R), for_Z, transition, links, collapsed)
         score(model, gains, V, A, width, r, back)
         u, dZ, dh = V, back.Z, back.h
         if collapse and collapsed:

@@ -11,9 +11,10 @@ import numpy as np
 from pymc_matss.kalman.cells import Cells
 from pymc_matss.kalman.compiling import Array, contiguous, kernel, loop
 from pymc_matss.kalman.filter import LOG_TWO_PI
-from pymc_matss.kalman.lanes import LANES, add, add_entrywise, assign, at, clear, scratch, zeros
+from pymc_matss.kalman.lanes import add, add_entrywise, assign, at, clear, scratch, zeros
 from pymc_matss.kalman.leave_out import Pieces
 from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.registers import LANES
 
 
 class _Gaps(NamedTuple):

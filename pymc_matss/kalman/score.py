@@ -5,7 +5,8 @@ In the notation of `smoother`, with Â the smoothed mean and r the number of col
     dX = -u      dH = (u u' - r M) / 2        dz = u Â' - r k' (I - N P)      for each row,
     dC = G       dRQR = (G G' - r N) / 2      dT = G Â_{t-1}' - r N T P_{t-1}  for each date.
 
-Nothing inverts H, RQR or P, so any of them may be singular.
+Nothing inverts H, RQR or P, so any of them may be singular. Going back over a row multiplies
+D = N P - I by I - z k', which spares us the P of each row.
 """
 
 from typing import NamedTuple
@@ -14,19 +15,8 @@ import numpy as np
 
 from pymc_matss.kalman.compiling import Array, kernel, loop
 from pymc_matss.kalman.filter import Gains, RowModel
-from pymc_matss.kalman.lanes import (
-    add,
-    add_outer,
-    add_product,
-    add_rows,
-    assign,
-    at,
-    clear,
-    dot,
-    scratch,
-    transpose,
-    zeros,
-)
+from pymc_matss.kalman.lanes import add, at, clear, feed_back, in_use, scratch, zeros
+from pymc_matss.kalman.products import add_product, multiply, transpose
 from pymc_matss.kalman.smoother import (
     absorb_mean,
     absorb_scale,
@@ -35,6 +25,7 @@ from pymc_matss.kalman.smoother import (
     link_row,
     smoothed_scale,
 )
+from pymc_matss.kalman.transition import new_rows
 
 
 class Score(NamedTuple):
@@ -43,7 +34,7 @@ class Score(NamedTuple):
     Z: Array
     h: Array  # (., m), not padded
     T: Array
-    RQR: Array
+    RQR: Array  # (., shocked, s): only the first rows, those that R reaches
     C: Array
     A1: Array  # (s, columns)
     P1: Array  # (s, s)
@@ -53,7 +44,13 @@ class Score(NamedTuple):
 
 @kernel
 def blank_score(
-    model: RowModel, C: Array, Z: bool, transition: bool, M: bool, smoothed_scales: bool
+    model: RowModel,
+    C: Array,
+    shocked: int,
+    Z: bool,
+    transition: bool,
+    M: bool,
+    smoothed_scales: bool,
 ) -> Score:
     """Zeros for the gradients that are switched on."""
     dates, m = model.observed.shape
@@ -62,7 +59,7 @@ def blank_score(
         zeros(len(model.Z) * Z, m, s),
         np.zeros(model.h.shape),
         zeros(len(model.T) * transition, s, s),
-        zeros(len(model.RQR) * transition, s, s),
+        zeros(len(model.RQR) * transition, shocked, s),
         zeros(len(C) * transition, s, width),
         scratch(s, width),
         scratch(s, s),
@@ -92,9 +89,11 @@ def _score(
     links: Array,
 ) -> None:
     G, At, Gt = out.A1, tall[0], tall[1]
-    N, NT, P, Nk, w = square[0], square[1], square[2], square[3, 0], square[4, 0]
-    dates, m = model.observed.shape
-    for t in range(dates - 1, -1, -1):
+    N, NT, D, work, Nk, kD = square[0], square[1], square[2], square[3], square[4, 0], square[5, 0]
+    (dates, m), s, new = model.observed.shape, len(N), new_rows(model.T)
+    t = dates
+    while t > 0:  # unlike a falling range, this shows the compiler that no index is negative
+        t -= 1
         add_product(A[t], 1.0, gains.P[t], G)
         transpose(At, A[t])
         if len(out.T) and t + 1 < dates:
@@ -102,24 +101,27 @@ def _score(
             add_product(at(out.T, t + 1), -r, NT, gains.P[t])
         if len(out.smoothed_scales):
             smoothed_scale(out.smoothed_scales[t], gains.P[t], N, NT)
+        if len(out.Z):
+            multiply(D, N, gains.P[t])
+            for a in range(s):
+                D[a, a] -= 1.0
+        if len(out.M):
+            clear(links)
 
-        Z, dh = at(model.Z, t), at(out.h, t)
-        assign(P, 1.0, gains.P[t])
-        clear(links)
-        for i in range(m - 1, -1, -1):
+        Z, dh, i = at(model.Z, t), at(out.h, t), m
+        while i > 0:
+            i -= 1
             if not model.observed[t, i]:
                 continue
-            u, k, F = V[t, i], gains.K[t, i], gains.F[t, i]
-            absorb_mean(G, u, k, F, Z[i])
-            M = absorb_scale(N, Nk, w, k, F, Z[i])
-            dh[i] += 0.5 * (dot(u, u) - r * M)
+            z, k, F = Z[i], gains.K[t, i], gains.F[t, i]
+            squares = absorb_mean(G, V[t, i], k, F, z)
+            M = absorb_scale(N, Nk, k, F, z)
+            dh[i] += 0.5 * (squares - r * M)
             if len(out.Z):
-                dz = at(out.Z, t)[i]
-                add_rows(dz, r, Nk, P, len(P))
-                add(dz, -r, k)
-                add_outer(P, F, k, k, len(P))  # the scale as it was before this row
+                feed_back(D, kD, 0.0, k, s, z, in_use(z))
+                add(at(out.Z, t)[i], -r, kD)
             if len(out.M):
-                link_row(out.M[t], i, M, links, w, k, Z[i])
+                link_row(out.M[t], i, M, links, Nk, k, z)
 
         if len(out.Z):
             add_product(at(out.Z, t), 1.0, V[t], At)  # the missing rows of V are zero
@@ -127,8 +129,8 @@ def _score(
             if len(out.T):
                 add(at(out.C, t), 1.0, G)
                 _add_shock_gradient(at(out.RQR, t), G, N, r, Gt)
-            carry_mean(G, at(model.T, t), later)
-            carry_scale(N, at(model.T, t), NT)
+            carry_mean(G, at(model.T, t), new, later)
+            carry_scale(N, at(model.T, t), new, NT, work)
     _add_shock_gradient(out.P1, G, N, r, Gt)
 
 
@@ -141,6 +143,6 @@ def score(
     All `columns` enter the quadratic form, and the log determinant enters r times.
     """
     s = len(model.P1)
-    square, tall = zeros(5, s, s), zeros(2, columns, s)
+    square, tall = zeros(6, s, s), zeros(2, columns, s)
     links = scratch(V.shape[1] if len(out.M) else 0, s)
     _score(model, gains, V, A, float(r), out, square, scratch(s, columns), tall, links)

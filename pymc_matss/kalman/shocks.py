@@ -2,7 +2,8 @@
 
 from pymc_matss.kalman.compiling import Array, kernel, loop
 from pymc_matss.kalman.dense import add_block, block, product, symmetric, transposed
-from pymc_matss.kalman.lanes import at, mirror, multiply, padded, scratch, transpose, zeros
+from pymc_matss.kalman.lanes import at, padded, scratch, zeros
+from pymc_matss.kalman.products import mirror, multiply, transpose
 
 
 @loop
@@ -28,17 +29,29 @@ def shock_scales(R: Array, Q: Array) -> Array:
     return out
 
 
+@loop
+def shocked_rows(R: Array) -> int:
+    """How many of R's rows come before those that are zero at every date."""
+    count = 0
+    for t in range(len(R)):
+        for a in range(count, R.shape[1]):
+            for j in range(R.shape[2]):
+                count = a + 1 if R[t, a, j] != 0.0 else count
+    return count
+
+
 @kernel
 def pull_back_shock_scales(R: Array, Q: Array, dRQR: Array, dR: Array, dQ: Array) -> None:
+    """dRQR needs only its first `shocked_rows`."""
     _, s, q = R.shape
-    wide_R, half, inner = padded(R), scratch(s, q), scratch(q, q)
+    wide_R, half, inner = padded(R), scratch(q, s), scratch(q, q)
     for t in range(1 if len(dRQR) > 1 else 0, len(dRQR)):
-        multiply(half, dRQR[t], at(wide_R, t))
+        multiply(half, at(R, t).T, dRQR[t])
         if len(dQ):
-            multiply(inner, at(wide_R, t).T, half)
+            multiply(inner, half, at(wide_R, t))
             add_block(at(dQ, t), 1.0, inner)
         if len(dR):
-            add_block(at(dR, t), 2.0, product(block(half, s, q), symmetric(at(Q, t))))
+            add_block(at(dR, t), 2.0, transposed(product(symmetric(at(Q, t)), block(half, q, s))))
 
 
 @kernel

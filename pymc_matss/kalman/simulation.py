@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_matss.kalman.compiling import Array, contiguous, loop
-from pymc_matss.kalman.lanes import add_product, at, padded
+from pymc_matss.kalman.lanes import at, padded
 from pymc_matss.kalman.matrices import Matrices, root
+from pymc_matss.kalman.products import add_product
 
 
 @loop

@@ -13,21 +13,20 @@ from pymc_matss.kalman.compiling import Array, inlined, kernel, loop
 from pymc_matss.kalman.filter import Gains, RowModel
 from pymc_matss.kalman.lanes import (
     add,
-    add_outer,
-    add_product,
-    add_rows,
-    add_two_outers,
+    add_border,
     assign,
     at,
     blank,
     clear,
     dot,
+    feed_back,
     in_use,
-    mirror,
-    multiply,
+    quadratic_form,
     scratch,
     zeros,
 )
+from pymc_matss.kalman.products import add_product, mirror, multiply, transpose
+from pymc_matss.kalman.transition import new_rows, retreat
 
 
 class SmoothedScales(NamedTuple):
@@ -37,37 +36,32 @@ class SmoothedScales(NamedTuple):
 
 
 @inlined
-def absorb_mean(G: Array, v: Array, k: Array, F: float, z: Array) -> None:
-    """Take one row into G, overwriting its innovation v with u."""
-    assign(v, 1.0 / F, v)
-    add_rows(v, -1.0, k, G, len(G))
-    add_outer(G, 1.0, z, v, in_use(z))
+def absorb_mean(G: Array, v: Array, k: Array, F: float, z: Array) -> float:
+    """Take one row into G, overwriting its innovation v with u. Returns u u'."""
+    return feed_back(G, v, 1.0 / F, k, len(G), z, in_use(z))
 
 
 @inlined
-def absorb_scale(N: Array, Nk: Array, w: Array, k: Array, F: float, z: Array) -> float:
-    """Take one row into N; returns its M. With the N from before, Nk = N k and w = M z - Nk."""
-    clear(Nk)
-    add_rows(Nk, 1.0, k, N, len(N))
-    M = 1.0 / F + dot(Nk, k)
-    assign(w, M, z)
-    add(w, -1.0, Nk)
-    add_two_outers(N, z, w, Nk, z)
+def absorb_scale(N: Array, Nk: Array, k: Array, F: float, z: Array) -> float:
+    """Take one row into N; returns its M. Nk is set to N k, with the N from before."""
+    M = 1.0 / F + quadratic_form(Nk, k, N, len(N))
+    add_border(N, z, M, Nk, in_use(z))
     return M
 
 
 @inlined
-def carry_mean(G: Array, T: Array, later: Array) -> None:
-    """G = T' G, leaving the old G in `later`."""
+def carry_mean(G: Array, T: Array, k: int, later: Array) -> None:
+    """G = T' G, with k from `new_rows`, leaving the old G in `later`."""
     assign(later, 1.0, G)
-    multiply(G, T.T, later)
+    retreat(G, T, k, later)
 
 
 @inlined
-def carry_scale(N: Array, T: Array, NT: Array) -> None:
-    """N = T' N T, leaving the old N times T in NT."""
-    multiply(NT, N, T)
-    multiply(N, T.T, NT)
+def carry_scale(N: Array, T: Array, k: int, NT: Array, TN: Array) -> None:
+    """N = T' N T, leaving the old N times T in NT; the last argument is scratch."""
+    retreat(TN, T, k, N)
+    transpose(NT, TN)
+    retreat(N, T, k, NT)
     mirror(N)
 
 
@@ -81,7 +75,7 @@ def smoothed_scale(out: Array, P: Array, N: Array, NP: Array) -> None:
 
 
 @loop
-def link_row(M: Array, i: int, Mii: float, links: Array, w: Array, k: Array, z: Array) -> None:
+def link_row(M: Array, i: int, Mii: float, links: Array, Nk: Array, k: Array, z: Array) -> None:
     """Fill row and column i of a date's M, given those of the later rows.
 
     `links[j]` is the covariance of G with row j's u: zero on entering a date, and kept up here.
@@ -90,13 +84,15 @@ def link_row(M: Array, i: int, Mii: float, links: Array, w: Array, k: Array, z: 
         M[i, j] = M[j, i] = -dot(k, links[j])
         add(links[j], M[i, j], z)
     M[i, i] = Mii
-    assign(links[i], 1.0, w)
+    assign(links[i], Mii, z)
+    add(links[i], -1.0, Nk)
 
 
 @loop
 def _smooth_means(
     model: RowModel, gains: Gains, V: Array, A: Array, starts: Array, G: Array, later: Array
 ) -> None:
+    k = new_rows(model.T)
     for t in range(len(V) - 1, -1, -1):
         add_product(A[t], 1.0, gains.P[t], G)
         Z = at(model.Z, t)
@@ -106,7 +102,7 @@ def _smooth_means(
         if len(starts):
             assign(starts[t], 1.0, G)
         if t > 0:
-            carry_mean(G, at(model.T, t), later)
+            carry_mean(G, at(model.T, t), k, later)
 
 
 @kernel
@@ -125,21 +121,22 @@ def smooth_means(model: RowModel, gains: Gains, V: Array, A: Array, keep_G: bool
 def _smooth_scales(
     model: RowModel, gains: Gains, out: SmoothedScales, work: Array, links: Array
 ) -> None:
-    N, NT, Nk, w = work[0], work[1], work[2, 0], work[3, 0]
+    N, NT, TN, Nk = work[0], work[1], work[2], work[3, 0]
+    k = new_rows(model.T)
     for t in range(len(gains.P) - 1, -1, -1):
         smoothed_scale(out.P[t], gains.P[t], N, NT)
         Z = at(model.Z, t)
         clear(links)
         for i in range(len(Z) - 1, -1, -1):
             if model.observed[t, i]:
-                M = absorb_scale(N, Nk, w, gains.K[t, i], gains.F[t, i], Z[i])
+                M = absorb_scale(N, Nk, gains.K[t, i], gains.F[t, i], Z[i])
                 if len(links):
-                    link_row(out.M[t], i, M, links, w, gains.K[t, i], Z[i])
+                    link_row(out.M[t], i, M, links, Nk, gains.K[t, i], Z[i])
                 else:
                     out.M[t, i, 0] = M
         assign(out.N[t], 1.0, N)
         if t > 0:
-            carry_scale(N, at(model.T, t), NT)
+            carry_scale(N, at(model.T, t), k, NT, TN)
 
 
 @kernel

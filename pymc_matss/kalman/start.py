@@ -15,19 +15,8 @@ from pymc_matss.kalman.dense import (
     transposed,
 )
 from pymc_matss.kalman.filter import Gains, RowModel, filter_means, predict_scale
-from pymc_matss.kalman.lanes import (
-    add,
-    add_outer,
-    add_product,
-    assign,
-    at,
-    dot,
-    mirror,
-    multiply,
-    scratch,
-    transpose,
-    zeros,
-)
+from pymc_matss.kalman.lanes import add, add_outer, assign, at, dot, scratch, zeros
+from pymc_matss.kalman.products import add_product, mirror, multiply, transpose
 from pymc_matss.kalman.score import Score
 from pymc_matss.kalman.shocks import whiten_means
 
@@ -43,7 +32,8 @@ def _sum_over_powers(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array
     """
     s = len(T)
     A, P, power = scratch(s, C.shape[1]), scratch(s, s), scratch(s, s)
-    before, square, other = scratch(s, C.shape[1]), scratch(s, s), scratch(s, s)
+    before, earlier = scratch(s, C.shape[1]), scratch(s, s)
+    square, other = scratch(s, s), scratch(s, s)
     assign(A, 1.0, C)
     assign(P, 1.0, RQR)
     add_block(power, 1.0, T)
@@ -53,7 +43,8 @@ def _sum_over_powers(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array
             return size <= 1e-60, A, P
         assign(before, 1.0, A)
         add_product(A, 1.0, power, before)
-        predict_scale(P, P, power, P, square, other)
+        assign(earlier, 1.0, P)
+        predict_scale(P, earlier, power, s, earlier, square, other)
         multiply(square, power, power)
         assign(power, 1.0, square)
     return False, A, P
@@ -67,7 +58,7 @@ def stationary_start(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array
     # Squaring T loses digits where roots near one repeat. Solving for the residual restores them.
     residual, TP, PT = scratch(s, s), scratch(s, s), scratch(s, s)
     for _ in range(3 * stable):
-        predict_scale(residual, P, first, at(RQR, 1), TP, PT)
+        predict_scale(residual, P, first, s, at(RQR, 1), TP, PT)
         add(residual, -1.0, P)
         if dot(residual, residual) <= 1e-26 * dot(at(RQR, 1), at(RQR, 1)):
             break

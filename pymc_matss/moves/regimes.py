@@ -20,7 +20,8 @@ from pymc_matss.kalman.filter import (
     update_scale,
 )
 from pymc_matss.kalman.information import Information, discount, filter_backward
-from pymc_matss.kalman.lanes import add_product, assign, at, dot, multiply, scratch, zeros
+from pymc_matss.kalman.lanes import assign, at, dot, scratch, zeros
+from pymc_matss.kalman.products import add_product, multiply
 from pymc_matss.moves.paths import Chain, choose
 
 
@@ -112,16 +113,16 @@ def _sweep(
                 assign(A[j], 1.0, at(at(tables.C, j), t))
                 add_product(A[j], 1.0, T, before_A)
                 predict_scale(
-                    P[j], before_P, T, at(at(tables.RQR, j), t), square[0, :s], square[1, :s]
+                    P[j], before_P, T, s, at(at(tables.RQR, j), t), square[0, :s], square[1, :s]
                 )
             Z = at(at(tables.Z, j), t)
             if not update_scale(P[j], K, F, Z, at(at(tables.h, j), t), observed[t]):
                 continue
             assign(V, 1.0, at(tables.X, j)[t])
-            update_mean(A[j], V, K, Z, observed[t])
+            weight -= 0.5 * update_mean(A[j], V, K, F, Z, observed[t])
             for i in range(len(Z)):
                 if observed[t, i]:
-                    weight -= 0.5 * (r * np.log(F[i]) + dot(V[i], V[i]) / F[i])
+                    weight -= 0.5 * r * np.log(F[i])
             weights[j] = weight + _later_dates(
                 later.Pi[t], later.B[t], A[j], P[j], r, wide, square[0]
             )

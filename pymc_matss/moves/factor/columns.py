@@ -14,7 +14,8 @@ from scipy import linalg
 from pymc_matss.kalman.banded import gather, solve_lower
 from pymc_matss.kalman.compiling import Array, kernel
 from pymc_matss.kalman.dense import block, symmetric
-from pymc_matss.kalman.lanes import add_product, assign, combine_plain, scratch
+from pymc_matss.kalman.lanes import assign, assign_plain, scratch
+from pymc_matss.kalman.products import add_product
 from pymc_matss.moves.factor.factors import FactorLaw, Precision
 from pymc_matss.moves.factor.problem import Parameters, Problem, complement, whitener
 from pymc_matss.moves.nuts import Trajectory
@@ -49,7 +50,7 @@ def _grams(rows: Array, where: Array, precision: Precision) -> tuple[Array, Arra
         count = min(48, len(rows) - first)
         for j in range(count):
             row, t, i = rows[first + j], where[first + j, 0], where[first + j, 1]
-            combine_plain(plain[j], row, 0.0, row)
+            assign_plain(plain[j], row)
             assign(weighted[j], equations.weights[t, i], plain[j])
         add_product(G, 1.0, weighted[:count].T, plain[:count])
         gather(B, equations, precision.Z, where[first : first + count], plain[:count])

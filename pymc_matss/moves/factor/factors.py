@@ -16,7 +16,8 @@ from pymc_matss.kalman.dense import (
     symmetric,
     transposed,
 )
-from pymc_matss.kalman.lanes import add_product, scratch, zeros
+from pymc_matss.kalman.lanes import scratch, zeros
+from pymc_matss.kalman.products import add_product
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 
 
