@@ -68,6 +68,19 @@ BREAKS = {
         "walk_Lambda",
         without_priors(given_factors.walk_Lambda, "Lambda"),
     ),
+    "Lambda's prior left out of the expansion": (
+        "gibbs",
+        given_factors,
+        "expand_Lambda",
+        without_priors(given_factors.expand_Lambda, "Lambda"),
+    ),
+    "the expansion always accepted": ("gibbs", given_factors, "expanded_prior", lambda *_: 0.0),
+    "W's prior left out given the factors": (
+        "gibbs",
+        sweeps,
+        "ColumnLaw",
+        without_priors(ColumnLaw, "W"),
+    ),
     "rotation whatever the prior": (
         "gibbs",
         symmetries,
@@ -105,7 +118,7 @@ BREAKS = {
 def test_the_joint_test_sees_a_broken_move(fault, monkeypatch):
     sweep, module, name, broken = BREAKS[fault]
     monkeypatch.setattr(module, name, broken)
-    length = SWEEPS[sweep] if "walk" in fault else 2  # the other faults show sooner
+    length = SWEEPS[sweep] if "Lambda's" in fault else 2  # the other faults show sooner
     assert max(joint.worst_scores(sweep, "every feature", COUNT, length).values()) > 4.2
 
 
@@ -169,6 +182,14 @@ def test_the_density_of_W_has_its_gradient(variant):
     )
     change = law.density(at.W + step)[0] - law.density(at.W - step)[0]
     assert_close(2e6 * np.vdot(law.density(at.W)[1], step), 1e6 * change, 1e-6)
+
+
+def test_the_density_of_W_given_the_factors_has_its_gradient():
+    problem, at = joint.prior_draws("every feature", COUNT)[0][0]
+    pull, direction = np.random.default_rng(0).normal(size=(2, 4, 2))
+    density = given_factors.W_density(ColumnLaw(problem, at, FactorLaw(problem, at)), at.U, pull)
+    change = density(at.W + 1e-6 * direction)[0] - density(at.W - 1e-6 * direction)[0]
+    assert_close(np.vdot(density(at.W)[1], direction), change / 2e-6, 1e-6)
 
 
 def test_the_scale_law_is_the_models_along_the_orbit():

@@ -6,6 +6,7 @@ filter's innovations. With a = (U's degrees + rows) / 2 and b likewise for Psi,
     log p(W | rest) = tr(M' W) - a log |W' (G_V + u I) W| - b log |W' (G_H + psi I)^-1 W|.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,9 @@ from pymc_matss.moves.factor.factors import FactorLaw, Precision
 from pymc_matss.moves.factor.problem import Parameters, Problem, complement, whitener
 from pymc_matss.moves.nuts import Trajectory
 from pymc_matss.moves.stiefel import orthonormalise
+
+Density = Callable[[Array], tuple[float, Array]]
+"""A log density and its gradient."""
 
 
 def draw_inverse_wishart(degrees: float, scale: Array, rng: np.random.Generator) -> Array:
@@ -121,12 +125,14 @@ class ColumnLaw:
         )
         return basis @ block @ basis.T
 
-    def curvatures(self, inside: Array, outside: Array) -> Array:
+    def curvatures(self, inside: Array, outside: Array, given_factors: bool = False) -> Array:
         """About how sharply the density bends as column i of `inside` turns to j of `outside`."""
         V, H = (
             [np.einsum("ia,ia->a", x, G @ x) for x in (inside, outside)]
             for G in (self.inside, self.outside)
         )
+        if given_factors:  # which then explain nothing of the new direction
+            V[1] = H[1]
         if self.problem.dense_Psi:
             return self.rows * (V[1] / V[0][:, None] + H[0][:, None] / H[1] - 2)
         typical = np.median(np.concatenate(H))
@@ -145,20 +151,25 @@ def complete_Psi(problem: Problem, at: Parameters, rng: np.random.Generator) -> 
 
 
 def turn_W(
-    law: ColumnLaw, W: Array, step: float, rng: np.random.Generator
+    law: ColumnLaw,
+    W: Array,
+    step: float,
+    rng: np.random.Generator,
+    given_factors: Density | None = None,
 ) -> tuple[Array, Trajectory]:
     """A Hamiltonian move whose momenta are rates of rotation in the planes of G_H's eigenvectors.
 
     Neither those planes nor their masses depend on W, so the masses can follow the curvature, which
     differs a thousandfold between a national factor and a weak one. Most planes leave the density
     alone and never turn back, so the trajectory's length is random rather than by a U-turn rule.
+    The target is `law.density`, or else `given_factors`.
     """
     basis = np.linalg.eigh(law.outside)[1]
-    bend = law.curvatures(basis, basis)
+    bend = law.curvatures(basis, basis, given_factors is not None)
     mass = np.maximum(bend, bend.T).clip(0) + 0.1 * law.rows + np.abs(law.priors.W).max() + 4
 
     def density(V: Array) -> tuple[float, Array]:
-        logp, gradient = law.density(basis @ V)
+        logp, gradient = (given_factors or law.density)(basis @ V)
         torque = basis.T @ gradient @ V.T
         return logp, torque - torque.T
 

@@ -1,14 +1,25 @@
 """The paper's steps 4 to 7: the loadings and the dynamics, given a draw of the factors."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 from pymc_matss.kalman.compiling import Array, contiguous
 from pymc_matss.moves.factor.chart import Phi_prior, shock_squares
-from pymc_matss.moves.factor.columns import ColumnLaw, draw_inverse_wishart
+from pymc_matss.moves.factor.columns import ColumnLaw, Density, draw_inverse_wishart
 from pymc_matss.moves.factor.factors import Statistics
 from pymc_matss.moves.factor.problem import Parameters, Priors, Problem, is_stationary
-from pymc_matss.moves.stiefel import column_walk
+from pymc_matss.moves.stiefel import column_walk, orthonormalise
+
+
+def _principal_walk(
+    logp: Callable[[Array], float], X: Array, scale: Array, sizes: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Walk the columns of the paper's normalised form, so that each keeps its own angle."""
+    axes = np.linalg.eigh(scale)[1]
+    moved, acceptance = column_walk(lambda x: logp(x @ axes.T), X @ axes, sizes, rng)
+    return moved @ axes.T, acceptance
 
 
 def walk_Lambda(
@@ -22,19 +33,56 @@ def walk_Lambda(
             np.vdot(pull, Lambda) - np.einsum("ik,ikl,il", Lambda, sums.loading_squares, Lambda) / 2
         )
 
-    return column_walk(logp, at.Lambda, sizes, rng)
+    return _principal_walk(logp, at.Lambda, at.Omega, sizes, rng)
+
+
+def expanded_prior(priors: Priors, B: Array, Omega: Array) -> float:
+    """The log prior of free loadings B = Lambda R, for factors whose scale is Omega before R."""
+    Lambda, R = orthonormalise(B)
+    jacobian = (priors.Omega_degrees + len(B)) * np.log(np.diag(R)).sum()
+    inverse_trace = np.trace(np.linalg.inv(R @ Omega @ R.T))
+    return float(np.vdot(priors.Lambda, Lambda) - jacobian - priors.Omega_size * inverse_trace / 2)
+
+
+def expand_Lambda(
+    problem: Problem, at: Parameters, sums: Statistics, F: Array, rng: np.random.Generator
+) -> tuple[Parameters, Array]:
+    """Step 4 with parameter expansion; returns the parameters and the factors in their new basis.
+
+    Free loadings are proposed from each row's regression on the factors, and then made orthonormal
+    by a change of the factors' basis. Held orthonormal instead, they could barely move.
+    """
+    values, vectors = np.linalg.eigh(sums.loading_squares)
+    if (values[:, 0] <= 1e-12 * values[:, -1]).any():  # a row with fewer cells than loadings
+        return at, F
+    pull = np.einsum("ika,ik->ia", vectors, sums.loading_cross)
+    weights = (pull + np.sqrt(values) * rng.standard_normal(pull.shape)) / values
+    B = np.einsum("ika,ia->ik", vectors, weights)
+    new, old = (expanded_prior(problem.priors, x, at.Omega) for x in (B, at.Lambda))
+    if not -rng.exponential() < new - old:
+        return at, F
+    Lambda, R = orthonormalise(B)
+    moved = at._replace(Lambda=Lambda, Omega=R @ at.Omega @ R.T, Phi=R @ at.Phi @ np.linalg.inv(R))
+    return moved, (R @ F.reshape(-1, len(R), F.shape[1])).reshape(F.shape)
+
+
+def W_density(law: ColumnLaw, U: Array, pull: Array) -> Density:
+    """Step 5's target, with Psi integrated out, and W's prior in; `pull` is Y' H^-1 Z A U^-1."""
+    precision = np.linalg.inv(U)
+
+    def density(W: Array) -> tuple[float, Array]:
+        logp, gradient = law.complement_density(W)
+        resistance = law.G_H @ W @ precision
+        return logp + np.vdot(W, pull - resistance / 2), gradient + pull - resistance
+
+    return density
 
 
 def walk_W(
-    law: ColumnLaw, at: Parameters, pull: Array, sizes: Array, rng: np.random.Generator
+    density: Density, at: Parameters, sizes: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Step 5, with Psi integrated out, and W's prior in; `pull` is Y' H^-1 Z A U^-1."""
-    precision = np.linalg.inv(at.U)
-
-    def logp(W: Array) -> float:
-        return np.vdot(W, pull - law.G_H @ W @ precision / 2) + law.complement_density(W)[0]
-
-    return column_walk(logp, at.W, sizes, rng)
+    """Step 5; returns W and the acceptance probabilities."""
+    return _principal_walk(lambda W: density(W)[0], at.W, at.U, sizes, rng)
 
 
 def log_Phi_prior(priors: Priors, Phi: Array, Omega: Array) -> float:

@@ -3,14 +3,15 @@
 A sweep's `tuning` is a dictionary that it fills on first use, and updates only while `tune`.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.moves.factor import errors, given_factors, symmetries
-from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi, turn_W
+from pymc_matss.moves.factor.columns import ColumnLaw, Density, complete_Psi, turn_W
 from pymc_matss.moves.factor.dynamics import Dynamics, chart_around, covariance_root
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
@@ -78,19 +79,22 @@ class Sweep:
             self.at = self.at._replace(Psi=columns.draw_Psi(W, rng), U=columns.draw_U(W, rng))
         F = law.factors(whitened_rows(problem, self.at), rng)
         self._cells(law.fitted(F))  # 3
-        sums = law.statistics(whitened_rows(problem, self.at), F, expected=False)
         if "dynamics" in self.groups:  # 4
-            self._walk(
-                "Lambda",
-                lambda sizes: given_factors.walk_Lambda(problem, self.at, sums, sizes, rng),
-            )
+            X = whitened_rows(problem, self.at)
+            sums = law.statistics(X, F, expected=False)
+            self.at, F = given_factors.expand_Lambda(problem, self.at, sums, F, rng)
+            sums = law.statistics(X, F, expected=False)
+            self._walk("Lambda", partial(given_factors.walk_Lambda, problem, self.at, sums))
             law = FactorLaw(problem, self.at)
         fitted = law.fitted(F)
         if "columns" in self.groups:  # 5
             columns = ColumnLaw(problem, self.at, law)
             weighted = fitted / self.at.variance[problem.observed][:, None]
             pull = problem.rows(self.at.cells).T @ weighted @ whitener(self.at.U).T
-            self._walk("W", lambda sizes: given_factors.walk_W(columns, self.at, pull, sizes, rng))
+            density = given_factors.W_density(columns, self.at.U, pull)
+            self._walk("W", partial(given_factors.walk_W, density, self.at))
+            # On real panels W's curvature differs so much by direction that the walk barely moves.
+            self._turn(columns, density)
             self.at = self.at._replace(Psi=columns.draw_Psi(self.at.W, rng))
         if "dynamics" in self.groups:  # 6 and 7
             self.at = self.at._replace(
@@ -108,12 +112,17 @@ class Sweep:
 
     def _turn_columns(self) -> None:
         law = ColumnLaw(self.problem, self.at, FactorLaw(self.problem, self.at))
+        W = self._turn(law)
+        self.at = self.at._replace(U=law.draw_U(W, self.rng), Psi=law.draw_Psi(W, self.rng))
+
+    def _turn(self, law: ColumnLaw, density: Density | None = None) -> Array:
         step = self.tuning.setdefault("W_step", StepSize(0.3, largest=1.0))
-        W, path = turn_W(law, self.at.W, step.size(self.tune), self.rng)
-        self.at = self.at._replace(W=W, U=law.draw_U(W, self.rng), Psi=law.draw_Psi(W, self.rng))
+        W, path = turn_W(law, self.at.W, step.size(self.tune), self.rng, density)
+        self.at = self.at._replace(W=W)
         self.statistics |= {"W_accept": path.acceptance, "W_steps": path.steps}
         if self.tune:
             self.tuning["W_step"] = step.updated(path.acceptance)
+        return W
 
     def _nuts(self, X: Array) -> None:
         tuning = self.tuning
@@ -139,18 +148,16 @@ class Sweep:
         if self.tune:
             tuning["step"] = step.updated(path.acceptance)
 
-    def _walk(self, name: str, walk: Any) -> None:
-        """Two of the paper's column-wise sweeps."""
-        key = f"{name}_sizes"
-        self.tuning.setdefault(key, np.full((2, getattr(self.at, name).shape[1]), 0.02))
-        for _ in range(2):
-            moved, acceptance = walk(self.tuning[key])
-            self.at = self.at._replace(**{name: moved})
-            if self.tune:
-                self.tuning[key] = tuned_walk_sizes(self.tuning[key], acceptance, self.iteration)
-        self.statistics[f"{name}_accept"] = np.mean(
-            acceptance[~np.isnan(acceptance)].tolist() or 1.0
-        )
+    def _walk(self, name: str, walk: Callable[..., tuple[Array, Array]]) -> None:
+        """One of the paper's column-wise sweeps."""
+        key, columns = f"{name}_sizes", getattr(self.at, name).shape[1]
+        sizes = self.tuning.setdefault(key, np.full((2, columns), 0.02))
+        moved, acceptance = walk(sizes, self.rng)
+        self.at = self.at._replace(**{name: moved})
+        if self.tune:
+            self.tuning[key] = tuned_walk_sizes(sizes, acceptance, self.iteration)
+        tried = acceptance[~np.isnan(acceptance)]
+        self.statistics[f"{name}_walk_accept"] = tried.mean() if len(tried) else 1.0
 
     def _cells(self, fitted: Array) -> None:
         if "cells" in self.groups:
