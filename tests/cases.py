@@ -13,7 +13,8 @@ def orthonormal(rng, n, r, dates=()):
 
 
 def random_model(seed=0, *, dates=6, m=3, n=4, s=3, r=2, q=2, varying=False, H="diag",
-                 columns="scalar", start="given", intercepts=True, gaps="rows"):  # fmt: skip
+                 columns="scalar", start="given", intercepts=True, gaps="rows",
+                 companion=False):  # fmt: skip
     """Keywords and data. With `varying`, every matrix that can differs at every date."""
     rng = np.random.default_rng(seed)
     axis = (dates,) if varying else ()
@@ -24,6 +25,10 @@ def random_model(seed=0, *, dates=6, m=3, n=4, s=3, r=2, q=2, varying=False, H="
         "R": rng.normal(size=(*axis, s, q)),
         "Q": scale(rng, q, dates=axis),
     }
+    if companion:  # of a VAR in q rows, and only the last row of Z loads on its lags
+        keywords["T"][..., :q, :] /= 2
+        keywords["T"][..., q:, :] = np.eye(s - q, s)
+        keywords["R"][..., q:, :] = keywords["Z"][..., :-1, q:] = 0
     if H == "diag":
         keywords["H_diag"] = rng.uniform(0.3, 2, size=(*axis, m))
     else:
@@ -60,6 +65,8 @@ CASES = {
     "varying": {"varying": True},
     "more state rows than lanes": {"m": 2, "n": 2, "s": 17, "r": 1, "q": 3, "dates": 5},
     "more columns than lanes": {"m": 2, "n": 19, "s": 1, "r": 17, "q": 1, "dates": 4},
+    "companion": {"companion": True, "s": 6, "start": "stationary"},
+    "companion, varying": {"companion": True, "s": 6, "varying": True, "H": "full"},
     "dense Psi": {"columns": "dense", "H": "full"},
     "dense Psi, varying": {"columns": "dense", "H": "full", "varying": True},
     "gls": {"columns": "gls", "start": "stationary"},

@@ -11,80 +11,92 @@ from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.moves.factor.ascent import height
 from pymc_matss.moves.factor.problem import Parameters
-from pymc_matss.moves.factor.search import SAME_MODE
 from pymc_matss.steps.factor import FactorModel
 
 _MOST_DRAWS = 250
 """Of each chain, evenly spaced."""
 
 
-def _invariants(at: Parameters) -> Array:
-    size = np.trace(at.Omega)
-    parts = np.linalg.eigvalsh(at.Omega) / size, np.linalg.eigvalsh(at.U) * size, at.sigma2 / size
-    return np.concatenate(
-        [*parts, (at.W**2).sum(1), (at.Lambda**2).sum(1), np.linalg.trace(at.Phi)]
+def invariants(at: Parameters, basis: Array) -> Array:
+    """One draw's identified quantities; the dynamics are seen in a `basis` that all draws share."""
+    size, turn = np.trace(at.Omega), basis.T @ at.Lambda
+    parts = (
+        np.linalg.eigvalsh(at.U) * size,
+        at.sigma2 / size,
+        (at.W**2).sum(axis=1),
+        (at.Lambda**2).sum(axis=1),
+        turn @ at.Omega @ turn.T / size,
+        turn @ at.Phi @ turn.T,
     )
+    return np.concatenate(parts, axis=None)
 
 
-def group_by_mode(spans: Array) -> list[list[int]]:
-    """Group chains by their draws (chain, draw, entries) of W W' and Lambda Lambda'.
+def group_by_mode(draws: Array) -> list[list[int]]:
+    """Group chains by their draws (chain, draw, quantity).
 
-    Two chains are apart if their means differ by more than their draws do within a chain.
+    Two chains are in different modes if they hardly overlap in some quantity that both of them
+    explore quickly. Chains that merely creep do not overlap either, but that is slow mixing.
     """
-    means, within = spans.mean(axis=1), spans.var(axis=1).sum(axis=1).max()
+    means, spread = draws.mean(axis=1), draws.std(axis=1)
+    quick = np.diff(draws, axis=1).std(axis=1) > 0.9 * spread  # autocorrelation under 0.6
+
+    def are_apart(a: int, b: int) -> bool:
+        far = np.abs(means[a] - means[b]) > 2 * (spread[a] + spread[b])
+        return bool((far & quick[a] & quick[b]).any())
+
     groups: list[list[int]] = []
-    for chain, mean in enumerate(means):
-        near = (g for g in groups if ((mean - means[g[0]]) ** 2).sum() <= max(within, SAME_MODE))
-        if (group := next(near, None)) is None:
-            groups.append([chain])
+    for chain in range(len(draws)):
+        if near := [group for group in groups if not are_apart(chain, group[0])]:
+            near[0].append(chain)
         else:
-            group.append(chain)
+            groups.append([chain])
     return groups
+
+
+def _thinned_chains(posterior: xr.Dataset, read: NamedFunction) -> list[list[Parameters]]:
+    step = -(-posterior.sizes["draw"] // _MOST_DRAWS)
+    arrays = {name: posterior[name][:, ::step].to_numpy() for name in read.names}
+    return [
+        [
+            Parameters(**read({name: x[chain, draw] for name, x in arrays.items()}))
+            for draw in range(-(-posterior.sizes["draw"] // step))
+        ]
+        for chain in range(posterior.sizes["chain"])
+    ]
 
 
 def warn_about_chains(posterior: xr.Dataset, model: Any, noted: FactorModel) -> None:
     read = NamedFunction(noted.tensors, model.free_RVs)
-    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    if chains < 2 or draws < 20 or not all(name in posterior for name in read.names):
+    if posterior.sizes["chain"] < 2 or posterior.sizes["draw"] < 20:
         return
-    kept = posterior[read.names].isel(draw=slice(None, None, -(-draws // _MOST_DRAWS)))
-    arrays = {name: kept[name].to_numpy() for name in read.names}
-    points = [
-        [
-            Parameters(**read({name: x[chain, draw] for name, x in arrays.items()}))
-            for draw in range(kept.sizes["draw"])
-        ]
-        for chain in range(chains)
-    ]
-    spans = [
-        [np.append(at.W @ at.W.T, at.Lambda @ at.Lambda.T) for at in chain[::5]] for chain in points
-    ]
-    if len(groups := group_by_mode(np.array(spans))) > 1:
-        heights = np.array(
-            [[height(noted.problem, at) for at in chain[::5]] for chain in points]
-        ).mean(1)
+    if not all(name in posterior for name in read.names):
+        return
+    chains = _thinned_chains(posterior, read)
+    spans = sum(at.Lambda @ at.Lambda.T for chain in chains for at in chain)
+    basis = np.linalg.eigh(spans)[1][:, -len(chains[0][0].Omega) :]
+    draws = np.array([[invariants(at, basis) for at in chain] for chain in chains])
+    draws = draws[..., draws.std(axis=(0, 1)) > 1e-9 * np.abs(draws).max(axis=(0, 1))]
+
+    if len(groups := group_by_mode(draws)) > 1:
+        heights = np.mean([[height(noted.problem, at) for at in x[::5]] for x in chains], axis=1)
+        tops = np.array([heights[group].mean() for group in groups])
         found = "; ".join(
-            f"chains {g} at height {heights[g].mean() - heights.max():.0f}" for g in groups
+            f"chains {group} at height {top:.0f}"
+            for group, top in zip(groups, tops - tops.max(), strict=True)
         )
         warnings.warn(
-            f"The chains ended in {len(groups)} different modes: {found}. Pooling "
-            "them does not give "
-            "the posterior. If one mode is far higher, fit again with more `starts`, so that all "
-            "chains begin there. If they are within about 20 units, the data do not choose between "
-            "them: use fewer factors, or choose with M_W or M_Lambda.",
+            f"The chains ended in {len(groups)} different modes: {found}. Pooling them does not "
+            "give the posterior. If one mode is far higher, fit again with more `starts`, so that "
+            "all chains begin there. If they are within about 20 units, the data do not choose "
+            "between them: use fewer factors, or choose with M_W or M_Lambda.",
             stacklevel=3,
         )
         return
-    invariants = np.array([[_invariants(at) for at in chain] for chain in points])
-    invariants = invariants[
-        ..., invariants.std(axis=(0, 1)) > 1e-9 * np.abs(invariants).max(axis=(0, 1))
-    ]
-    worst = float(az.rhat(xr.Dataset({"x": (("chain", "draw", "which"), invariants)}))["x"].max())
+    worst = float(az.rhat(xr.Dataset({"x": (("chain", "draw", "which"), draws)}))["x"].max())
     if worst > 1.05:
         warnings.warn(
-            f"The chains have not converged: R-hat reaches {worst:.2f} on "
-            "identified quantities. Fit "
-            "again with more `tune` and `draws`, and see which they are with "
+            f"The chains have not converged: R-hat reaches {worst:.2f} on identified quantities. "
+            "Fit again with more `tune` and `draws`, and see which they are with "
             "summary(identify(...)).",
             stacklevel=3,
         )

@@ -10,7 +10,7 @@ from pymc_matss._compat import groups_of
 from pymc_matss.distributions.block import point_function
 from pymc_matss.moves.factor.problem import Parameters
 from pymc_matss.moves.factor.search import distance, find_modes, scatter
-from pymc_matss.workflow.convergence import warn_about_chains
+from pymc_matss.workflow.convergence import group_by_mode, warn_about_chains
 from tests.small_fit import QUICK, W, quietly, small_fit, small_panel
 
 JUDGED = ["Lambda", "U", "Phi", "sigma2", "Psi_trace", "W"]
@@ -90,9 +90,25 @@ def test_chains_in_different_modes_are_reported():
     ):
         warn_about_chains(posterior, model, model.factor_model)
     posterior = groups_of(idata)["posterior"].copy(deep=True)
-    posterior["sigma2"].values[1] *= 2
+    posterior["sigma2"].values[1] *= np.linspace(1, 2, posterior.sizes["draw"])[:, None]
     with pytest.warns(UserWarning, match="not converged"):
         warn_about_chains(posterior, model, model.factor_model)
+
+
+def test_modes_that_share_their_spans_are_told_apart():
+    idata, model = small_fit()
+    posterior = groups_of(idata)["posterior"].copy(deep=True)
+    posterior["Phi"].values[1] *= -1
+    with pytest.warns(UserWarning, match="2 different modes"):
+        warn_about_chains(posterior, model, model.factor_model)
+
+
+def test_chains_that_creep_are_not_said_to_be_in_different_modes():
+    noise = np.random.default_rng(0).normal(size=(4, 250, 100))
+    apart = np.array([0, 0, 500, 0])[:, None, None]
+    assert group_by_mode(noise) == [[0, 1, 2, 3]]
+    assert group_by_mode(noise + apart / 100) == [[0, 1, 3], [2]]
+    assert group_by_mode(noise.cumsum(axis=1) + apart) == [[0, 1, 2, 3]]
 
 
 def search(model, starts, rng):
