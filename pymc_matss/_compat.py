@@ -5,6 +5,7 @@ from typing import Any
 
 import arviz as az
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
 
 InferenceData = Any
@@ -20,6 +21,22 @@ class PullbackOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+class RestartingStep(BlockedStep):
+    """A step whose `reset_tuning` runs before every chain. PyMC itself skips it in workers."""
+
+    if hasattr(BlockedStep, "setup_chain"):
+
+        def setup_chain(self, *arguments: Any, **options: Any) -> None:
+            super().setup_chain(*arguments, **options)
+            self.reset_tuning()
+
+    else:
+
+        def set_rng(self, rng: Any) -> None:
+            super().set_rng(rng)
+            self.reset_tuning()
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:

@@ -76,12 +76,11 @@ def test_the_default_back_end_in_spawned_workers():
 def test_forked_workers_repeat_a_run_and_the_predictive_keeps_its_dims():
     panel = small_panel()
     with block(panel), pytensor.config.change_flags(mode="FAST_COMPILE"):
-        runs = [pm.sample(**OPTIONS, **SHALLOW, cores=2, mp_ctx="fork")]
+        forked = pm.sample(**OPTIONS, **SHALLOW, cores=2, mp_ctx="fork")
         idata = pm.sample(**OPTIONS, **SHALLOW, cores=1, progressbar=False)
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, random_seed=0)
         assert matss.forecast(idata, 2, progressbar=False)["Y"].shape == (2, 8, 2, 3, 6)
-    for other in runs:
-        xr.testing.assert_equal(groups_of(other)["posterior"], groups_of(idata)["posterior"])
+    xr.testing.assert_equal(groups_of(forked)["posterior"], groups_of(idata)["posterior"])
     assert idata["posterior_predictive"]["Y"].dims == ("chain", "draw", *panel.dims)
     np.testing.assert_array_equal(idata["observed_data"]["Y"], panel)
     assert {"stiefel_accept", "regime_changes"} <= set(idata["sample_stats"].data_vars)
@@ -98,10 +97,9 @@ def test_zarr_trace(tmp_path):
         "random_seed": 0,
         "progressbar": False,
     }
-    try:
-        trace = ZarrTrace(store=zarr.storage.MemoryStore())
-    except (RuntimeError, AttributeError) as error:
-        pytest.skip(f"this PyMC does not support the installed zarr: {error}")
+    if pm.__version__.startswith("5.") and not zarr.__version__.startswith("2."):
+        pytest.skip("PyMC 5 needs zarr 2, which the `test` extra installs beside it")
+    trace = ZarrTrace(store=zarr.storage.MemoryStore())
     stored, plain = matss.fit(model, trace=trace, **options), matss.fit(model, **options)
     np.testing.assert_array_equal(stored["posterior"]["W"], plain["posterior"]["W"])
 

@@ -1,7 +1,7 @@
 """An observed MatrixStateSpace as it stands in a model: its keywords, data and missing cells."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_matss.distributions.observations import check_imputed
 from pymc_matss.distributions.state_space import MatrixStateSpaceRV
 from pymc_matss.distributions.tensors import INTERPRETED, evaluate
 from pymc_matss.kalman.cells import with_cells
@@ -54,11 +55,18 @@ class Block:
     def __init__(self, model: Any, rv: Any) -> None:
         _, _, _, index, cells, *tensors = rv.owner.inputs
         self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
+        self._sizes = dict(rv.owner.op.sizes)
         self.keywords = dict(zip(rv.owner.op.keywords, tensors, strict=True))
-        self.Y = np.asarray(extract_obs_data(model.rvs_to_values[rv]), dtype=float)
-        self.cells = np.unravel_index(np.asarray(evaluate(index)), self.Y.shape)
+        self._data, index = model.rvs_to_values[rv], np.asarray(evaluate(index))
+        check_imputed(self.refreshed().Y, index)
+        self.cells = np.unravel_index(index, self.Y.shape)
         self.missing = cells if len(self.cells[0]) else None
         self.dims = tuple(model.named_vars_to_dims.get(rv.name) or PANEL_DIMS)
+
+    def refreshed(self) -> Self:
+        """This block with the data as they are now, for a step can outlive a `pm.set_data`."""
+        self.Y = np.asarray(extract_obs_data(self._data), dtype=float)
+        return self
 
     @property
     def tensors(self) -> dict[str, Any]:
@@ -68,29 +76,29 @@ class Block:
     @property
     def panel(self) -> xr.DataArray:
         """The data with their labels, and with what `prepare` noted on them."""
-        panel = xr.DataArray(self.Y, dims=self.dims, name=self.name)
-        noted = getattr(self.rv.tag, "labels", xr.Dataset())
-        if all(panel.sizes.get(dim) == size for dim, size in noted.sizes.items()):
-            panel = panel.assign_coords(noted.coords)
+        noted = getattr(self._data.tag, "labels", xr.Dataset())
+        panel = xr.DataArray(self.Y, dims=self.dims, name=self.name).assign_coords(noted.coords)
+        coords = self.model.coords if self.name in self.model.named_vars_to_dims else {}
         for dim, length in panel.sizes.items():
-            labels = (
-                self.model.coords.get(dim) if self.name in self.model.named_vars_to_dims else None
-            )
-            panel = panel.assign_coords(
-                {dim: pd.Index(range(length) if labels is None else labels)}
-            )
+            labels = range(length) if coords.get(dim) is None else coords[dim]
+            panel = panel.assign_coords({dim: pd.Index(labels)})
         return panel
 
     def __getstate__(self) -> dict[str, Any]:
-        # A step takes its block to a worker, which needs the arrays alone.
-        return {name: getattr(self, name) for name in ("name", "start", "Y", "cells", "dims")}
+        # A step takes its block to a worker, which needs no graph but the data's.
+        return {
+            k: x for k, x in vars(self).items() if k not in ("model", "rv", "keywords", "missing")
+        }
+
+    def filled(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """From values of `tensors`: the data filled in, less their lags."""
+        Y = with_cells(self.Y, self.cells, values.get("cells", np.empty(0)))
+        return remove_lags(Y, values, self._sizes | {"t": len(Y)}, np.concatenate)
 
     def bind(self, values: Mapping[str, np.ndarray]) -> tuple[Matrices, np.ndarray]:
-        """From values of `tensors`: the matrices, and the data filled in, less their lags."""
+        """From values of `tensors`: the matrices, and the `filled` data."""
         given = {name: value for name, value in values.items() if name != "cells"}
-        matrices = Matrices(given, self.start, self.Y.shape)
-        Y = with_cells(self.Y, self.cells, values.get("cells", np.empty(0)))
-        return matrices, remove_lags(Y, given, matrices.sizes, np.concatenate)
+        return Matrices(given, self.start, self.Y.shape), self.filled(values)
 
 
 def blocks_of(model: Any) -> list[Block]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_matss._dates import check_regular
 from pymc_matss.distributions.tensors import known_value, whole_numbers
+from pymc_matss.kalman.cells import find_cells
 from pymc_matss.kalman.keywords import PANEL_DIMS, check_data
 
 
@@ -73,3 +74,18 @@ def read_observed(
         if dim not in model.dim_lengths:
             model.add_coord(dim, labelled.get_index(dim))
     return values, dims, labelled
+
+
+def cell_index(Y: np.ndarray) -> np.ndarray:
+    """The flat indices of the cells to impute."""
+    return np.ravel_multi_index(find_cells(Y), Y.shape)
+
+
+def check_imputed(Y: np.ndarray, index: np.ndarray) -> None:
+    """Refuse new data, as from `pm.observe`, whose cells to impute are not those in `index`."""
+    if len(odd := np.setxor1d(cell_index(Y), index)):
+        raise ValueError(
+            "The data's rows must be missing in part just where they were when the model was "
+            f"built; got other gaps, at {len(odd)} cells. Build it again with the new data as "
+            "`observed=` of MatrixStateSpace."
+        )

@@ -12,7 +12,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_matss.distributions.draws import NumPyDraw, first_row, make_variable
-from pymc_matss.distributions.observations import read_observed
+from pymc_matss.distributions.observations import cell_index, check_imputed, read_observed
 from pymc_matss.distributions.tensors import (
     as_float_tensor,
     evaluate,
@@ -21,7 +21,7 @@ from pymc_matss.distributions.tensors import (
     shape_tuple,
     whole_numbers,
 )
-from pymc_matss.kalman.cells import find_cells, first_guess
+from pymc_matss.kalman.cells import first_guess
 from pymc_matss.kalman.keywords import check_values, find_sizes, sort_keywords, varies
 from pymc_matss.kalman.matrices import Matrices, unstable
 from pymc_matss.kalman.simulation import simulate
@@ -170,15 +170,19 @@ class MatrixStateSpace(pm.distributions.Continuous):
         shape, rng = keywords.pop("shape", None), keywords.pop("rng", None)
         if shape is not None and whole_numbers("shape", shape_tuple(shape)) != values.shape:
             raise ValueError(f"shape must be that of observed, {values.shape}; got {shape}.")
-        if not isinstance(observed, pt.Variable):
+        if isinstance(observed, pt.Variable):
+            described = _describe(keywords, tuple(observed.shape))
+        else:
+            described = _describe(keywords, values.shape)
             # PyMC would impute every NaN of an array itself, and embed a constant in its code.
             data_name = model.name_for(f"{name}_data")
             observed = pytensor.shared(values.copy(), data_name, shape=values.shape, borrow=True)
-        described = _describe(keywords, tuple(observed.shape))
+            # On the data, they outlast PyMC's copies of the model, and go when the data do.
+            observed.tag.labels = labelled.coords.to_dataset()
 
-        cells = find_cells(values)
-        index, missing = np.ravel_multi_index(cells, values.shape), np.empty(0)
+        index, missing = cell_index(values), np.empty(0)
         if len(index):
+            cells = np.unravel_index(index, values.shape)
             missing = _variable(MissingCellsRV, described, index, first_guess(values, cells))
             labels = [
                 labelled.get_index(dim).astype(str)[at]
@@ -188,9 +192,7 @@ class MatrixStateSpace(pm.distributions.Continuous):
             model.add_coord(cell_dim, list(map(", ".join, zip(*labels, strict=True))))
             missing = model.register_rv(missing, f"{name}_missing", dims=(cell_dim,))
         rv = _variable(MatrixStateSpaceRV, described, index, missing, rng=rng)
-        rv = model.register_rv(rv, name, observed=observed, dims=dims)
-        rv.tag.labels = labelled.coords.to_dataset()
-        return rv
+        return model.register_rv(rv, name, observed=observed, dims=dims)
 
     @classmethod
     def dist(cls, *, shape: Any = None, size: Any = None, rng: Any = None, **matrices: Any) -> Any:
@@ -215,6 +217,8 @@ def _panel_logp(op: MatrixStateSpaceRV, values: Any, *inputs: Any, **_: Any) -> 
             f"The value must be (dates, variables, units); got {tensors[0].ndim} axes."
         )
     if all(x.ndim == ndim for x, ndim in zip(tensors, ndims, strict=True)):
+        if (Y := known_value(values[0])) is not None:
+            check_imputed(Y, np.asarray(evaluate(inputs[3])))
         return core_logp(*tensors)
     cores = [
         pt.tensor(dtype=x.dtype, shape=x.type.shape[x.ndim - ndim :])

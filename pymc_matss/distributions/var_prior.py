@@ -9,6 +9,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.gradient import disconnected_grad
 
 from pymc_matss.distributions.draws import NumPyDraw
+from pymc_matss.distributions.stationary_var import companion_matrix
 
 
 class VARPriorRV(NumPyDraw):
@@ -29,11 +30,8 @@ class VARPriorRV(NumPyDraw):
         lags, k, root = len(mean), len(Omega), np.linalg.cholesky(Omega)
         for size in (16, 256, *[4096] * 100):
             noise = rng.standard_normal((size, lags, k, k)) * np.sqrt(variance)[:, None, None]
-            Phi, T = (
-                mean[:, None, None] * np.eye(k) + noise,
-                np.tile(np.eye(lags * k, k=-k), (size, 1, 1)),
-            )
-            T[:, :k] = Phi.transpose(0, 2, 1, 3).reshape(size, k, -1)
+            Phi = mean[:, None, None] * np.eye(k) + noise
+            T = companion_matrix(Phi, lags, k, lags)
             if (stationary := np.abs(np.linalg.eigvals(T)).max(axis=1) < 1).any():
                 return root @ Phi[stationary.argmax()] @ np.linalg.inv(root)
         raise ValueError(
@@ -49,8 +47,7 @@ def _logp(
     (Phi,), lags, k = values, mean.type.shape[0], Omega.type.shape[0]
     E = Phi - mean[:, None, None] * np.eye(k)
     squares = sum(E[lag] @ Omega @ E[lag].T / variance[lag] for lag in range(lags))
-    top = disconnected_grad(Phi).transpose(1, 0, 2).reshape((k, lags * k))
-    power = pt.linalg.matrix_power(np.eye(lags * k, k) @ top + np.eye(lags * k, k=-k), 2**24)
+    power = pt.linalg.matrix_power(companion_matrix(disconnected_grad(Phi), lags, k, lags), 2**24)
     return pt.switch(abs(power).sum() < 1, -(pt.linalg.inv(Omega) * squares).sum() / 2, -np.inf)
 
 

@@ -1,20 +1,26 @@
 """What our step methods have in common."""
 
+import inspect
 from collections.abc import Mapping
 from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from threadpoolctl import ThreadpoolController
 
+from pymc_matss._compat import RestartingStep
 from pymc_matss.distributions.block import Block, blocks_of
 from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.steps.interrupts import interrupt_deferred
 
 Point = dict[str, np.ndarray]
+
+_FROM_PYMC = {"blocked", "compile_kwargs", "initial_point"}
+"""The keywords that PyMC passes to every step, of use to it or not."""
 
 
 @cache
@@ -29,11 +35,11 @@ class _State(StepMethodState):
     tuning: dict[str, Any]
 
 
-class Step(BlockedStep):
+class Step(RestartingStep):
     """A subclass defines `move`, and keeps all that it learns in warm-up in `tuning`.
 
     Nothing else is kept from one iteration to the next, so nothing goes stale when other steps
-    move. PyMC copies `tuning` with the sampling state, and resets it for each chain.
+    move. PyMC copies `tuning` with the sampling state, and each chain starts with none.
     """
 
     _state_class = _State
@@ -41,6 +47,8 @@ class Step(BlockedStep):
     """The random variable that `pm.sample` gives to this step unasked."""
 
     def __new__(cls, vars: Any = None, **options: Any) -> Any:
+        if unknown := options.keys() - _FROM_PYMC - set(inspect.signature(cls.__init__).parameters):
+            raise TypeError(f"{cls.__name__} takes no option {min(unknown)!r}; got one.")
         # Given no variables, PyMC would try a step of this kind on each one of the model.
         model = pm.modelcontext(options.get("model"))
         return super().__new__(cls, cls._chosen(vars, model) or model.value_vars[:1], **options)
@@ -68,6 +76,13 @@ class Step(BlockedStep):
             raise ValueError(f"{type(self).__name__} needs a variable of its kind; got none.")
         return rvs
 
+    def own_variable(self, model: Any) -> Any:
+        """The same, for a step that moves one variable at a time."""
+        rv, *more = self.own_variables(model)
+        if more:
+            raise ValueError(f"{type(self).__name__} cannot block variables; got blocked=True.")
+        return rv
+
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:
         mine = isinstance(var.owner.op, getattr(cls, "draws", ()))
@@ -82,7 +97,7 @@ class Step(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         # Chains run side by side, and these matrices are too small for threads to pay.
-        with _blas().limit(limits=1):
+        with interrupt_deferred(), _blas().limit(limits=1):
             moved, statistics = self.move(point)
         return {**point, **moved}, [statistics]
 

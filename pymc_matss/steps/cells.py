@@ -23,7 +23,7 @@ class MissingCellsStep(Step):
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)
-        (rv,) = self.own_variables(model)
+        rv = self.own_variable(model)
         blocks, others = uses_of(model, rv)
         if len(blocks) != 1 or others:
             raise ValueError(
@@ -33,5 +33,5 @@ class MissingCellsStep(Step):
         self._block, self._values = blocks[0], point_function(model, blocks[0].tensors)
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        matrices, Y = self._block.bind(self._values(point))
+        matrices, Y = self._block.refreshed().bind(self._values(point))
         return {self.vars[0].name: impute(matrices, Y, self._block.cells, self.rng)}, {}

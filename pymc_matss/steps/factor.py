@@ -58,8 +58,8 @@ class FactorModel(NamedTuple):
 def factor_model_of(model: Any) -> FactorModel:
     if not isinstance(found := getattr(model, "factor_model", None), FactorModel):
         raise TypeError(
-            "model must be what dynamic_factor_model returned; got another model. Sample that one "
-            "with pm.sample."
+            "model must be what dynamic_factor_model returned; got another model, or a copy such "
+            "as pm.do makes. Sample that one with pm.sample, or fix parameters through `priors`."
         )
     return found
 
@@ -76,6 +76,9 @@ def _unconstrain(transform: Any, value: Array) -> Array:
 
 class _FactorStep(Step):
     sweep: ClassVar[str]
+    """The method of `Sweep` that makes one iteration."""
+    statistics: ClassVar[dict[str, tuple[str, type]]]
+    """For each sampler statistic, its group and its type."""
 
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
@@ -105,9 +108,6 @@ class _FactorStep(Step):
             if group in self._groups
         }
         self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
-
-    statistics: ClassVar[dict[str, tuple[str, type]]]
-    """For each sampler statistic, its group and its type."""
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
         at = Parameters(**self._read(point))

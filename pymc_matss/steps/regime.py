@@ -46,7 +46,7 @@ class RegimeStep(Step):
     ) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)
-        (rv,) = self.own_variables(model)
+        rv = self.own_variable(model)
         self._name = self.vars[0].name
         blocks, others = uses_of(model, rv)
         if len(blocks) > 1 or rv.ndim != 1:
@@ -116,7 +116,7 @@ class RegimeStep(Step):
         if self._block is None:
             new = draw_hidden_path(chain, self.rng)
         else:
-            _, Y = self._block.bind(self._values(point))
+            Y = self._block.refreshed().filled(self._values(point))
             keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
             new = redraw_regimes(keywords, self._block.start, Y, chain, old, self.rng)
         self._verify(point, tables, new)

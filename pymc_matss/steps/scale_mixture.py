@@ -29,7 +29,7 @@ class ScaleMixtureStep(Step):
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)
-        (rv,) = self.own_variables(model)
+        rv = self.own_variable(model)
         self._rv_name = rv.name
         blocks, others = uses_of(model, rv)
         if others or len(blocks) != 1:
@@ -60,7 +60,7 @@ class ScaleMixtureStep(Step):
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
         name, values = self.vars[0].name, self._values(point)
         factor = values["H_diag"] / np.exp(point[name])
-        data = Whitened(*self._block.bind(values))
+        data = Whitened(*self._block.refreshed().bind(values))
         squares = error_squares(data, draw_states(data, self.rng) @ data.matrices.K)
         informative = data.observed & (factor > 0)
         squares = np.divide(squares, factor, out=np.zeros_like(squares), where=informative)

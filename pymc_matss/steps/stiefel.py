@@ -27,7 +27,7 @@ class StiefelStep(Step):
     Parameters
     ----------
     vars : list of Stiefel variables, optional
-        They move jointly. By default, all in the model.
+        They move jointly. By default, all in the model but those with `sampler="nuts"`.
     method : {"geodesic", "random_walk"}
         Hamiltonian moves with a no-U-turn rule, or the paper's column-wise random walk, which needs
         no gradient. By default the first, if the model has a gradient.
@@ -69,10 +69,8 @@ class StiefelStep(Step):
             check_choice("method", method, ("geodesic", "random_walk"))
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1; got {target_accept}.")
-        self._target_accept, self._depth = (
-            target_accept,
-            check_count("max_treedepth", max_treedepth),
-        )
+        self._target_accept = target_accept
+        self._depth = check_count("max_treedepth", max_treedepth)
         for rv in self.own_variables(model):
             if not isinstance(model.rvs_to_transforms[rv], Orthonormalised | None):
                 raise ValueError(f"{rv.name} must have its default transform or none; got another.")

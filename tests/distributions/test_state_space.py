@@ -4,8 +4,11 @@ import pymc as pm
 import pytest
 import xarray as xr
 from pymc.distributions.distribution import support_point
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_matss as matss
+from pymc_matss._compat import from_groups
+from pymc_matss.distributions.block import blocks_of
 from pymc_matss.distributions.tensors import INTERPRETED
 from tests.cases import random_model
 from tests.dense import Dense, assert_close, assert_normal
@@ -82,6 +85,56 @@ def test_do_observe_and_set_data():
     fixed = pm.do(model, {"shrink": 0.3})
     assert_close(logp_of(fixed), system.loglik(Y))
     assert_close(logp_of(pm.observe(fixed, {"Y": Y + 1})), system.loglik(Y + 1))
+
+
+@pytest.mark.parametrize(("built", "new"), [("cells", "none"), ("none", "cells")])
+def test_new_data_with_other_cells_to_impute_are_refused(built, new):
+    keywords, Y = random_model(gaps=built)
+    with pm.Model() as model:
+        matss.MatrixStateSpace("Y", **keywords, observed=Y)
+    changed = pm.observe(model, {"Y": random_model(gaps=new)[1]})
+    for use in (logp_of, blocks_of):
+        with pytest.raises(ValueError, match="other gaps, at 11 cells"):
+            use(changed)
+
+
+def test_set_data_may_change_the_length_and_the_missing_rows():
+    keywords, Y = random_model()
+    with pm.Model() as model:
+        matss.MatrixStateSpace("Y", **keywords, observed=pm.Data("data", np.ones((3, 3, 4))))
+        pm.set_data({"data": Y})
+    assert_close(logp_of(model), matss.System(**keywords).loglik(Y))
+    assert model["Y"].eval(mode=INTERPRETED).shape == Y.shape
+
+
+def test_what_is_noted_on_the_data_outlasts_copies_of_the_model_but_not_the_data():
+    keywords, Y = random_model(gaps="cells")
+    panel = xr.DataArray(Y, COORDS, DIMS).assign_coords(original=(DIMS, Y + 10))
+    with pm.Model() as model, pm.Model("inner"):
+        keywords |= {"Psi": pm.LogNormal("psi"), "D": pm.Data("D", keywords["D"])}
+        matss.MatrixStateSpace("Y", **keywords, observed=panel)
+    for copy in (model.copy(), freeze_dims_and_data(model), pm.do(model, {"inner::psi": 1.0})):
+        (block,) = blocks_of(copy)
+        assert block.missing is copy["inner::Y_missing"]
+        xr.testing.assert_equal(block.panel, panel)
+    assert "original" not in blocks_of(pm.observe(model, {"inner::Y": Y + 1}))[0].panel.coords
+
+
+@pytest.mark.filterwarnings("error:.*implicitly frozen")
+def test_the_posterior_predictive_keeps_the_imputed_cells():
+    keywords, Y = random_model(gaps="cells")
+    with pm.Model() as model:
+        matss.MatrixStateSpace("Y", **keywords, observed=Y)
+        pm.Deterministic("total", model["Y_missing"].sum())
+        posterior = xr.Dataset({"Y_missing": (("chain", "draw", "Y_cell"), np.ones((1, 2, 11)))})
+        labels = {"chain": [0], "draw": [0, 1], "Y_cell": list(model.coords["Y_cell"])}
+        drawn = pm.sample_posterior_predictive(
+            from_groups({"posterior": posterior.assign_coords(labels)}),
+            var_names=["Y", "total"],
+            progressbar=False,
+            compile_kwargs={"mode": INTERPRETED},
+        )
+    assert (drawn["posterior_predictive"]["total"] == 11).all()
 
 
 KEYWORDS, Y = random_model(start="stationary")
