@@ -15,7 +15,7 @@ import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
 from tests.cases import CASES, random_model
 from tests.dense import assert_close
-from tests.ops.test_likelihood import value_and_gradients
+from tests.ops.test_likelihood import assert_refuses_dates_that_change, spoiled, value_and_gradients
 
 jax = pytest.importorskip("jax")
 
@@ -77,20 +77,21 @@ def test_a_row_without_error_needs_a_variance_from_the_state():
     assert lowered(**values | twins)[0] == -np.inf
 
 
+def test_a_row_that_an_earlier_date_has_fixed_has_no_density():
+    """The first state is seen without error at every date, and never moves."""
+    values, numba, lowered = compiled("square W")
+    still = {"H_diag": np.array([0.0, 1, 1]), "T": np.eye(3), "R": values["R"] * [[0], [1], [1]]}
+    for loading in np.linspace(0.1, 2, 100):  # what rounding leaves depends on it
+        given = values | still | {"Z": np.vstack([[loading, 0, 0], values["Z"][1:]])}
+        given["Y"] = np.where(np.isin(range(6), [0, 2])[:, None, None], values["Y"], np.nan)
+        assert lowered(**given)[0] == numba(**given)[0] == -np.inf
+    assert_agree("square W", **given | {"R": values["R"]})
+
+
 @pytest.mark.parametrize("case", ["two groups of rows", "dense Psi", "diffuse gls"])
 def test_invalid_values_give_minus_infinity_and_zero_gradients(case):
     values, numba, lowered = compiled(case)
-    scales = values.keys() & {"H", "H_diag", "Q", "U", "Psi", "U_Y", "P1"}
-    spoiled = [(name, -values[name]) for name in scales]
-    spoiled += [(name, np.full_like(x, np.nan)) for name, x in values.items() if name != "Y"]
-    spoiled += [(name, 0 * values[name]) for name in scales - {"Q", "P1"}]
-    spoiled.append(("W", values["W"] + np.arange(values["W"].size).reshape(values["W"].shape)))
-    spoiled.append(("Q", values["Q"] + 0.01 * np.eye(2, k=1)))
-    if case == "diffuse gls":
-        spoiled.append(("Z", 0 * values["Z"]))
-    elif "P1" not in values:
-        spoiled.append(("T", 2 * values["T"]))
-    for name, value in spoiled:
+    for name, value in spoiled(values, FORMS[case].get("start")):
         logp, *gradients = map(np.asarray, lowered(**values | {name: value}))
         assert logp == numba(**values | {name: value})[0] == -np.inf, name
         assert not any(gradient.any() for gradient in gradients), name
@@ -112,13 +113,7 @@ def test_vectorize_graph():
 
 
 def test_dates_that_change_after_the_model_is_built_are_refused():
-    keywords, Y = random_model()
-    with pm.Model() as model:
-        H_diag = pm.Data("H_diag", np.ones((6, 3)))
-        matss.MatrixStateSpace("Y", **keywords | {"H_diag": H_diag}, observed=Y)
-        pm.set_data({"H_diag": np.ones((4, 3))})
-    with pytest.raises(ValueError, match="no longer agree"):
-        model.compile_logp(mode="JAX")({})
+    assert_refuses_dates_that_change("JAX")
 
 
 def test_numpyro_recovers_a_loading_and_a_root():

@@ -33,6 +33,20 @@ def value_and_gradients(keywords, Y, mode=INTERPRETED):
     return values, pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
+def spoiled(values, start):
+    """Pairs of a keyword and a value for it that makes the model invalid."""
+    scales = sorted(values.keys() & {"H", "H_diag", "Q", "U", "Psi", "U_Y", "P1"})
+    yield from ((name, -values[name]) for name in scales)
+    yield from ((name, 0 * values[name]) for name in scales if name not in ("Q", "P1"))
+    yield from ((name, np.full_like(x, np.nan)) for name, x in values.items() if name != "Y")
+    yield "W", values["W"] + np.arange(values["W"].size).reshape(values["W"].shape)
+    yield "Q", values["Q"] + 0.01 * np.eye(2, k=1)
+    if start == "diffuse":
+        yield "Z", 0 * values["Z"]
+    if start == "stationary":
+        yield "T", 2 * values["T"]
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_value_matches_the_dense_normal_and_gradients_finite_differences(name):
     keywords, Y = random_model(**CASES[name])
@@ -104,23 +118,12 @@ def test_vectorize_graph(mode):
 
 
 @pytest.mark.parametrize("case", ["stationary", "dense Psi", "gls, varying"])
-def test_invalid_values_give_minus_infinity_and_finite_gradients(case):
+def test_invalid_values_give_minus_infinity_and_zero_gradients(case):
     values, function = value_and_gradients(*random_model(**CASES[case]))
-    spoiled = [
-        (name, -x)
-        for name, x in values.items()
-        if name in ("H", "H_diag", "Q", "U", "Psi", "U_Y", "P1")
-    ]
-    spoiled += [(name, np.full_like(x, np.nan)) for name, x in values.items() if name != "Y"]
-    spoiled.append(
-        ("W", values["W"] * np.linspace(1, 2, values["W"].size).reshape(values["W"].shape))
-    )
-    if "P1" not in values:
-        spoiled.append(("T", 2 * values["T"]))
-    for name, value in spoiled:
+    for name, value in spoiled(values, CASES[case].get("start")):
         logp, *gradients = function(**values | {name: value})
         assert logp == -np.inf, name
-        assert all(np.isfinite(gradient).all() for gradient in gradients), name
+        assert not any(gradient.any() for gradient in gradients), name
 
 
 def test_a_row_missing_in_part_is_an_error_not_a_wrong_number():
@@ -129,11 +132,15 @@ def test_a_row_missing_in_part_is_an_error_not_a_wrong_number():
         function(**values)
 
 
-def test_the_kernel_checks_shapes_that_change_after_the_model_is_built():
+def assert_refuses_dates_that_change(mode):
     keywords, Y = random_model()
     with pm.Model() as model:
         H_diag = pm.Data("H_diag", np.ones((6, 3)))
         matss.MatrixStateSpace("Y", **keywords | {"H_diag": H_diag}, observed=Y)
         pm.set_data({"H_diag": np.ones((4, 3))})
     with pytest.raises(ValueError, match="no longer agree"):
-        model.compile_logp(mode=INTERPRETED)({})
+        model.compile_logp(mode=mode)({})
+
+
+def test_the_kernel_checks_shapes_that_change_after_the_model_is_built():
+    assert_refuses_dates_that_change(INTERPRETED)

@@ -40,13 +40,20 @@ def stationary_start(C: Array, T: Array, RQR: Array) -> tuple[Array, Array, Arra
     return (power**2).sum() <= 1e-60, A, P
 
 
+def _drop_cancelled(P: Array, explained: Array) -> Array:
+    """Zero the states that exact rows have just fixed, but keep their derivatives."""
+    fixed = jnp.abs(diagonal(P)) < 1e-14 * explained
+    return P - lax.stop_gradient(jnp.where(fixed | fixed[:, None], P, 0.0))
+
+
 def _update(state: Any, group: Any) -> tuple[Any, Any]:
-    (A, P), (X, Z, H, least) = state, group
+    (A, P), (X, Z, H, exact, least) = state, group
     ZP = Z @ P
     lower = jnp.linalg.cholesky(ZP @ Z.T + H)
     gain, V = jnp.split(solve_lower(lower, jnp.hstack([ZP, X - Z @ A])), [len(P)], axis=1)
     valid = (diagonal(lower) ** 2 > least).all()
-    return (A + gain.T @ V, P - gain.T @ gain), (valid, V, 2 * log_diagonal(lower))
+    P = _drop_cancelled(P - gain.T @ gain, exact @ gain**2)
+    return (A + gain.T @ V, P), (valid, V, 2 * log_diagonal(lower))
 
 
 def innovations(
@@ -57,7 +64,7 @@ def innovations(
     def step(state: Any, date: Any) -> tuple[Any, Any]:
         (X, Z, H, exact), dated = date
         least = LOST * exact * (Z**2 @ diagonal(state[1]))
-        (A, P), out = lax.scan(_update, state, (X, Z, H, least))
+        (A, P), out = lax.scan(_update, state, (X, Z, H, exact, least))
         C, T, RQR = (
             stack[0] if x is None else x for stack, x in zip(transition, dated, strict=True)
         )
