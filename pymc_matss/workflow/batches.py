@@ -3,16 +3,19 @@
 import hashlib
 import multiprocessing
 import os
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from types import CodeType
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -22,6 +25,12 @@ from pymc_matss.workflow.fitting import available_cores, fit
 from pymc_matss.workflow.posterior import progress
 from pymc_matss.workflow.saving import load, read_groups, save, write_atomically
 
+_DATA = (int, float, str, tuple, np.generic, np.ndarray, xr.DataArray, pd.DataFrame, pd.Series)
+"""The global variables that count as a function's settings. Lists and dicts may be its logs."""
+
+_ONE_JOB_AT_A_TIME = threading.Lock()
+"""A fit changes PyTensor's flags and the warning filters, which a process's threads share."""
+
 
 class Job(NamedTuple):
     """Build a model, fit it, and boil the fit down."""
@@ -30,39 +39,59 @@ class Job(NamedTuple):
     summarise: Callable[[InferenceData, Any, np.random.Generator], xr.Dataset]
 
 
+def _describe_code(code: CodeType, namespace: Mapping[str, Any]) -> Any:
+    """The instructions, with the constants and the global data that they read."""
+    constants = [
+        _describe_code(x, namespace) if isinstance(x, CodeType) else _describe(x)
+        for x in code.co_consts
+    ]
+    read = {name: x for name in code.co_names if isinstance(x := namespace.get(name), _DATA)}
+    return code.co_code, code.co_names, constants, _describe(read)
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return sorted((str(key), _describe(x)) for key, x in value.items())
+    if isinstance(value, xr.DataArray):
+        return _describe(value.to_numpy()), [list(map(str, x)) for x in value.indexes.values()]
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return _describe(xr.DataArray(value))
+    if isinstance(value, np.ndarray):
+        if value.dtype == object:
+            return _describe(value.tolist())
+        return value.shape, hashlib.sha256(np.nan_to_num(value, nan=np.inf).tobytes()).hexdigest()
+    if isinstance(value, list | tuple):
+        return list(map(_describe, value))
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, partial):
+        return _describe((value.func, value.args, value.keywords))
+    if code := getattr(value, "__code__", None):
+        enclosed = [x for cell in value.__closure__ or () if (x := cell.cell_contents) is not value]
+        defaults = value.__defaults__, value.__kwdefaults__
+        return _describe_code(code, value.__globals__), _describe((enclosed, defaults))
+    if node := getattr(value, "owner", None):  # a prior made with .dist()
+        inputs = [getattr(x, "data", x if x.owner else None) for x in node.inputs]
+        return str(node.op), _describe(inputs)
+    return repr(value) if " at 0x" not in repr(value) else type(value).__name__
+
+
 def fingerprint(*values: Any) -> str:
     """A hash of settings and data that is the same in every process."""
+    return hashlib.sha256(repr(_describe(values)).encode()).hexdigest()
 
-    def describe(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return sorted((str(key), describe(x)) for key, x in value.items())
-        if isinstance(value, xr.DataArray):
-            return describe(value.to_numpy()), [list(map(str, x)) for x in value.indexes.values()]
-        if isinstance(value, np.ndarray):
-            return value.shape, hashlib.sha256(
-                np.nan_to_num(value, nan=np.inf).tobytes()
-            ).hexdigest()
-        if isinstance(value, list | tuple):
-            return list(map(describe, value))
-        if isinstance(value, partial):
-            return describe((value.func, value.args, value.keywords))
-        if code := getattr(value, "__code__", None):
-            constants = [x for x in code.co_consts if isinstance(x, int | float | str)]
-            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-            return (
-                code.co_name,
-                code.co_names,
-                constants,
-                describe([x for x in enclosed if x is not value]),
-            )
-        if getattr(value, "owner", None):  # a prior made with .dist()
-            inputs = [
-                describe(getattr(x, "data", x if x.owner else None)) for x in value.owner.inputs
-            ]
-            return str(value.owner.op), inputs
-        return repr(value) if " at 0x" not in repr(value) else type(value).__name__
 
-    return hashlib.sha256(repr(describe(values)).encode()).hexdigest()
+def _load_or_fit(
+    model: Any, rng: np.random.Generator, options: Mapping[str, Any], path: Path | None
+) -> InferenceData:
+    if path is not None and path.exists():
+        return load(path, model=model)[0]
+    sample = fit if hasattr(model, "factor_model") else pm.sample
+    settings: dict[str, Any] = {"cores": 1, "progressbar": False, "quiet": True, **options}
+    idata = sample(model=model, random_seed=rng, **settings)
+    if path is not None:
+        save(idata, path, model=model)
+    return idata
 
 
 def _work(
@@ -70,21 +99,13 @@ def _work(
 ) -> xr.Dataset:
     job: Job = cloudpickle.loads(pickled_job)
     fit_rng, summary_rng = np.random.default_rng(seed).spawn(2)
-    model = job.build()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        if path is not None and path.exists():
-            idata, _ = load(path, model=model)
-        else:
-            sample = fit if hasattr(model, "factor_model") else pm.sample
-            settings: dict[str, Any] = {"cores": 1, "progressbar": False, "quiet": True} | dict(
-                options
-            )
-            idata = sample(model=model, random_seed=fit_rng, **settings)
-            if path is not None:
-                save(idata, path, model=model)
-    notes = [str(note.message) for note in caught if note.category is UserWarning]
-    return job.summarise(idata, model, summary_rng).assign(warning=" ".join(notes))
+    with _ONE_JOB_AT_A_TIME:
+        model = job.build()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            idata = _load_or_fit(model, fit_rng, options, path)
+        notes = [str(note.message) for note in caught if note.category is UserWarning]
+        return job.summarise(idata, model, summary_rng).assign(warning=" ".join(notes))
 
 
 def _root_seed(random_seed: Seed, folder: Path | None, settings: str) -> int:
@@ -99,9 +120,8 @@ def _root_seed(random_seed: Seed, folder: Path | None, settings: str) -> int:
     stored = read_groups(record)["run"].attrs
     if stored["settings"] != settings or (random_seed is not None and stored["seed"] != seed):
         raise ValueError(
-            f"folder must be empty or hold this same run; got {str(folder)!r}, "
-            "whose fits used other "
-            "data, settings or another seed. Pass another folder."
+            f"folder must be empty or hold this same run; got {str(folder)!r}, whose fits used "
+            "other data, settings or another seed. Pass another folder."
         )
     return int(stored["seed"])
 

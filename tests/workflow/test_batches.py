@@ -1,9 +1,11 @@
 """The grid and the backtest, on local processes, threads and a Dask cluster."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -70,6 +72,41 @@ def test_a_backtest_survives_a_failure_and_resumes(tmp_path, monkeypatch):
     assert second["actual"][1, 1].isnull().all(), "the panel ends before that horizon"
     assert second["crps"].dims == ("horizon", "variable")
     assert matss.load(tmp_path / "first_80_dates.nc")[1].coords["time"][-1].month == 8
+
+
+def test_jobs_on_threads_of_one_process_take_turns(monkeypatch):
+    meeting = threading.Barrier(2, timeout=0.5)
+
+    def fit_in_company(model, **options):
+        try:
+            meeting.wait()
+        except threading.BrokenBarrierError:
+            return 1
+        return 2
+
+    monkeypatch.setattr(batches, "fit", fit_in_company)
+    job = batches.Job(partial(BUILD, small_panel()), lambda at_once, *_: xr.Dataset({"n": at_once}))
+    with ThreadPoolExecutor(2) as executor:
+        options = {"executor": executor, "folder": None, "random_seed": 0, "progressbar": False}
+        results = batches.run_jobs({"a": job, "b": job}, "", {}, **options)
+    assert [result["n"] for result in results.values()] == [1, 1]
+
+
+def test_a_changed_builder_is_another_run():
+    def builder(source, k=1):
+        return eval(source, {"k": k})
+
+    frame = pd.DataFrame(np.zeros((99, 2)))
+    for make, first, second in [
+        (builder, "lambda x: x + k", "lambda x: x - k"),
+        (builder, "lambda x, lags=1: x", "lambda x, lags=2: x"),
+        (builder, "lambda x: x(kappa=(1, 5))", "lambda x: x(kappa=(1, 9))"),
+        (builder, "lambda x: lambda: x + 1", "lambda x: lambda: x + 2"),
+        (partial(builder, "lambda x: x + k"), 1, 2),
+        (partial(partial, max), frame, frame.add(frame.index == 50, axis=0)),
+    ]:
+        assert batches.fingerprint(make(first)) == batches.fingerprint(make(first))
+        assert batches.fingerprint(make(first)) != batches.fingerprint(make(second))
 
 
 def test_scores_match_those_of_a_normal_forecast():
