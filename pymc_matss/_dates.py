@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ _MONTHLY_OFFSETS = (
 def check_regular(index: Iterable[Any], name: str) -> None:
     """Raise a ValueError that names the first repeat, disorder or hole among time labels.
 
-    Dates, periods and whole numbers (such as years) are checked. Other labels pass.
+    Dates, periods and whole numbers (such as years) are checked, as is text that spells them as
+    2020-01-31, 2020-01 or 2020Q1. Other labels pass.
     """
-    labels = _as_index(index)
+    labels = _from_text(_as_index(index))
     if not _has_steps(labels):
         return
     if labels.hasnans:
@@ -109,6 +111,16 @@ def _as_index(index: Any) -> pd.Index:
         return pd.DatetimeIndex(labels)
     if labels.dtype.kind == "f" and (labels % 1 == 0).all():
         return labels.astype(np.int64)
+    return labels
+
+
+def _from_text(labels: pd.Index) -> pd.Index:
+    if labels.inferred_type == "string" and len(labels):
+        with suppress(ValueError):  # such as a thirteenth month
+            if labels.str.fullmatch(r"\d{4}-\d\d(-\d\d)?").all():
+                return pd.to_datetime(labels)
+            if labels.str.fullmatch(r"\d{4}-?Q[1-4]").all():
+                return pd.PeriodIndex(labels, freq="Q")
     return labels
 
 

@@ -67,3 +67,13 @@ def test_other_labels_pass_but_cannot_be_continued():
         future_dates([np.datetime64("2020-01-01")], 1)
     with pytest.raises(ValueError, match="steps"):
         future_dates([1, 2], -1)
+
+
+@pytest.mark.parametrize("frequency", "DMQ")
+def test_dates_written_as_text_are_checked_too(frequency):
+    labels = list(pd.period_range("2020", periods=6, freq=frequency).astype(str))
+    check_regular(labels, "time")
+    with pytest.raises(ValueError, match=f"{labels[3]}.* is missing"):
+        check_regular(labels[:3] + labels[4:], "time")
+    with pytest.raises(ValueError, match=f"repeats {labels[3]}"):
+        check_regular(labels[:4] + labels[3:], "time")

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 _ZIP = b"PK\x03\x04"
+_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
@@ -34,6 +35,11 @@ def read_bytes(path: Path) -> bytes:
         raise ValueError(
             "This is an old .xls workbook, or one with a password. Save it as a plain .xlsx file."
         )
+    if contents.startswith(_NETCDF):
+        raise ValueError(
+            "This is a netCDF file, not a table. Open a saved fit with matss.load, and a panel "
+            "with xarray.load_dataarray."
+        )
     try:
         for start, decompress in _DECOMPRESSORS.items():
             if contents.startswith(start):
@@ -54,7 +60,7 @@ def decode(contents: bytes, encoding: str | None) -> str:
     chosen = next(marked, encoding or _unmarked_encoding(contents))
     try:
         text = contents.decode(chosen)
-    except LookupError as error:
+    except (LookupError, TypeError) as error:
         raise ValueError(f'encoding must be one such as "cp1252", got {encoding!r}.') from error
     except UnicodeDecodeError as error:
         line = len(contents[: error.start + 1].splitlines())

@@ -1,13 +1,15 @@
 """The layouts that a table can have, each reduced to a list of cells."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_matss.data.panel import first_few
 
+Table: TypeAlias = pd.DataFrame | Mapping[Any, pd.DataFrame] | pd.Series | xr.Dataset | xr.DataArray
 Columns = Mapping[str, Hashable | None]
 
 # The names that a column is known by, best first, when the user names none.
@@ -19,15 +21,23 @@ _USUAL_NAMES = {
 }
 
 
-def to_cells(data: pd.DataFrame | Mapping[Any, pd.DataFrame], columns: Columns) -> pd.DataFrame:
+def to_cells(data: Table, columns: Columns) -> pd.DataFrame:
     """One row for each cell: date, variable, unit (both categorical, in order) and value.
 
     `columns` gives the user's name, or None, for the column that plays each of those parts.
     """
+    if isinstance(data, xr.Dataset):
+        data = data[list(data)].reset_coords(drop=True).to_dataframe()
+    elif isinstance(data, xr.DataArray | pd.Series):
+        series = data if isinstance(data, pd.Series) else data.to_series()
+        data = series.to_frame(columns["value"] or "value")
     if isinstance(data, Mapping):
         return _from_frames(data, columns)
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a DataFrame or a dict of them, got {type(data).__name__}.")
+        raise TypeError(
+            f"data must be a DataFrame or a dict of them, got {type(data).__name__}. For a file, "
+            "use read_panel."
+        )
     if data.columns.nlevels > 1:
         return _from_column_levels(data, columns)
     return _from_rows(data, columns)

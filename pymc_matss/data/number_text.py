@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_matss.data.panel import name_cells
 
-_MISSING = (
+MISSING_MARKS = (
     *(".", "..", "...", "…", "-", "--", "---", "–", "—", ":", "?", "\\n"),
     *("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "nd", "missing"),
     # US agencies mark figures that are not available, withheld or not meaningful.
@@ -32,7 +32,7 @@ def parse_numbers(
 ) -> np.ndarray:
     """The column "value" as floats. `separator` is that of the file, if it has one."""
     codes, distinct = pd.factorize(cells["value"].astype(object))
-    marks = {*_MISSING, *(mark.strip().casefold() for mark in missing)}
+    marks = {*MISSING_MARKS, *(mark.strip().casefold() for mark in missing)}
     numbers = np.full(len(distinct) + 1, np.nan)  # the last is for empty cells, whose code is -1
     texts = {}
     for code, cell in enumerate(distinct.tolist()):

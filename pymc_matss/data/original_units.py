@@ -28,7 +28,7 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
     Returns
     -------
     DataArray
-        With the dims and labels of `values`.
+        With the dims and labels of `values`. Levels have the attribute `original_units` set to 1.
 
     Notes
     -----
@@ -46,6 +46,16 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
             f"values must be an xarray.DataArray, got {type(values).__name__}. "
             'From a Dataset, pick one variable, as in forecast["Y"].'
         )
+    if values.attrs.get("original_units"):
+        raise ValueError(
+            "values must be on the prepared scale, got ones whose attribute original_units says "
+            "that they are restored already."
+        )
+    if "cell" in values.dims:
+        raise ValueError(
+            f"values must have the dims {DIMS}, got {values.dims}. Give imputed_cells "
+            'original_units=True, or layout="panel".'
+        )
     full = with_panel_dims(values, "values")
     panel = _select_series(as_prepared(panel, "panel"), full)
     require_memory(full.shape, "The restored values", "Restore fewer draws or series at a time.")
@@ -59,6 +69,9 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
         np.exp(restored, out=restored, where=logged[:, None])
 
     result = full.copy(deep=False, data=restored)
+    result.attrs.pop("original_units", None)
+    if levels:
+        result.attrs["original_units"] = 1
     result = result.squeeze([dim for dim in DIMS if dim not in values.dims])
     stale = panel.coords.keys() - {*DIMS, "period"} if "transform" in values.coords else ()
     return result.transpose(*values.dims).drop_vars(stale, errors="ignore")

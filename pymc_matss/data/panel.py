@@ -1,6 +1,6 @@
 """What a panel is, and how messages name its parts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
     panel = with_panel_dims(panel, name)
     if panel.ndim != len(DIMS) or panel.size == 0:
         raise ValueError(f"{name} must have dims {DIMS}, none empty, got {dict(panel.sizes)}.")
+    if panel.dtype.kind not in "biufO":
+        raise TypeError(f"{name} must hold real numbers, got {panel.dtype}.")
     check_regular(panel.get_index("time"), f"The time index of {name}")
     for dim in DIMS[1:]:
         labels = panel.get_index(dim)
@@ -33,9 +35,18 @@ def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
     return panel.astype(np.float64, copy=False).assign_coords(period=("variable", periods))
 
 
+def refuse_tables(name: str, panel: Any) -> None:
+    """For an argument that may be a plain array, which a table would pass for."""
+    if isinstance(panel, pd.DataFrame | pd.Series | Mapping):
+        raise TypeError(
+            f"{name} must be an xarray.DataArray or an array, got {type(panel).__name__}. "
+            "to_panel makes one from a table."
+        )
+
+
 def with_panel_dims(array: xr.DataArray, name: str) -> xr.DataArray:
     """The array with a panel's dims last, putting back any that `.sel` reduced to a label."""
-    if any(dim not in array.dims and dim not in array.coords for dim in DIMS):
+    if any(dim not in array.dims and (dim not in array.coords or array[dim].ndim) for dim in DIMS):
         raise ValueError(f"{name} must have the dims {DIMS}, got {array.dims}.")
     return array.expand_dims([dim for dim in DIMS if dim not in array.dims]).transpose(..., *DIMS)
 

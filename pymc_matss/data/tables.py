@@ -10,13 +10,13 @@ import xarray as xr
 from pymc_matss._dates import format_date
 from pymc_matss._memory import require_memory
 from pymc_matss.data.date_labels import parse_dates
-from pymc_matss.data.layouts import to_cells
+from pymc_matss.data.layouts import Table, to_cells
 from pymc_matss.data.panel import DIMS, name_cells
 from pymc_matss.data.timeline import lay_out
 
 
 def to_panel(
-    data: pd.DataFrame | Mapping[Any, pd.DataFrame],
+    data: Table,
     *,
     date: Hashable | None = None,
     variable: Hashable | None = None,
@@ -38,7 +38,8 @@ def to_panel(
         One of: a long table with columns date, variable, unit and value; a table with columns
         date and unit and one more for each variable; a table indexed by date whose columns have
         the two levels (variable, unit); a dict from each variable to a table indexed by date with
-        a column for each unit. Named index levels count as columns.
+        a column for each unit. Named index levels count as columns, so a Series, a DataArray or a
+        Dataset will do too.
     date, variable, unit, value : str, optional
         The columns (or column levels) that play these parts, if they have other names.
     dayfirst : bool, optional
@@ -61,6 +62,12 @@ def assemble(
     cells: pd.DataFrame, dayfirst: bool | None, frequencies: Mapping[Any, str] | None
 ) -> xr.DataArray:
     """The panel that holds the cells given by `to_cells`."""
+    if dayfirst not in (None, True, False):
+        raise TypeError(f"dayfirst must be True, False or None, got {dayfirst!r}.")
+    if not isinstance(frequencies, Mapping | None):
+        raise TypeError(
+            f'frequencies must be a dict such as {{"GDP": "quarterly"}}, got {frequencies!r}.'
+        )
     cells = _labelled(cells)
     values = _numbers(cells)
     present = ~np.isnan(values)
@@ -105,10 +112,11 @@ def _labelled(cells: pd.DataFrame) -> pd.DataFrame:
     stray = absent.any(axis=1) & cells["value"].notna()
     if stray.any():
         part = absent[stray].iloc[0].idxmax()
+        lone = part != "date" and absent[stray].iloc[0].sum() == 1
         hint = " (pandas.read_csv takes the name NA for missing; read_panel does not)"
         raise ValueError(
             f"The cell {name_cells(cells[stray].head(1))} has a value but no {part}. Fill in the "
-            f"{part} or remove the row{hint if part != 'date' else ''}."
+            f"{part} or remove the row{hint if lone else ''}."
         )
     return cells[~absent.any(axis=1)]
 

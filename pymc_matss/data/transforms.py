@@ -55,7 +55,10 @@ def prepare(
         The first date is dropped if differencing leaves it empty. Further coordinates hold what
         `restore` needs, and follow the panel through ``.sel``, ``.isel`` and netCDF.
     """
-    panel = as_panel(panel, "panel")
+    given, panel = panel, as_panel(panel, "panel")
+    precision = np.finfo(given.dtype if given.dtype.kind == "f" else float).eps
+    if panel.isnull().all():
+        raise ValueError("panel must have some values, got only NaN.")
     if "transform" in panel.coords:
         raise ValueError("panel is already prepared; pass the panel in its original units.")
     if like is None:
@@ -86,7 +89,7 @@ def prepare(
         _refuse_emptied_variables(panel, values)
         center, scale = np.zeros(values.shape[1:]), np.ones(values.shape[1:])
         if standardize:
-            center, scale = _moments(panel, values, current)
+            center, scale = _moments(panel, values, current, float(precision))
 
     prepared = panel.copy(data=(values - center) / scale).assign_coords(
         transform=("variable", chosen),
@@ -96,6 +99,7 @@ def prepare(
         original_before=(DIMS, before),
         dates_to_period_end=(DIMS[:2], waits),
     )
+    prepared.attrs.pop("original_units", None)
     emptied = np.isnan(values[0]).all() and not np.isnan(original[0]).all()
     return prepared.isel(time=slice(1, None)) if emptied else prepared
 
@@ -124,8 +128,9 @@ def _choose_transforms(
     panel: xr.DataArray, transforms: Mapping[Any, str], default: str
 ) -> np.ndarray:
     if not isinstance(transforms, Mapping):
+        got = repr(transforms) if isinstance(transforms, str) else type(transforms).__name__
         raise TypeError(
-            f"transforms must be a dict from variable to transformation, got {transforms!r}. "
+            f"transforms must be a dict from variable to transformation, got {got}. "
             "Use default= to give every variable the same one."
         )
     variables = panel.get_index("variable")
@@ -195,13 +200,15 @@ def _previous_values(original: np.ndarray, waits: np.ndarray, periods: np.ndarra
 
 
 def _moments(
-    panel: xr.DataArray, values: np.ndarray, undifferenced: np.ndarray
+    panel: xr.DataArray, values: np.ndarray, undifferenced: np.ndarray, precision: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each series' mean and standard deviation; NaN for a series with no values."""
     masked = np.ma.masked_invalid(values)
     center, scale = masked.mean(axis=0).filled(np.nan), masked.std(axis=0).filled(np.nan)
     # Differences of a straight line vary only by the rounding of the values they came from.
-    rounding = 64 * np.finfo(float).eps * np.fmax.reduce(np.abs(undifferenced), axis=0)
+    rounding = max(64 * np.finfo(float).eps, precision) * np.fmax.reduce(
+        np.abs(undifferenced), axis=0
+    )
     if (constant := scale <= rounding).any():
         raise ValueError(
             "These series are constant once transformed, or have a single value, so they cannot "

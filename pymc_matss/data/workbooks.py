@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_matss.data.date_labels import is_date
 from pymc_matss.data.grids import Grid, find_header, table_below, to_grid
 from pymc_matss.data.layouts import Columns, find_column
+from pymc_matss.data.number_text import MISSING_MARKS
 from pymc_matss.data.panel import first_few
 
 _FORMULA = object()
@@ -32,6 +33,9 @@ def read_workbook(
         elif sheets is not None or _holds_data(grid, columns):
             table = table_below(grid, *_find_corner(grid, name, columns), where)
             date = find_column(table, "date", columns) or table.columns[0]
+            table = table.loc[
+                :, [x == date or not _is_remarks(cells) for x, cells in table.items()]
+            ]
             wide[name] = _with_serial_dates(table, date, epoch).rename(
                 columns={date: columns["date"] or "date"}
             )
@@ -135,6 +139,13 @@ def _is_better_header(grid: Grid, number: int, header: int | None, columns: Colu
     return len(grid[number]) >= len(grid[header]) + (number == header + 1)
 
 
+def _is_remarks(column: pd.Series) -> bool:
+    """Whether a column has words and never a digit, and so is no unit's data."""
+    texts = column.dropna().astype(str)
+    words = texts[~texts.str.casefold().isin(MISSING_MARKS)]
+    return bool(len(words)) and all(_WORD.search(x) and not re.search(r"\d", x) for x in words)
+
+
 def _is_serial(cell: Any) -> bool:
     """Whether a cell is a date that has lost its format. Four digits would be a year."""
     return isinstance(cell, int | float) and 10_000 <= cell < 100_000
@@ -143,6 +154,7 @@ def _is_serial(cell: Any) -> bool:
 def _with_serial_dates(table: pd.DataFrame, date: Any, epoch: Any) -> pd.DataFrame:
     dates = table.iloc[:, list(table).index(date)]
     if any(map(_is_serial, dates)):
+        table = table.copy()
         table[date] = [
             epoch + pd.Timedelta(days=cell).round("s") if isinstance(cell, int | float) else cell
             for cell in dates

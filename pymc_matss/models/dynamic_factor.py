@@ -1,6 +1,7 @@
 """The paper's application, as an ordinary PyMC model."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_matss._checks import check_choice, check_count
+from pymc_matss._memory import require_memory
 from pymc_matss.distributions.draws import make_variable
 from pymc_matss.distributions.inverse_wishart import InverseWishart
 from pymc_matss.distributions.markov_chain import MarkovChain
@@ -52,7 +54,8 @@ def dynamic_factor_model(
 
     Lambda and W are orthonormal, U_Y = W U W' + P Psi P, and `variance` makes each row of errors
     Student-t with squared scale `sigma2`. The observed variable is "Y". Rotations, signs and the
-    Kronecker scale are left open; `identify` fixes them in the draws.
+    Kronecker scale are left open; `identify` fixes them in the draws. An argument with
+    labels for the variables or the units is matched to the panel by them.
 
     Parameters
     ----------
@@ -86,8 +89,16 @@ def dynamic_factor_model(
     pm.Model
     """
     arguments = {name: value for name, value in locals().items() if name != "priors"}
+    if not isinstance(priors, Mapping | None):
+        raise TypeError(f"priors must be a dict by name; got a {type(priors).__name__}.")
     panel, periods = read.panel_and_periods(panel, quarterly)
     (dates, m, n), replaced = panel.shape, dict(priors or {})
+    require_memory((n, n), "A matrix of units by units", "Model fewer units at a time.")
+    rows, columns = ({dim: panel.get_index(dim)} for dim in PANEL_DIMS[1:])
+    nu = read.by_label("nu", nu, rows)
+    aggregation = read.by_label("aggregation", aggregation, rows)
+    M_Lambda, M_W = read.by_label("M_Lambda", M_Lambda, rows), read.by_label("M_W", M_W, columns)
+    arguments |= {"nu": nu, "aggregation": aggregation, "M_Lambda": M_Lambda, "M_W": M_W}
     k = read.factor_count("row_factors", row_factors, m, "variables")
     r = read.factor_count("column_factors", column_factors, n, "units")
     check_choice("Psi", Psi, ("dense", "scalar"))
@@ -108,8 +119,8 @@ def dynamic_factor_model(
     }.items():
         coords[dim] = coords[f"{dim}_"] = labels
 
-    def inverse_wishart(degrees: float, size: float, rows: int) -> Any:
-        return partial(InverseWishart, nu=degrees, scale=size * np.eye(rows))
+    def inverse_wishart(degrees: float, size: float, order: int) -> Any:
+        return partial(InverseWishart, nu=degrees, scale=size * np.eye(order))
 
     with pm.Model(coords=coords) as model:
         variables = Variables(model, replaced)
@@ -174,7 +185,8 @@ def dynamic_factor_model(
         {"variance": pt.broadcast_to(H_diag, (dates, m))} | variables.defaults | variables.tensors
     )
     problem = Problem(panel.to_numpy(), weights, hyper, dense, nu is not None)
-    arguments["panel"] = panel
+    # The panel's `period` coordinate now says what `quarterly` did.
+    arguments = deepcopy(arguments | {"panel": panel, "quarterly": None})
     model.factor_model = FactorModel(
         problem, tensors, variables.defaults, observed, None if replaced else arguments
     )

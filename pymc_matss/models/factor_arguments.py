@@ -1,12 +1,14 @@
 """Checking the arguments of `dynamic_factor_model`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_matss._checks import check_count
+from pymc_matss.data.panel import as_panel, first_few, refuse_tables
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import PANEL_DIMS, as_real_array, check_data
 
@@ -14,53 +16,57 @@ _WAY_OUT = "matss.prepare differences, centres and scales a panel."
 
 
 def _labelled(panel: Any) -> xr.DataArray:
+    refuse_tables("panel", panel)
     values = check_data("panel", panel).copy()
-    if not isinstance(panel, xr.DataArray):
-        return xr.DataArray(values, dims=PANEL_DIMS)
-    if set(panel.dims) != set(PANEL_DIMS):
-        raise ValueError(f"panel must have the dims {PANEL_DIMS}, in any order; got {panel.dims}.")
-    return panel.transpose(*PANEL_DIMS).copy(deep=True, data=values)
+    labelled = panel if isinstance(panel, xr.DataArray) else xr.DataArray(values, dims=PANEL_DIMS)
+    return as_panel(labelled, "panel").copy(deep=True, data=values)
 
 
-def _check_scales(panel: xr.DataArray) -> None:
-    """The model has no intercept, and its orthonormal loadings weigh all variables alike."""
-    names, seen = panel.get_index("variable"), panel.notnull()
-    for dim in ("variable", "unit"):
-        counts = seen.sum([other for other in PANEL_DIMS if other != dim]).to_numpy()
-        if not counts.all():
-            label = panel.get_index(dim)[counts.argmin()]
-            raise ValueError(
-                f"panel must have data for every {dim}; got none for {label!r}. Drop it."
-            )
-    means = panel.mean("time")
-    spreads = np.sqrt(((panel - means) ** 2).mean(["time", "unit"]).to_numpy())
-    levels = np.sqrt((means**2).mean("unit").to_numpy())
-    if (flat := spreads <= 1e-12 * levels).any():
+def _check_spreads(panel: xr.DataArray, dim: str) -> None:
+    """Orthonormal loadings weigh all variables alike, and all units."""
+    names, others = panel.get_index(dim), [other for other in PANEL_DIMS if other != dim]
+    if not (counts := panel.count(others).to_numpy()).all():
         raise ValueError(
-            f"panel's variables must vary over time; got a constant {names[flat.argmax()]!r}."
+            f"panel must have data for every {dim}; got none for {names[counts.argmin()]!r}. "
+            "Drop it."
         )
-    if (ratios := levels / spreads).max() > 3:
+    spreads = _root_mean_square(panel - panel.mean("time"), dim)
+    if (flat := spreads <= 1e-12 * _root_mean_square(panel, dim)).any():
         raise ValueError(
-            "panel must be centred, for the model has no intercept; got "
-            f"{names[ratios.argmax()]!r} "
-            f"with means {ratios.max():.3g} times its standard deviation. {_WAY_OUT}"
+            f"panel's {dim}s must vary over time; got a constant {names[flat.argmax()]!r}."
         )
     if spreads.max() > 100 * spreads.min():
         raise ValueError(
-            f"panel's variables must be on comparable scales; got {names[spreads.argmax()]!r} at "
+            f"panel's {dim}s must be on comparable scales; got {names[spreads.argmax()]!r} at "
             f"{spreads.max() / spreads.min():.3g} times {names[spreads.argmin()]!r}. {_WAY_OUT}"
         )
+
+
+def _check_centred(panel: xr.DataArray) -> None:
+    means = panel.mean("time")
+    ratios = _root_mean_square(means, "variable") / _root_mean_square(panel - means, "variable")
+    if ratios.max() > 3:
+        raise ValueError(
+            "panel must be centred, for the model has no intercept; got "
+            f"{panel.get_index('variable')[ratios.argmax()]!r} with means {ratios.max():.3g} "
+            f"times its standard deviation. {_WAY_OUT}"
+        )
+
+
+def _root_mean_square(values: xr.DataArray, by: str) -> Array:
+    return np.sqrt((values**2).mean([dim for dim in values.dims if dim != by]).to_numpy())
 
 
 def panel_and_periods(panel: Any, quarterly: Sequence[Any] | None) -> tuple[xr.DataArray, Array]:
     """A labelled copy of the panel, and how many dates each variable's observations span."""
     panel = _labelled(panel)
-    _check_scales(panel)
-    names = panel.get_index("variable")
-    periods = np.array(panel["period"] if "period" in panel.coords else np.ones(len(names)), int)
-    for name in (
-        [quarterly] if isinstance(quarterly, str) else () if quarterly is None else quarterly
-    ):
+    _check_spreads(panel, "variable")
+    _check_spreads(panel, "unit")
+    _check_centred(panel)
+    names, periods = panel.get_index("variable"), panel["period"].to_numpy().astype(int)
+    if isinstance(quarterly, str) or not isinstance(quarterly, Iterable):
+        quarterly = [] if quarterly is None else [quarterly]
+    for name in quarterly:
         if name not in names:
             raise ValueError(f"quarterly must name variables among {list(names)}; got {name!r}.")
         periods[names.get_loc(name)] = 3
@@ -71,6 +77,25 @@ def panel_and_periods(panel: Any, quarterly: Sequence[Any] | None) -> tuple[xr.D
                 f"{name!r} with values {np.diff(dates)[np.diff(dates) % 3 > 0][0]} dates apart."
             )
     return panel.assign_coords(period=("variable", periods)), periods
+
+
+def by_label(name: str, value: Any, coords: Mapping[str, Any]) -> Any:
+    """Labelled values as an array in the order of `coords`, the leading dims; others as given."""
+    first = next(iter(coords), None)
+    if first and isinstance(value, pd.Series | pd.DataFrame):
+        if isinstance(value.index, pd.RangeIndex):
+            return value.to_numpy()
+        dims = (first, "column")[: value.ndim]
+        value = xr.DataArray(value.to_numpy(), {first: list(value.index)}, dims)
+    if not isinstance(value, xr.DataArray):
+        return value
+    for dim in coords.keys() & value.indexes.keys():
+        wanted, found = pd.Index(coords[dim]), value.get_index(dim)
+        if len(absent := wanted.difference(found)) or not found.is_unique:
+            got = f"none for {first_few(absent)}" if len(absent) else "repeated labels"
+            raise ValueError(f"{name} must have one entry for each {dim}; got {got}.")
+        value = value.sel({dim: wanted})
+    return value.transpose(*coords, ..., missing_dims="ignore").to_numpy()
 
 
 def factor_count(name: str, value: Any, most: int, what: str) -> int:
@@ -88,7 +113,8 @@ def centre(name: str, M: Any, shape: tuple[int, int]) -> Array:
 
 def degrees_of_freedom(nu: Any, m: int) -> Array:
     values = as_real_array("nu", nu)
-    if values.shape not in ((), (m,)) or not np.all((values > 0) & np.isfinite(values)):
+    valid = not isinstance(nu, bool) and np.all((values > 0) & np.isfinite(values))
+    if values.shape not in ((), (m,)) or not valid:
         raise ValueError(f"nu must be None, or one or {m} positive finite numbers; got {nu!r}.")
     return np.broadcast_to(values, m).copy()
 
@@ -115,4 +141,9 @@ def regimes(kappa: Any, transition: Any) -> tuple[Array, Array]:
             f"transition must have a row and a column for each of {len(multiples)} regimes; got "
             f"{'none' if transition is None else np.shape(transition)}."
         )
-    return multiples, as_real_array("transition", transition).copy()
+    moves = as_real_array("transition", transition).copy()
+    if not ((moves >= 0).all() and np.allclose(moves.sum(axis=1), 1)):
+        raise ValueError(
+            f"transition must hold probabilities that add to 1 in each row; got {moves.tolist()}."
+        )
+    return multiples, moves

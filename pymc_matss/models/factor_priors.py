@@ -11,6 +11,7 @@ from pymc.logprob.abstract import MeasurableOp
 
 from pymc_matss.distributions.tensors import as_float_tensor, shape_of
 from pymc_matss.kalman.compiling import Array
+from pymc_matss.models.factor_arguments import by_label
 from pymc_matss.moves.factor.problem import Priors
 
 
@@ -65,6 +66,15 @@ class Variables:
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...], prior: Any
     ) -> Any:
         label = f"priors[{name!r}]"
+
+        def wrong_shape(found: tuple[int, ...]) -> ValueError:
+            return ValueError(f"{label} must have shape {shape}, for dims {dims}; got {found}.")
+
+        if isinstance(prior, type):
+            raise TypeError(
+                f"{label} must be a distribution with its parameters, as from "
+                f"{prior.__name__}.dist(...); got the class itself."
+            )
         if callable(prior) and not isinstance(prior, pt.Variable):
             tensor = as_float_tensor(label, prior(name, dims))
         elif isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
@@ -73,12 +83,18 @@ class Variables:
                     f"{label} must be made with .dist(), or be a function of name and dims; got "
                     f"another model's variable {prior.name!r}."
                 )
+            own = shape_of(label, prior)
+            if any(
+                size not in (1, full) for size, full in zip(own[::-1], shape[::-1], strict=False)
+            ):
+                raise wrong_shape(own)
             batch = shape[: len(shape) - prior.owner.op.ndim_supp]
             tensor = self.model.register_rv(change_dist_size(prior, batch), name, dims=dims)
         else:
-            tensor = as_float_tensor(label, prior)
+            coords = {dim: self.model.coords[dim] for dim in dims}
+            tensor = as_float_tensor(label, by_label(label, prior, coords))
         if (found := shape_of(label, tensor)) != shape:
-            raise ValueError(f"{label} must have shape {shape}, for dims {dims}; got {found}.")
+            raise wrong_shape(found)
         return (
             tensor if name in self.model.named_vars else pm.Deterministic(name, tensor, dims=dims)
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_matss._checks import check_choice, check_count
+from pymc_matss._memory import require_memory
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.models.algebra import block_diagonal, join, matrix, square
 
@@ -39,6 +40,7 @@ def companion(Phi: Any, blocks: int | None = None) -> Any:
     """
     Phi, lags, k = _lag_stack("Phi", Phi)
     s = k * (lags if blocks is None else check_count("blocks", blocks, least=lags))
+    require_memory((s, s), "The companion matrix", "Ask for fewer blocks.")
     top = Phi.transpose(1, 0, 2).reshape((k, lags * k))
     return np.eye(s, k) @ top @ np.eye(lags * k, s) + np.eye(s, k=-k)
 
@@ -47,7 +49,12 @@ def aggregation_weights(periods: Any, aggregation: Any, m: int) -> np.ndarray:
     """(m, dates back): how each row weighs the current and the earlier dates' factors."""
     if not isinstance(aggregation, str):
         weights = as_real_array("aggregation", aggregation)
-        if weights.ndim != 2 or len(weights) != m or not np.isfinite(weights).all():
+        if (
+            weights.ndim != 2
+            or len(weights) != m
+            or not weights.size
+            or not np.isfinite(weights).all()
+        ):
             raise ValueError(
                 f"aggregation must be a name or finite weights of shape ({m}, dates back); got "
                 f"shape {weights.shape}."

@@ -80,6 +80,10 @@ def with_regression(
     mean : (covariates, r), default zeros
     scale : (covariates, covariates) or "diffuse"
     """
+    if not isinstance(keywords, Mapping):
+        raise TypeError(
+            f"keywords must be a dict of the model's matrices; got a {type(keywords).__name__}."
+        )
     state = {name: keywords.get(name) for name in ("Z", "T", "R", "Q", "C", "A1", "P1")}
     given, start = sort_keywords(state | {"H": 0.0})  # the real H may be passed later
     del given["H"]

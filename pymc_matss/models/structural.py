@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_matss._checks import check_count
+from pymc_matss._memory import require_memory
 from pymc_matss.models.algebra import (
     block_diagonal,
     check_dates,
@@ -30,6 +31,9 @@ class Component(dict[str, Any]):
         )
         blocks = {name: block_diagonal(self[name], other[name]) for name in ("T", "R", "Q", "P1")}
         return Component(Z=join([self["Z"], other["Z"]], -1), **blocks)
+
+    def __radd__(self, other: int) -> "Component":
+        return self if isinstance(other, int) and not other else NotImplemented  # for `sum`
 
 
 def _diffuse(T: np.ndarray, R: np.ndarray, Q: Any, m: int) -> Component:
@@ -81,7 +85,9 @@ def seasonal(Omega: Any, period: int) -> Component:
     period : int
     """
     Omega, shape = square("Omega", Omega)
-    T = np.eye(check_count("period", period, least=2) - 1, k=-1)
+    s = shape[-1] * (check_count("period", period, least=2) - 1)
+    require_memory((s, s), "The seasonal's transition matrix", "For a long period, use `cycle`.")
+    T = np.eye(period - 1, k=-1)
     T[0] = -1.0
     return _diffuse(T, np.eye(len(T), 1), Omega, shape[-1])
 

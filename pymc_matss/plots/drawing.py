@@ -46,10 +46,19 @@ def draws_of(array: xr.DataArray) -> np.ndarray:
     return array.transpose(..., dim).to_numpy().reshape(-1, array.sizes[dim])
 
 
+def check_probability(name: str, prob: Any) -> float:
+    if not (isinstance(prob, float | np.floating) and 0 < prob < 1):
+        raise ValueError(f"{name} must be a number between 0 and 1; got {prob!r}.")
+    return float(prob)
+
+
+def band_probabilities(name: str, probs: Any) -> list[float]:
+    """From None, one probability or several."""
+    return [] if probs is None else [check_probability(name, prob) for prob in as_list(probs)]
+
+
 def interval(draws: np.ndarray, prob: float) -> np.ndarray:
     """The ends of the central interval."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1; got {prob}.")
     return np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
 
 
@@ -60,6 +69,8 @@ def lay_out(axes: Any, count: int, columns: int, size: tuple[float, float]) -> n
     if axes is not None:
         if len(flat := np.ravel(axes)) != count:
             raise ValueError(f"axes must be {count}, one for each panel; got {len(flat)}.")
+        if odd := [ax for ax in flat if not hasattr(ax, "plot")]:
+            raise TypeError(f"axes must be matplotlib axes; got a {type(odd[0]).__name__}.")
         return flat
     from matplotlib import pyplot  # importing it picks a back end, so not before it is needed
 

@@ -11,9 +11,13 @@ from pymc_matss.plots import drawing
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_FACTOR_DIMS = ("row_factor", "column_factor", "state_row", "state_column")
+
 
 def _with_dims(array: xr.DataArray, meanings: Sequence[str]) -> list[Any]:
-    if len(dims := drawing.own_dims(array)) != len(meanings):
+    """The array's own dims, with those of factors last."""
+    dims = drawing.own_dims(array.transpose(..., *_FACTOR_DIMS, missing_dims="ignore"))
+    if len(dims) != len(meanings):
         raise ValueError(f"draws must have dims for {', '.join(meanings)}; got {array.dims}.")
     return dims
 
@@ -46,6 +50,7 @@ def plot_loadings(
     -------
     numpy.ndarray of matplotlib axes
     """
+    drawing.check_probability("prob", prob)
     loadings = drawing.pick("draws", draws, name, "identify")
     rows, factor = _with_dims(loadings, ("series", "factors"))
     chosen = drawing.as_list(loadings.get_index(factor) if factors is None else factors)
@@ -99,6 +104,7 @@ def plot_factors(
     -------
     numpy.ndarray of matplotlib axes
     """
+    bands = drawing.band_probabilities("prob", prob)
     paths = drawing.pick("draws", draws, "factors", "identify(..., states=)")
     time, *dims = _with_dims(paths, ("dates", "rows", "columns"))
     if factors is None:
@@ -113,7 +119,7 @@ def plot_factors(
     dates = drawing.dates_of(paths, time)
     for ax, (i, j), values in zip(axes, factors, map(drawing.draws_of, chosen), strict=True):
         drawing.draw_line(ax, dates, values.mean(axis=0), color=drawing.ESTIMATE, lw=1)
-        drawing.draw_bands(ax, dates, values, [] if prob is None else [prob])
+        drawing.draw_bands(ax, dates, values, bands)
         drawing.finish(ax, f"{'State' if paths.name == 'states' else 'Factor'} ({i}, {j})", dates)
     return axes
 
@@ -138,7 +144,7 @@ def plot_regimes(
     paths = drawing.pick("draws", draws, name, "identify or nowcast")
     (time,) = _with_dims(paths, ("dates",))
     values, dates = drawing.draws_of(paths), drawing.dates_of(paths, time)
-    if (odd := values[values % 1 != 0]).size:
+    if (odd := values[(values % 1 != 0) | (values < 0)]).size:
         raise ValueError(f"draws must hold regimes 0, 1, ...; got {odd[0]}.")
     regimes = range(1, max(int(values.max()), 1) + 1)
     (used,) = drawing.lay_out(ax, 1, 1, (7, 2))

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from pymc_matss._checks import check_count
+from pymc_matss._dates import format_date
 from pymc_matss.plots import drawing
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ _OTHER_CAUSES = {
 def _groups(impact: xr.DataArray, by: str) -> np.ndarray:
     """Each release's label."""
     coords = {
-        str(name): [str(x).removesuffix(" 00:00:00") for x in coord.to_pandas()]
+        str(name): [format_date(x) for x in coord.to_pandas()]
         for name, coord in impact.coords.items()
         if coord.dims == ("release",) and name != "release"
     }
@@ -59,9 +61,10 @@ def plot_news(
     """
     if not isinstance(news, xr.Dataset):
         raise TypeError(f"news must be the Dataset that news returns; got a {type(news).__name__}.")
-    impact = drawing.pick("news", news, "impact", "news")
-    if top < 1:
-        raise ValueError(f"top must be at least 1; got {top}.")
+    parts = ("impact", "before", "after", *_OTHER_CAUSES)
+    impact, *_ = (drawing.pick("news", news, name, "news") for name in parts)
+    check_count("top", top)
+    drawing.check_probability("prob", prob)
 
     def total(array: xr.DataArray) -> np.ndarray:
         return array.sum(drawing.own_dims(array)).to_numpy().ravel()

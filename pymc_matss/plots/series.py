@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_matss._checks import check_count
 from pymc_matss.plots import drawing
 
 _DIMS = ("time", "variable", "unit")
@@ -19,19 +20,37 @@ def _as_panel(argument: str, array: Any) -> xr.DataArray:
     """With a panel's dims, in order, even after a selection or under other names."""
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"{argument} must be an xarray.DataArray; got a {type(array).__name__}.")
-    array = array.expand_dims([x for x in _DIMS if x in array.coords and x not in array.dims])
-    if len(dims := drawing.own_dims(array)) != 3:
-        raise ValueError(f"{argument} must have the dims {_DIMS}; got {array.dims}.")
-    if set(dims) != set(_DIMS):
-        array = array.rename({old: new for old, new in zip(dims, _DIMS, strict=True) if old != new})
-    return array.transpose(..., *_DIMS)
+    array = array.expand_dims([x for x in _DIMS if x in array.coords and not array[x].ndim])
+    if len(dims := drawing.own_dims(array)) != 3 or not array.size:
+        raise ValueError(
+            f"{argument} must have the dims {_DIMS}, none empty; got {dict(array.sizes)}."
+        )
+    unknown, absent = [x for x in dims if x not in _DIMS], [x for x in _DIMS if x not in dims]
+    return array.rename(dict(zip(unknown, absent, strict=True))).transpose(..., *_DIMS)
+
+
+def _data_beside(draws: xr.DataArray, panel: Any) -> xr.DataArray:
+    """The panel, on the scale that the draws say they are on."""
+    panel = _as_panel("panel", panel)
+    if panel.ndim > len(_DIMS):
+        raise ValueError(f"panel must be data, with no draws; got the dims {panel.dims}.")
+    restored, prepared = draws.attrs.get("original_units"), "original" in panel.coords
+    if restored == 0 and not prepared:
+        raise ValueError(
+            "panel must be the prepared one, for the draws are on its scale; got another. For the "
+            "data's own units, ask for the draws with original_units=True."
+        )
+    if restored and prepared:
+        return panel.copy(data=panel["original"].broadcast_like(panel))
+    return panel
 
 
 def _choose(draws: xr.DataArray, series: Series | None, variable: Any, unit: Any) -> Series:
     if series is not None:
         if variable is not None or unit is not None:
             raise ValueError("Pass series, or variable and unit; got both.")
-        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in series):
+        pairs = series if isinstance(series, Sequence) else [series]
+        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
             raise ValueError(f"series must be a list of (variable, unit) pairs; got {series!r}.")
         return series
     variables = drawing.as_list(draws.get_index("variable") if variable is None else variable)
@@ -42,9 +61,11 @@ def _choose(draws: xr.DataArray, series: Series | None, variable: Any, unit: Any
     return [(name, place) for name in variables for place in units]
 
 
-def _own_dates(values: np.ndarray, period: int) -> slice:
-    """The dates in step with the first value."""
-    return slice(int(np.argmax(~np.isnan(values))) % period, None, period)
+def _at_own_dates(panel: xr.DataArray, label: dict[str, Any]) -> xr.DataArray:
+    """One series, at the dates in step with its first value."""
+    data = drawing.select(panel, label)
+    period = int(data.coords.get("period", 1))
+    return data[int(data.notnull().to_numpy().argmax()) % period :: period] if len(data) else data
 
 
 def _each_series(
@@ -96,17 +117,16 @@ def plot_fit(
     numpy.ndarray of matplotlib axes
     """
     draws = _as_panel("fitted", drawing.pick("fitted", fitted, "signal", "sample_states"))
-    panel, used = _as_panel("panel", panel), []
+    panel, bands, used = _data_beside(draws, panel), drawing.band_probabilities("prob", prob), []
     if not draws.get_index("time").isin(panel.get_index("time")).all():
         raise ValueError("panel must hold every date of fitted; got other labels.")
     for ax, label, one in _each_series(draws, _choose(draws, series, variable, unit), axes):
-        data = drawing.select(panel, label)
-        data = data[_own_dates(data.to_numpy(), int(data.coords.get("period", 1)))]
+        data = _at_own_dates(panel, label)
         data = data[data.get_index("time").isin(one.get_index("time"))]
         dates, values = drawing.dates_of(data, "time"), drawing.draws_of(one.sel(time=data.time))
         drawing.draw_line(ax, dates, data.to_numpy(), color=drawing.DATA, lw=0.6, label="data")
         drawing.draw_line(ax, dates, values.mean(0), color=drawing.ESTIMATE, lw=1, label="fitted")
-        drawing.draw_bands(ax, dates, values, [] if prob is None else [prob])
+        drawing.draw_bands(ax, dates, values, bands)
         used.append(ax)
     return np.array(used)
 
@@ -144,24 +164,28 @@ def plot_forecast(
     if isinstance(forecast, xr.Dataset) and len(forecast):
         forecast = max(forecast.values(), key=lambda x: x.ndim)
     draws, used = _as_panel("forecast", forecast), []
+    bands = drawing.band_probabilities("probs", probs)
+    check_count("history", history, least=0)
     if panel is not None:
-        panel = _as_panel("panel", panel)
-        if draws.attrs.get("original_units") and "original" in panel.coords:
-            panel = panel.copy(data=panel["original"].broadcast_like(panel))
-        earlier = (panel.get_index("time") < draws.get_index("time")[0]).sum()
+        panel, first = _data_beside(draws, panel), draws.get_index("time")[0]
+        try:
+            earlier = (panel.get_index("time") < first).sum()
+        except TypeError:
+            raise ValueError(
+                f"panel must have dates like the forecast's, {first!r}; got "
+                f"{panel.get_index('time')[-1]!r}."
+            ) from None
         panel = panel[max(earlier - history, 0) :]
     for ax, label, one in _each_series(draws, _choose(draws, series, variable, unit), axes):
         values = drawing.draws_of(one)
         own = ~np.isnan(values).all(axis=0)
         dates, values = drawing.dates_of(one, "time")[own], values[:, own]
         if panel is not None:
-            data = drawing.select(panel, label)
-            if len(data):
-                data = data[_own_dates(data.to_numpy(), int(data.coords.get("period", 1)))]
+            data = _at_own_dates(panel, label)
             past, known = drawing.dates_of(data, "time"), data.to_numpy()
             drawing.draw_line(ax, past, known, color=drawing.DATA, lw=1, label="data", zorder=3)
         median = np.median(values, axis=0)
         drawing.draw_line(ax, dates, median, color=drawing.ESTIMATE, lw=1.2, label="median")
-        drawing.draw_bands(ax, dates, values, drawing.as_list(probs))
+        drawing.draw_bands(ax, dates, values, bands)
         used.append(ax)
     return np.array(used)

@@ -13,11 +13,12 @@ import xarray as xr
 from pymc_matss._checks import Seed, check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._dates import check_regular, format_date
+from pymc_matss._memory import require_memory
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import PANEL_DIMS
+from pymc_matss.workflow.arguments import as_options, find_block
 from pymc_matss.workflow.batches import Job, fingerprint, run_jobs, stack_results
 from pymc_matss.workflow.forecasts import forecast
-from pymc_matss.workflow.posterior import find_block
 
 
 def score_draws(draws: Array, actual: Array, level: float) -> dict[str, Array]:
@@ -51,7 +52,10 @@ def _summarise(
 
 
 def _position(dates: pd.Index, origin: Any) -> int:
-    label = pd.Timestamp(origin) if isinstance(dates, pd.DatetimeIndex) else origin
+    try:
+        label = pd.Timestamp(origin) if isinstance(dates, pd.DatetimeIndex) else origin
+    except (TypeError, ValueError):
+        label = None
     if label not in dates[:-1]:
         raise ValueError(
             "origins must be dates of the panel before its last, "
@@ -104,8 +108,12 @@ def backtest(
     if not isinstance(panel, xr.DataArray) or set(panel.dims) != set(PANEL_DIMS):
         got = getattr(panel, "dims", type(panel).__name__)
         raise TypeError(f"panel must be a DataArray with dims {PANEL_DIMS}; got {got}.")
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1; got {level}.")
+    if not callable(build):
+        raise TypeError(
+            f"build must be a function from a panel to a model; got a {type(build).__name__}."
+        )
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise ValueError(f"level must be between 0 and 1; got {level!r}.")
     panel, dates = panel.transpose(*PANEL_DIMS), panel.get_index("time")
     check_regular(dates, "The panel's dates")
     steps, thin = check_count("steps", steps), check_count("thin", thin)
@@ -114,6 +122,7 @@ def backtest(
     ]
     if not positions or len(set(positions)) < len(positions):
         raise ValueError(f"origins must be one or more distinct dates; got {origins!r}.")
+    require_memory((len(positions), steps, *panel.shape[1:]), "The scores", "Ask for fewer steps.")
 
     jobs = {}
     for t in positions:
@@ -129,7 +138,7 @@ def backtest(
     results = run_jobs(
         jobs,
         fingerprint(panel, build, steps, level, thin),
-        fit_options or {},
+        as_options("fit_options", fit_options, ("model", "random_seed")),
         executor=executor,
         folder=folder,
         random_seed=random_seed,

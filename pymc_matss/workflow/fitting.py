@@ -1,9 +1,12 @@
 """Fitting the dynamic factor model: the search for its mode, then `pm.sample`."""
 
+import inspect
 import logging
 import os
 import warnings
+from collections.abc import Mapping
 from contextlib import nullcontext
+from difflib import get_close_matches
 from typing import Any, Literal
 
 import numpy as np
@@ -22,7 +25,9 @@ from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.moves.factor.problem import Parameters
 from pymc_matss.moves.factor.search import Mode, distance, find_modes, scatter
 from pymc_matss.steps.factor import FactorGibbs, FactorModel, FactorNUTS, factor_model_of
+from pymc_matss.workflow.arguments import as_generator, model_or_context
 from pymc_matss.workflow.convergence import warn_about_chains
+from pymc_matss.workflow.matching import settings_of
 
 _log = logging.getLogger("pymc.matss")  # under PyMC's logger, to be shown and silenced with it
 
@@ -63,6 +68,26 @@ def _initial_values(noted: FactorModel, model: Any, at: Parameters) -> dict[str,
         ):
             known[name] = noted.tensors[name]
     return {rv.name: getattr(at, name) for name, rv in known.items()}
+
+
+def _check_options(options: Mapping[str, Any], model: Any, general_steps: bool) -> None:
+    """Refuse now what `pm.sample` would refuse only after the search."""
+    if clash := options.keys() & {"step", "initvals", "nuts_sampler", "return_inferencedata"}:
+        raise TypeError(f"fit sets {min(clash)} itself; got one. Call pm.sample to choose it.")
+    known = {*inspect.signature(pm.sample).parameters, *inspect.signature(fit).parameters}
+    for name, value in options.items():
+        for_a_step = name == "target_accept" or isinstance(value, Mapping)
+        if for_a_step and name not in known and not general_steps:
+            raise TypeError(
+                f"{name} must be left out, for it tunes PyMC's general steps, which this model "
+                f"does not use; got {value!r}."
+            )
+        if name not in known and not for_a_step:
+            guesses = [x for x in sorted(known) if name in x] + get_close_matches(name, known)
+            hint = f" Did you mean {guesses[0]}?" if guesses else ""
+            raise TypeError(f"fit takes its own options and pm.sample's; got {name!r}.{hint}")
+    if unknown := [name for name in options.get("var_names") or () if name not in model.named_vars]:
+        raise ValueError(f"var_names must be among {list(model.named_vars)}; got {unknown[0]!r}.")
 
 
 def fit(
@@ -108,32 +133,32 @@ def fit(
     by sampling from another), and its `distance` from the best, counted in directions of W and
     Lambda.
     """
-    model = pm.modelcontext(model)
+    model = model_or_context(model)
     noted = factor_model_of(model)
     check_choice("sampler", sampler, ("nuts", "gibbs"))
     for name, value in {"draws": draws, "chains": chains, "starts": starts}.items():
         check_count(name, value)
-    if clash := options.keys() & {"step", "initvals", "nuts_sampler", "return_inferencedata"}:
-        raise TypeError(f"fit sets {min(clash)} itself; got one. Call pm.sample to choose it.")
+    check_count("tune", tune, least=0)
+    cores = min(chains, available_cores()) if cores is None else check_count("cores", cores)
+    search_rng, start_rng, sampling_rng = as_generator(random_seed).spawn(3)
     size = sum(value.size for value in model.initial_point().values())
     if "trace" not in options:
         way_out = "Ask for fewer draws, or pass a ZarrTrace as trace= to keep them on disk."
-        require_memory((chains, draws + check_count("tune", tune, 0), size), "The draws", way_out)
+        require_memory((chains, draws + tune, size), "The draws", way_out)
 
     groups, broken = noted.movable(model)
     step = (FactorNUTS if sampler == "nuts" else FactorGibbs)(model=model) if groups else None
     general = [
         model.values_to_rvs[x].name for x in model.value_vars if not step or x not in step.vars
     ]
+    _check_options(options, model, bool(general))
     if broken and general:
         warnings.warn(
-            f"The model's own terms for {', '.join(broken)} break conjugacy, so "
-            "PyMC's general steps "
-            f"sample {', '.join(general)}. That is as valid, and slower.",
+            f"The model's own terms for {', '.join(broken)} break conjugacy, so PyMC's general "
+            f"steps sample {', '.join(general)}. That is as valid, and slower.",
             stacklevel=2,
         )
 
-    search_rng, start_rng, sampling_rng = np.random.default_rng(random_seed).spawn(3)
     # With no general step, PyMC evaluates its graphs too rarely for compiling them to pay.
     interpreted = nullcontext() if general else pytensor.config.change_flags(mode="FAST_COMPILE")
     with threadpool_limits(1):
@@ -151,7 +176,7 @@ def fit(
                 draws,
                 tune=tune,
                 chains=chains,
-                cores=min(chains, available_cores()) if cores is None else cores,
+                cores=cores,
                 step=step,
                 initvals=[_initial_values(noted, model, at) for at in points],
                 random_seed=sampling_rng,
@@ -159,6 +184,7 @@ def fit(
                 model=model,
                 **defaults | options,
             )
+        idata["posterior"].attrs.update(settings_of(model))
         set_group(idata, "modes", table)
         warn_about_chains(groups_of(idata)["posterior"], model, noted)
     return idata

@@ -13,7 +13,7 @@ from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.simulation import simulate
 from pymc_matss.workflow.future import Future
 from pymc_matss.workflow.posterior import Draw, Posterior
-from pymc_matss.workflow.predictions import Predictions, fitted_panel, under_panel_dims
+from pymc_matss.workflow.predictions import Predictions
 from pymc_matss.workflow.scenarios import Scenario
 from pymc_matss.workflow.tail import draw_missing_rows, tail_from, with_own_lags
 
@@ -60,12 +60,14 @@ def forecast(
         `period` is above 1 is NaN between its own dates.
     """
     posterior = Posterior(idata, model, var_name, thin)
-    ahead = Future(posterior, check_count("steps", steps), future)
-    block, panel, dates = posterior.block, fitted_panel(posterior), ahead.dates
+    block, panel = posterior.block, posterior.under_panel_dims("observed", posterior.panel)
+    posterior.require_room("The forecast", (check_count("steps", steps), *panel.shape[1:]))
+    ahead = Future(posterior, steps, future)
+    dates = ahead.dates
     predictions = Predictions(posterior, panel, ahead.timeline, dates, original_units)
     fixed = None
     if scenario is not None:
-        scenario = under_panel_dims("scenario", scenario, posterior)
+        scenario = posterior.under_panel_dims("scenario", scenario)
         fixed = Scenario(scenario, panel, ahead.timeline[dates:], original_units)
     Y = np.concatenate([block.Y, np.full((steps, *block.Y.shape[1:]), np.nan)])
 

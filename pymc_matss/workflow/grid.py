@@ -15,8 +15,10 @@ import xarray as xr
 from pymc_matss._checks import Seed, check_choice, check_count
 from pymc_matss._compat import InferenceData, elpd_of
 from pymc_matss.models.dynamic_factor import dynamic_factor_model
+from pymc_matss.workflow.arguments import as_options
 from pymc_matss.workflow.batches import Job, fingerprint, run_jobs, stack_results
 from pymc_matss.workflow.criteria import loo, waic
+from pymc_matss.workflow.groups import SAMPLE_DIMS
 from pymc_matss.workflow.identification import identify
 from pymc_matss.workflow.pointwise import compute_log_likelihood
 
@@ -31,8 +33,11 @@ def concentration_ratio(draws: xr.Dataset) -> xr.DataArray:
     draws : xarray.Dataset
         From `identify`.
     """
-    squares = draws["W"].mean(("chain", "draw")) ** 2
-    unit = str(squares.dims[0])
+    if not isinstance(draws, xr.Dataset) or "W" not in draws:
+        got = list(draws) if isinstance(draws, xr.Dataset) else f"a {type(draws).__name__}"
+        raise TypeError(f"draws must be the Dataset with W that identify returns; got {got}.")
+    squares = draws["W"].mean([dim for dim in SAMPLE_DIMS if dim in draws["W"].dims]) ** 2
+    unit = [dim for dim in squares.dims if dim != "column_factor"][:1]
     return (squares.max(unit) / squares.sum(unit)).rename("concentration")
 
 
@@ -109,15 +114,16 @@ def factor_grid(
     for name, values in counts.items():
         if np.ndim(values) != 1 or not len(values) or len(set(values)) < len(values):
             raise ValueError(f"{name} must be a sequence of distinct integers; got {values!r}.")
+    model_options = as_options("model_options", model_options, tuple(counts))
     summarise, jobs = partial(_summarise, unit, check_count("thin", thin)), {}
     for k, r in itertools.product(row_factors, column_factors):
-        build = partial(dynamic_factor_model, panel, k, r, **model_options or {})
+        build = partial(dynamic_factor_model, panel, k, r, **model_options)
         build()  # bad input is refused before any fit starts
         jobs[f"{k}x{r}"] = Job(build, summarise)
     results = run_jobs(
         jobs,
         fingerprint(panel, model_options, unit, thin),
-        fit_options or {},
+        as_options("fit_options", fit_options, ("model", "random_seed")),
         executor=executor,
         folder=folder,
         random_seed=random_seed,

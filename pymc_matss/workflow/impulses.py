@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_matss._checks import check_choice, check_count
 from pymc_matss._compat import InferenceData
+from pymc_matss._memory import require_memory
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import varies
 from pymc_matss.kalman.matrices import Matrices, root
@@ -202,6 +203,8 @@ def variance_decomposition(
         "column": (columns, (1,)),
         "both": ([f"{row}, {column}" for row in rows for column in columns], ()),
     }[by]
+    each_draw = (ahead.max(), sizes.q, sizes.r, sizes.m, sizes.n)
+    require_memory(each_draw, "One draw's responses", "Ask for shorter horizons.")
     out = posterior.allocate("The shares", (len(ahead), len(names) + 1, sizes.m, sizes.n))
     for shocks in _shocks(posterior, used, "Variance shares", progressbar):
         errors = shocks.error_variances(ahead.max())[:, None]

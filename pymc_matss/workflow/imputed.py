@@ -10,16 +10,11 @@ from pymc_matss._checks import Seed, check_choice
 from pymc_matss._compat import InferenceData
 from pymc_matss.data import restore
 from pymc_matss.data.panel import DIMS
-from pymc_matss.data.transforms import as_prepared
 from pymc_matss.kalman.cells import with_cells
 from pymc_matss.kalman.compiling import Array
-from pymc_matss.kalman.disturbances import complete_errors
-from pymc_matss.kalman.sampling import draw_states
-from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.posterior import Draw, Posterior
-
-_BATCH = 5_000_000
-"""How many numbers are restored at a time."""
+from pymc_matss.workflow.predictions import in_batches, require_prepared, units_of
+from pymc_matss.workflow.tail import draw_missing_rows
 
 
 def imputed_cells(
@@ -64,40 +59,33 @@ def imputed_cells(
     if layout == "cells" and not wanted.any():
         got = "only wholly missing rows, which whole_rows=True draws" if gaps.any() else "none"
         raise ValueError(f"The data must have missing cells to impute; got {got}.")
+    panel = posterior.under_panel_dims("observed", posterior.panel)
     if original_units:
-        renamed = {old: new for old, new in zip(block.dims, DIMS, strict=True) if old != new}
-        prepared = as_prepared(posterior.panel.rename(renamed), "For original_units, observed")
+        require_prepared(panel)
     # A level is cumulated over every gap before it, wanted or not.
     draw_rows = (whole_rows or original_units) and bool(empty.any())
+
+    def complete(draw: Draw) -> Array:
+        values = posterior.keywords(draw.values)
+        if draw_rows:
+            return draw_missing_rows(*block.bind(values), draw.rng)
+        return with_cells(block.Y, block.cells, values.get("cells", np.empty(0)))
 
     out = posterior.allocate(
         "The imputed cells", shape if layout == "panel" else [int(wanted.sum())]
     )
-    flat, batch, done = out.reshape(-1, *out.shape[2:]), [], 0
-    for draw in posterior.draws("Imputing", progressbar, random_seed):
-        batch.append(_completed(posterior, draw, draw_rows))
-        if len(batch) * block.Y.size < _BATCH and done + len(batch) < len(flat):
-            continue
-        panels = np.stack(batch)
+    flat = out.reshape(-1, *out.shape[2:])
+    draws = map(complete, posterior.draws("Imputing", progressbar, random_seed))
+    for batch, panels in in_batches(draws, block.Y.size):
         if original_units:
-            panels = restore(xr.DataArray(panels, dims=("draw", *DIMS)), prepared).to_numpy()
+            panels = restore(xr.DataArray(panels, dims=("draw", *DIMS)), panel).to_numpy()
         panels[:, gaps & ~wanted] = np.nan
-        flat[done : done + len(batch)] = panels if layout == "panel" else panels[:, wanted]
-        batch, done = [], done + len(batch)
+        flat[batch] = panels if layout == "panel" else panels[:, wanted]
+    labelled = posterior.label(out, block.dims if layout == "panel" else ("cell",))
+    labelled = labelled.rename(block.name).assign_attrs(units_of(panel, original_units))
     if layout == "panel":
-        return posterior.label(out, block.dims).rename(block.name)
+        return labelled
     places = zip(block.dims, np.nonzero(wanted), strict=True)
     labels = [posterior.panel.get_index(dim)[at] for dim, at in places]
     index = xr.Coordinates.from_pandas_multiindex(pd.MultiIndex.from_arrays(labels), "cell")
-    return posterior.label(out, ("cell",)).rename(block.name).drop_vars("cell").assign_coords(index)
-
-
-def _completed(posterior: Posterior, draw: Draw, draw_rows: bool) -> Array:
-    block, values = posterior.block, posterior.keywords(draw.values)
-    if not draw_rows:
-        return with_cells(block.Y, block.cells, values.get("cells", np.empty(0)))
-    matrices, Y = block.bind(values)
-    data = Whitened(matrices, Y)
-    signal = matrices.signal(draw_states(data, draw.rng))
-    errors = complete_errors(data, Y - signal, matrices.draw_errors(draw.rng, 1)[0])
-    return np.where(np.isnan(Y), signal + errors, Y)
+    return labelled.drop_vars("cell").assign_coords(index)

@@ -16,11 +16,18 @@ from pymc_matss.kalman.disturbances import complete_errors
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.future import Future
+from pymc_matss.workflow.positions import (
+    due_dates,
+    first_change,
+    padded_to,
+    position_of,
+    ragged_edge,
+    timeline_of,
+)
 from pymc_matss.workflow.posterior import Posterior
-from pymc_matss.workflow.predictions import due_dates, position_of, ragged_edge
 from pymc_matss.workflow.tail import Tail
 from pymc_matss.workflow.updating import Updater, responsive
-from pymc_matss.workflow.vintages import first_change, padded_to, read_vintage, timeline_of
+from pymc_matss.workflow.vintages import read_vintage
 
 Cell = tuple[int, int, int]
 

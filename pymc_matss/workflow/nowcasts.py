@@ -10,11 +10,19 @@ from pymc_matss._checks import Seed, check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.workflow.future import Future
+from pymc_matss.workflow.positions import (
+    due_dates,
+    end_of_data,
+    first_change,
+    padded_to,
+    position_of,
+    ragged_edge,
+)
 from pymc_matss.workflow.posterior import Draw, Posterior
-from pymc_matss.workflow.predictions import Predictions, due_dates, position_of, ragged_edge
+from pymc_matss.workflow.predictions import Predictions
 from pymc_matss.workflow.tail import draw_missing_rows, with_own_lags
 from pymc_matss.workflow.updating import Updater, responsive
-from pymc_matss.workflow.vintages import end_of_data, first_change, padded_to, read_vintage
+from pymc_matss.workflow.vintages import read_vintage
 
 
 def nowcast(
@@ -69,6 +77,7 @@ def nowcast(
         longest = int(panel["period"].max())
         steps = int(due_dates(panel, len(panel) + longest)[len(panel) - 1 :].argmax(axis=0).max())
     last = len(panel) + check_count("steps", steps, least=0)
+    posterior.require_room("The nowcast", (steps, *panel.shape[1:]))
     ahead = Future(posterior, max(last - len(block.Y), 0), future)
     timeline, Y = ahead.timeline[:last], padded_to(panel.to_numpy(), ahead.total)
     edge = min(ragged_edge(Y, due_dates(panel, last)), len(block.Y), last - 1)

@@ -64,12 +64,12 @@ def compute_log_likelihood(
     """
     check_choice("kind", kind, ("leave_out", "one_step", "conditional"))
     check_choice("unit", unit, ("date", "row"))
-    if not (isinstance(tolerance, int | float) and tolerance > 0):
+    if not (isinstance(tolerance, int | float | np.number) and tolerance > 0):
         raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")
     posterior = Posterior(idata, model, var_name, thin)
     block, by_row = posterior.block, unit == "row"
     if kind == "leave_out":
-        refuse_own_lags(posterior, 'kind="leave_out"', 'kind="one_step"')
+        posterior.refuse_own_lags('kind="leave_out"', 'kind="one_step"')
     if extend_inferencedata:
         check_room(idata, "log_likelihood", block.name, posterior.dataset)
     mixture = _mixture_in_errors(posterior)
@@ -99,14 +99,6 @@ def compute_log_likelihood(
     out = _label(posterior, terms, kept & defined, by_row).assign_attrs(kind=kind, unit=unit)
     _warn(posterior, kept & ~defined, kept & defined & (squared_errors > (2 * tolerance) ** 2))
     return add_to_group(idata, "log_likelihood", out) if extend_inferencedata else out.to_dataset()
-
-
-def refuse_own_lags(posterior: Posterior, asked: str, way_out: str) -> None:
-    if "lag_rows" in posterior.block.keywords:
-        raise ValueError(
-            f"{asked} needs a model without own lags, for a date that later dates regress on "
-            f"cannot be left out; got one with lag_rows. Use {way_out}."
-        )
 
 
 def _mixture_in_errors(posterior: Posterior) -> str | None:

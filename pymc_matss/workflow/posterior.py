@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from rich.console import Console
 from rich.progress import track
@@ -13,49 +12,21 @@ from rich.progress import track
 from pymc_matss._checks import Seed, check_count
 from pymc_matss._compat import InferenceData, groups_of
 from pymc_matss._memory import require_memory
-from pymc_matss.distributions.block import Block, NamedFunction, blocks_of
+from pymc_matss.data.panel import DIMS
+from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
-from pymc_matss.distributions.tensors import evaluate
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import varies
+from pymc_matss.workflow.arguments import as_generator, find_block
+from pymc_matss.workflow.groups import SAMPLE_DIMS
+from pymc_matss.workflow.matching import aligned_draws, check_same_model
 
 Item = TypeVar("Item")
 
 
 def progress(items: Iterable[Item], total: int, description: str, show: bool) -> Iterable[Item]:
     return track(items, description, total, console=Console(stderr=True), disable=not show)
-
-
-def find_block(model: Any, var_name: str | None) -> Block:
-    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
-        raise TypeError("model is required outside a `with model:` block; got None.")
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"model must be a pm.Model; got a {type(model).__name__}.")
-    blocks = blocks_of(model)
-    chosen = [block for block in blocks if var_name in (None, block.name)]
-    if len(chosen) != 1:
-        names = [block.name for block in blocks]
-        raise ValueError(
-            "model must have one observed MatrixStateSpace, or var_name must pick one; got "
-            f"{names or 'none'} and var_name={var_name!r}."
-        )
-    return chosen[0]
-
-
-def check_same_data(groups: Mapping[str, xr.Dataset], block: Block) -> None:
-    """Refuse a model whose data are not those of the fit, as after `pm.set_data`."""
-    current = {block.name: block.Y} | {x.name: evaluate(x) for x in block.model.data_vars}
-    for group in ("observed_data", "constant_data"):
-        for name, stored in groups.get(group, {}).items():
-            now = current.get(str(name))
-            if now is not None and not np.array_equal(
-                np.squeeze(stored.values), np.squeeze(now), equal_nan=True
-            ):
-                raise ValueError(
-                    f"model must hold the data that idata was fitted to; got other values of "
-                    f"{name!r}. Set them back, or use `nowcast` to apply a fit to a new panel."
-                )
 
 
 class Draw(NamedTuple):
@@ -77,9 +48,9 @@ class Posterior:
         self.model, self.panel = self.block.model, self.block.panel
         if "posterior" not in groups:
             raise ValueError(f"idata must have a posterior group; got only {sorted(groups)}.")
-        check_same_data(groups, self.block)
-        draws = groups["posterior"].isel(draw=slice(None, None, check_count("thin", thin)))
-        self.dataset = draws.transpose("chain", "draw", ...)
+        check_same_model(groups, self.block)
+        draws = aligned_draws(groups["posterior"], self.model)
+        self.dataset = draws = draws.isel(draw=slice(None, None, check_count("thin", thin)))
         self.shape = (draws.sizes["chain"], draws.sizes["draw"])
         self.keywords = NamedFunction(self.block.tensors, self.model.free_RVs)
         """From a draw's values to what `block.bind` takes."""
@@ -88,6 +59,12 @@ class Posterior:
                 "idata.posterior must hold every variable that the panel depends on; got no "
                 f"{absent[0]!r}."
             )
+        for name in self.keywords.names:
+            if np.isnan(self._arrays[name]).any():
+                raise ValueError(
+                    f"idata.posterior must hold numbers; got NaN in {name!r}. Keep only the draws "
+                    "that are complete, as with .sel(draw=...)."
+                )
 
     @cached_property
     def _arrays(self) -> dict[str, Array]:
@@ -100,7 +77,7 @@ class Posterior:
     def draws(
         self, description: str, progressbar: bool, random_seed: Seed = None
     ) -> Iterator[Draw]:
-        rng, (chains, draws) = np.random.default_rng(random_seed), self.shape
+        rng, (chains, draws) = as_generator(random_seed), self.shape
         for index in progress(np.ndindex(chains, draws), chains * draws, description, progressbar):
             yield Draw((index[0], index[1]), self.values(index), rng)
 
@@ -136,16 +113,33 @@ class Posterior:
             k: x[min(1, len(x) - 1) :].mean(0) if varies(k, x) else x for k, x in keywords.items()
         }
 
+    def refuse_own_lags(self, asked: str, way_out: str) -> None:
+        if "lag_rows" in self.block.keywords:
+            raise ValueError(
+                f"{asked} needs a model without own lags, for a date that later dates regress on "
+                f"cannot be left out; got one with lag_rows. Use {way_out}."
+            )
+
+    def require_room(self, what: str, shape: Sequence[int]) -> None:
+        """Refuse an array of `shape` for every draw, if it cannot fit in memory."""
+        way_out = "Pass thin=10, or more, to use only some of the draws."
+        require_memory((*self.shape, *shape), what, way_out)
+
     def allocate(self, what: str, shape: Sequence[int]) -> Array:
-        """Room for an array of `shape` for every draw, refused at once if it cannot fit."""
-        whole = (*self.shape, *shape)
-        require_memory(whole, what, "Pass thin=10, or more, to use only some of the draws.")
-        return np.empty(whole)
+        self.require_room(what, shape)
+        return np.empty((*self.shape, *shape))
+
+    def under_panel_dims(self, name: str, array: xr.DataArray) -> xr.DataArray:
+        """The array with the model's names for dates, variables and units changed to a panel's."""
+        if not isinstance(array, xr.DataArray):
+            raise TypeError(f"{name} must be an xarray.DataArray; got a {type(array).__name__}.")
+        names, present = zip(self.block.dims, DIMS, strict=True), {*array.dims, *array.coords}
+        return array.rename({old: new for old, new in names if old != new and old in present})
 
     def label(self, array: Array, dims: Sequence[str], **coords: Any) -> xr.DataArray:
         """Label (chain, draw, *dims) by `coords`, else as the panel is, else from 0."""
-        labels = {dim: self.dataset[dim].to_numpy() for dim in ("chain", "draw")}
+        labels = {dim: self.dataset[dim].to_numpy() for dim in SAMPLE_DIMS}
         for dim, length in zip(dims, array.shape[2:], strict=True):
             default = self.panel.get_index(dim) if dim in self.panel.dims else np.arange(length)
             labels[dim] = coords.get(dim, default)
-        return xr.DataArray(array, labels, ("chain", "draw", *dims))
+        return xr.DataArray(array, labels, (*SAMPLE_DIMS, *dims))

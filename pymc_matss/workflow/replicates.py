@@ -15,7 +15,6 @@ from pymc_matss.kalman.sampling import draw_states
 from pymc_matss.kalman.simulation import draw_deviations, feed_back_lags, prior_mean, propagate
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.groups import SAMPLE_DIMS, add_to_group, check_room, stored
-from pymc_matss.workflow.pointwise import refuse_own_lags
 from pymc_matss.workflow.posterior import Posterior
 
 
@@ -57,7 +56,7 @@ def replicate(
     posterior = Posterior(idata, model, var_name, thin)
     block = posterior.block
     if states == "leave_out":
-        refuse_own_lags(posterior, 'states="leave_out"', 'states="fresh"')
+        posterior.refuse_own_lags('states="leave_out"', 'states="fresh"')
     if extend_inferencedata:
         check_room(idata, "posterior_predictive", block.name, posterior.dataset)
     out, gaps = posterior.allocate("The replicates", block.Y.shape), np.isnan(block.Y)

@@ -19,7 +19,8 @@ import xarray as xr
 from pymc_matss._compat import InferenceData, from_groups, groups_of
 from pymc_matss.distributions.block import blocks_of
 from pymc_matss.models.dynamic_factor import dynamic_factor_model
-from pymc_matss.workflow.posterior import check_same_data
+from pymc_matss.workflow.arguments import as_path, model_or_context
+from pymc_matss.workflow.matching import check_same_model
 
 FORMAT = 1
 _GROUP = "pymc_matss"
@@ -29,8 +30,7 @@ def _recipe(model: Any) -> xr.Dataset:
     noted = getattr(model, "factor_model", None)
     if noted is None or not noted.is_ready_made(model):
         return xr.Dataset(attrs={"format": FORMAT, "model": "none"})
-    # The panel's `period` coordinate already says what `quarterly` did.
-    arguments = {name: x for name, x in noted.arguments.items() if name != "quarterly"}
+    arguments = dict(noted.arguments)
     recipe, plain = xr.Dataset({"panel": arguments.pop("panel")}), {}
     for name, value in arguments.items():
         if np.ndim(value):
@@ -40,6 +40,11 @@ def _recipe(model: Any) -> xr.Dataset:
     return recipe.assign_attrs(
         format=FORMAT, model="dynamic_factor_model", arguments=json.dumps(plain)
     )
+
+
+def _check_model(groups: Mapping[str, xr.Dataset], model: Any) -> None:
+    for block in [] if model is None else blocks_of(model_or_context(model)):
+        check_same_model(groups, block)
 
 
 def _storable(name: str, group: xr.Dataset) -> xr.Dataset:
@@ -64,6 +69,8 @@ def write_atomically(groups: Mapping[str, xr.Dataset], path: Path) -> None:
     path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
+    if path.is_dir():
+        raise IsADirectoryError(f"path must name a file; got the folder {str(path)!r}.")
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         tree.to_netcdf(draft, engine="h5netcdf")
@@ -102,9 +109,8 @@ def save(idata: InferenceData, path: str | os.PathLike[str], *, model: Any = Non
         panel. Any other model is code, which you keep, and pass to `load`.
     """
     groups = {name: group for name, group in groups_of(idata).items() if name != _GROUP}
-    for block in [] if model is None else blocks_of(model):
-        check_same_data(groups, block)
-    write_atomically(groups | {_GROUP: _recipe(model)}, Path(path))
+    _check_model(groups, model)
+    write_atomically(groups | {_GROUP: _recipe(model)}, as_path(path))
 
 
 def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceData, Any]:
@@ -114,7 +120,7 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceD
     ----------
     path : str or path
     model : pm.Model, optional
-        A hand-written model, built again. It is checked against the fit's data.
+        A hand-written model, built again. It is checked against the fit's data and shapes.
 
     Returns
     -------
@@ -123,7 +129,7 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceD
     model : pm.Model or None
         The one you passed, or else the ready-made model that was saved, or else None.
     """
-    groups = read_groups(Path(path))
+    groups = read_groups(as_path(path))
     recipe = groups.pop(_GROUP, xr.Dataset())
     if "format" not in recipe.attrs:
         raise ValueError(
@@ -142,6 +148,5 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceD
         model = dynamic_factor_model(
             recipe["panel"], **json.loads(recipe.attrs["arguments"]), **arrays
         )
-    for block in [] if model is None else blocks_of(model):
-        check_same_data(groups, block)
+    _check_model(groups, model)
     return from_groups(groups), model

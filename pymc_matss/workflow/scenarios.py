@@ -19,7 +19,7 @@ from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.simulation import feed_back_lags, propagate
-from pymc_matss.workflow.predictions import due_dates, position_of
+from pymc_matss.workflow.positions import due_dates, position_of
 from pymc_matss.workflow.tail import LAGS, with_own_lags
 
 

@@ -11,6 +11,7 @@ from pymc_matss.kalman.precision import PrecisionSampler
 from pymc_matss.kalman.sampling import draw_states
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.posterior import Posterior
+from pymc_matss.workflow.predictions import units_of
 
 STATE_DIMS = ("state_row", "state_column")
 
@@ -68,4 +69,7 @@ def sample_states(
         if signal:
             signals[index] = matrices.signal(states[index]) + np.nan_to_num(block.Y - Y)  # own lags
     out = xr.Dataset({"states": posterior.label(states, (block.dims[0], *STATE_DIMS))})
-    return out.assign(signal=posterior.label(signals, block.dims)) if signal else out
+    if signal:
+        units = units_of(posterior.panel, original_units=False)
+        out["signal"] = posterior.label(signals, block.dims).assign_attrs(units)
+    return out

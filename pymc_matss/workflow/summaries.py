@@ -3,9 +3,11 @@
 from typing import Any
 
 import arviz as az
+import pandas as pd
 import xarray as xr
 
 from pymc_matss._compat import groups_of
+from pymc_matss._dates import format_date
 
 
 def summary(draws: Any, **options: Any) -> Any:
@@ -13,12 +15,22 @@ def summary(draws: Any, **options: Any) -> Any:
 
     Parameters
     ----------
-    draws : xarray.Dataset, or a fit
+    draws : xarray.Dataset or DataArray, or a fit
         Such as `identify` returns; of a fit, its posterior is summarised.
     **options
         Passed to `az.summary`.
     """
-    dataset = draws if isinstance(draws, xr.Dataset) else groups_of(draws)["posterior"]
-    return az.summary(
-        dataset.rename(variable="series") if "variable" in dataset.dims else dataset, **options
-    )
+    if isinstance(draws, xr.DataArray):
+        draws = draws.to_dataset(name=draws.name or "x")
+    elif not isinstance(draws, xr.Dataset):
+        if "posterior" not in (groups := groups_of(draws)):
+            raise ValueError(f"draws must have a posterior group; got only {sorted(groups)}.")
+        draws = groups["posterior"]
+    if coords := options.pop("coords", None):
+        draws = draws.sel(coords)
+    for dim in [dim for dim in draws.dims if isinstance(draws.indexes.get(dim), pd.MultiIndex)]:
+        labels = [", ".join(map(format_date, cell)) for cell in draws.indexes[dim]]
+        draws = draws.reset_index(dim, drop=True).assign_coords({dim: labels})
+    if "variable" in {*draws.dims, *draws.coords}:
+        draws = draws.rename(variable="series")
+    return az.summary(draws, **options)

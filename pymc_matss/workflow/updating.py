@@ -17,10 +17,10 @@ from pymc_matss.moves.paths import chain_of
 from pymc_matss.moves.switching import redraw_regimes
 from pymc_matss.moves.variances import draw_variances, error_squares
 from pymc_matss.workflow.future import Future
+from pymc_matss.workflow.positions import end_of_data, first_change, padded_to
 from pymc_matss.workflow.posterior import Draw
 from pymc_matss.workflow.sliding import Values
 from pymc_matss.workflow.tail import Tail, at_dates, tail_from
-from pymc_matss.workflow.vintages import end_of_data, first_change, padded_to
 
 _EXACT_CELLS = 1000
 """Up to this many missing cells are drawn jointly; more take turns with the states."""

@@ -6,27 +6,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss._dates import format_date, future_dates
-from pymc_matss.data.panel import DIMS, as_panel, first_few
+from pymc_matss._dates import format_date
+from pymc_matss.data.panel import DIMS, as_panel, first_few, refuse_tables
 from pymc_matss.data.transforms import prepare
-from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import check_data
+from pymc_matss.workflow.positions import due_dates, end_of_data, timeline_of
 from pymc_matss.workflow.posterior import Posterior
-from pymc_matss.workflow.predictions import due_dates, fitted_panel, under_panel_dims
-
-
-def timeline_of(fitted: xr.DataArray, length: int) -> pd.Index:
-    """The first `length` dates of a panel, continued if it has fewer."""
-    dates = fitted.get_index("time")
-    return dates.append(future_dates(dates, max(length - len(dates), 0)))[:length]
 
 
 def read_vintage(name: str, panel: Any, posterior: Posterior) -> xr.DataArray:
     """The panel from the fit's first date on, in the fit's order, and prepared as the fit's was."""
-    fitted = fitted_panel(posterior)
+    fitted = posterior.under_panel_dims("observed", posterior.panel)
+    refuse_tables(name, panel)
     if not isinstance(panel, xr.DataArray):
         panel = xr.DataArray(check_data(name, panel), dims=DIMS)
-    panel = under_panel_dims(name, panel, posterior)
+    panel = posterior.under_panel_dims(name, panel)
     if set(panel.dims) != set(DIMS):
         raise ValueError(f"{name} must have the dims {posterior.block.dims}; got {panel.dims}.")
     for dim in DIMS[1:]:
@@ -82,18 +76,3 @@ def _same_dates(name: str, panel: xr.DataArray, fitted: xr.DataArray) -> xr.Data
         f"{name} must hold the fit's first date, {format_date(start)}, and go on at the fit's "
         f"frequency; got {first_few(map(format_date, found), 3)}."
     )
-
-
-def end_of_data(Y: Array) -> int:
-    """The position that follows the last date with a value."""
-    return int(np.flatnonzero(~np.isnan(Y).all(axis=(1, 2))).max(initial=-1)) + 1
-
-
-def padded_to(Y: Array, total: int) -> Array:
-    return np.concatenate([Y, np.full((total - len(Y), *Y.shape[1:]), np.nan)])
-
-
-def first_change(old: Array, new: Array) -> int:
-    """The first date at which two panels of one shape differ; their length if they do not."""
-    same = (old == new) | (np.isnan(old) & np.isnan(new))
-    return int(np.flatnonzero(~same.all(axis=(1, 2))).min(initial=len(old)))

@@ -123,6 +123,7 @@ def test_labels_that_share_cells_keep_their_letter_case(read):
         (lambda text: text.replace("unit", "state"), "'state'.*unit="),
         (lambda text: gzip.compress(text.encode())[:99], "cut short"),
         (lambda text: "", "empty"),
+        (lambda text: b"\x89HDF\r\n", r"netCDF.*matss\.load"),
     ],
 )
 def test_faults_are_named(long, read, spoil, message):
@@ -176,6 +177,9 @@ def test_workbooks_as_people_save_them(panel, long, frames, workbook):
     dates_last = {name: frame.assign(Date=frame.index) for name, frame in frames.items()}
     assert_identical(read(dates_last, index=False), panel)
     assert_identical(read(frames, add_measures), panel)
+    assert_identical(read(frames | {"UR": frames["UR"].assign(Remarks="checked")}), panel)
+    withheld = read({name: frame.assign(Guam="null") for name, frame in frames.items()})
+    assert withheld.sel(unit="Guam").isnull().all()
     assert_identical(read({"Data": long}, index=False), panel)
     assert_identical(read_panel(workbook(frames), sheets=["UR", "NA"]), panel[:, [2, 1]])
 

@@ -90,3 +90,14 @@ def test_values_that_do_not_match_are_refused(panel):
         restore(prepared.assign_coords(time=range(23)), prepared)
     with pytest.raises(ValueError, match="result of prepare"):
         restore(prepared, panel)
+
+
+def test_levels_are_not_restored_twice_but_can_be_prepared_again(panel):
+    prepared = prepare(panel)
+    levels = restore(prepared, prepared)
+    again = prepare(levels)
+    assert_allclose(restore(again, again), panel)
+    with pytest.raises(ValueError, match="restored already"):
+        restore(levels, prepared)
+    with pytest.raises(ValueError, match="Give imputed_cells"):
+        restore(prepared.stack(cell=prepared.dims), prepared)

@@ -133,3 +133,18 @@ def test_a_huge_sparse_range_is_refused_at_once():
     dates = ["2020-01-01 00:00:00.000", "2020-01-01 00:00:00.001", "9020-01-01"]
     with pytest.raises(MemoryError, match=r"to 9020-01-01.*GB.*mistyped date"):
         to_panel(series(dates))
+
+
+def test_series_and_xarray_objects_are_tables_too(panel, long):
+    indexed = long.set_index(["date", "variable", "unit"])["value"].rename(None)
+    for data in (indexed, panel.T, panel.to_dataset("variable")):
+        assert_identical(to_panel(data), panel)
+
+
+def test_arguments_of_another_type_are_refused(long):
+    with pytest.raises(TypeError, match="use read_panel"):
+        to_panel("states.csv")
+    with pytest.raises(TypeError, match="frequencies must be a dict"):
+        to_panel(long, frequencies="monthly")
+    with pytest.raises(TypeError, match="dayfirst must be"):
+        to_panel(long, dayfirst="no")

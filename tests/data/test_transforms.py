@@ -103,3 +103,13 @@ def test_the_reference_case(real_data):
 def test_series_that_are_never_reported_stay_missing(real_data):
     panel = read_panel(real_data / "us_states_fredsd_like.csv.gz")
     assert prepare(panel, {"UR": "diff"}, default="log_diff").isnull().all("time").sum() == 37
+
+
+def test_values_that_would_come_out_as_noise_are_refused(panel):
+    with pytest.raises(TypeError, match="real numbers, got complex"):
+        prepare(panel + 1j)
+    with pytest.raises(ValueError, match="only NaN"):
+        prepare(panel * np.nan)
+    panel[:, 2, 0] = 5 + 0.1 * np.arange(24)
+    with pytest.raises(ValueError, match=r"constant once transformed.*UR in NA\."):
+        prepare(panel.astype("float32"), default="diff")

@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
@@ -109,6 +111,18 @@ PANEL = small_panel()
         (PANEL * np.array([1, 1e4, 1])[:, None], {}, "comparable scales; got 'jobs'"),
         (PANEL.where(PANEL["unit"] != "c"), {}, "none for 'c'"),
         (PANEL.where(PANEL["variable"] != "jobs", 0.0), {}, "constant 'jobs'"),
+        (PANEL.where(PANEL["unit"] != "c", 0.0), {}, "constant 'c'"),
+        (PANEL * np.array([1, 1, 1, 1, 1, 1e6]), {}, "comparable scales; got 'f'"),
+        (PANEL.isel(unit=[0, 0, 1]), {}, "repeats the unit a"),
+        (PANEL.to_dataset("variable"), {}, "to_panel makes one"),
+        (PANEL, {"quarterly": 2}, "quarterly must name variables"),
+        (PANEL, {"nu": True}, "nu must be"),
+        (PANEL, {"nu": pd.Series({"jobs": 4, "gdp": 5, "na": 6})}, "nu must have .* none for NA"),
+        (PANEL, {"transition": [[0.5, 0.6], [0.1, 0.9]]}, "transition must hold probabilities"),
+        (PANEL, {"aggregation": np.ones((3, 0))}, "aggregation must be"),
+        (PANEL, {"priors": ["U"]}, "priors must be a dict"),
+        (PANEL, {"priors": {"sigma2": pm.HalfNormal}}, r"HalfNormal\.dist"),
+        (PANEL, {"priors": {"sigma2": pm.HalfNormal.dist(np.ones(5))}}, r"shape \(3,\)"),
         (PANEL.drop_isel(time=5), {}, "2010-06"),
         (PANEL.rename(unit="state"), {}, "must have the dims"),
         (PANEL, {"quarterly": ["jobs"]}, "only in each quarter's last month"),
@@ -132,3 +146,20 @@ def test_dims_in_another_order_and_float32_give_the_same_model():
     )
     np.testing.assert_allclose(found.Y, expected.Y, rtol=1e-6)
     np.testing.assert_array_equal(found.weights, expected.weights)
+
+
+def test_labelled_arguments_are_matched_by_label_and_kept_apart_from_the_callers():
+    M_W, M_Lambda = np.arange(12.0).reshape(6, 2), np.ones((3, 1))
+    shuffled = xr.DataArray(M_W, {"unit": PANEL["unit"].values}, ("unit", "factor"))[::-1].T
+    noted = matss.dynamic_factor_model(
+        PANEL, 1, 2, M_W=shuffled, M_Lambda=M_Lambda, nu=pd.Series({"gdp": 3, "jobs": 4, "NA": 5})
+    ).factor_model
+    M_Lambda[:] = 0
+    np.testing.assert_array_equal(noted.problem.priors.W, M_W)
+    np.testing.assert_array_equal(noted.tensors["nu"].data, [5, 4, 3])
+    again = matss.dynamic_factor_model(**noted.arguments).factor_model
+    np.testing.assert_equal(again.problem.priors, noted.problem.priors)
+
+    fixed = {"sigma2": pd.Series({"gdp": 3, "jobs": 2, "NA": 1})}
+    model = matss.dynamic_factor_model(PANEL, 1, 2, priors=fixed)
+    np.testing.assert_array_equal(model["sigma2"].eval(mode=INTERPRETED), [1, 2, 3])

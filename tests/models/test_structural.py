@@ -105,3 +105,8 @@ def test_tensors_give_what_arrays_give(dates):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_list_of_components_can_be_summed():
+    level, season = matss.local_level(np.eye(2)), matss.seasonal(np.eye(2), 4)
+    np.testing.assert_equal(sum([level, season]), level + season)

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 from pymc_matss import plots
-from pymc_matss.data import prepare
+from pymc_matss.data import prepare, restore
 from pymc_matss.workflow.forecasts import forecast
 from pymc_matss.workflow.news import news
 from pymc_matss.workflow.states import sample_states
@@ -131,11 +131,32 @@ def test_news_bars_add_up_to_the_total(fit, by, first_bars):
         (lambda x: plots.plot_factors(x, (0, 1)), "pairs"),
         (lambda x: plots.plot_factors(x, prob=90), "between 0 and 1"),
         (lambda x: plots.plot_regimes(x["regime"].mean(DRAWS)), "must hold regimes"),
+        (lambda x: plots.plot_regimes(x["regime"] - 1), "must hold regimes"),
+        (lambda x: plots.plot_loadings(x, "W", prob=None), "prob must be a number"),
     ],
 )
 def test_bad_input_is_refused(identified, call, message):
     with pytest.raises(ValueError, match=message):
         call(identified)
+
+
+def test_draws_and_data_are_never_shown_on_different_scales(fit):
+    raw, panel, idata, options = fit
+    signal = sample_states(idata, **options)["signal"]
+    for plot, draws in (plots.plot_fit, signal), (plots.plot_forecast, forecast(idata, **options)):
+        with pytest.raises(ValueError, match="panel must be the prepared one"):
+            plot(draws, raw)
+    (ax,) = plots.plot_fit(restore(signal, panel), panel, [("v0", "u1")])
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), raw[:, 0, 1])
+
+
+def test_dims_in_another_order_give_the_same_picture(fit, identified):
+    assert len(plots.plot_loadings(identified["W"].T)) == 2
+    (ax,) = plots.plot_factors(identified["factors"].T, [(2, 1)])
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), identified["factors"].mean(DRAWS)[:, 2, 1])
+    panel = fit[1]
+    (ax,) = plots.plot_fit(panel, panel.rename(unit="state").T, [("v0", "u1")])
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), panel[:, 0, 1])
 
 
 def test_matplotlib_is_imported_only_to_draw():

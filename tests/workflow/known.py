@@ -6,11 +6,11 @@ import pymc as pm
 import xarray as xr
 
 import pymc_matss as matss
+from pymc_matss.data.panel import DIMS
+from pymc_matss.kalman.cells import find_cells
 from pymc_matss.kalman.keywords import varies
 from tests.dense import assert_close
 from tests.fits import hand_made_fit
-
-DIMS = ("time", "variable", "unit")
 
 
 def as_panel(Y):
@@ -33,11 +33,28 @@ def repeated(draws, **values):
     return {name: np.broadcast_to(x, (1, draws, *np.shape(x))) for name, x in values.items()}
 
 
-def known_model(keywords, observed, draws, **values):
+def known_model(keywords, observed, draws, cells=None, **values):
+    """`values` are the same in every draw; `cells`, (draws, cells), are the imputed ones."""
     with pm.Model() as model:
         pm.Normal("unused")
         matss.MatrixStateSpace("Y", **keywords, observed=observed)
-    return model, hand_made_fit(model, **repeated(draws, unused=0.0, **values))
+    imputed = {} if cells is None else {"Y_missing": cells[None]}
+    return model, hand_made_fit(model, **repeated(draws, unused=0.0, **values), **imputed)
+
+
+def known_fit(keywords, Y, draws=1, cells=None):
+    """`idata` and the options to go with it. Imputed cells are `cells` (draws, cells), or junk."""
+    count = len(find_cells(np.asarray(Y))[0])
+    if cells is None:
+        cells = 3 * np.random.default_rng(0).normal(size=(draws, count))
+    model, idata = known_model(keywords, Y, draws, cells=cells if count else None)
+    return idata, {"model": model, "progressbar": False}
+
+
+def posterior_cells(dense, Y, draws, seed=0):
+    """Exact draws of the cells that are missing from rows observed in part."""
+    mean, cov = dense.conditional(dense.data[find_cells(Y)], Y)
+    return np.random.default_rng(seed).multivariate_normal(mean, cov, draws)
 
 
 class _UnitNoise(np.random.Generator):

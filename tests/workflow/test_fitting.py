@@ -128,9 +128,15 @@ def test_the_search_beats_principal_components_on_real_data(real_data):
         ({"sampler": "hmc"}, ValueError, "sampler must be one of"),
         ({"draws": 10**10}, MemoryError, "GB.*fewer draws"),
         ({"step": None}, TypeError, "fit sets step itself"),
+        ({"cores": 0}, ValueError, "cores must be at least 1"),
+        ({"seed": 1}, TypeError, "got 'seed'. Did you mean random_seed"),
+        ({"target_accept": 0.9}, TypeError, "target_accept must be left out"),
+        ({"random_seed": 1.5}, TypeError, "random_seed must be"),
+        ({"var_names": ["w"]}, ValueError, "var_names must be among"),
     ],
 )
-def test_bad_arguments(options, error, message):
+def test_bad_arguments_are_refused_before_the_search(options, error, message, monkeypatch):
+    monkeypatch.delattr("pymc_matss.workflow.fitting.find_modes")
     with pytest.raises(error, match=message):
         matss.fit(matss.dynamic_factor_model(small_panel(), 1, 2), **options)
 

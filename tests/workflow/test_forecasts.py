@@ -7,11 +7,12 @@ import xarray as xr
 from scipy import stats
 
 import pymc_matss as matss
+from pymc_matss.data.panel import DIMS
 from pymc_matss.workflow.forecasts import forecast
 from tests.cases import CASES, random_model
 from tests.dense import Dense
 from tests.fits import hand_made_fit
-from tests.workflow.known import DIMS, as_panel, assert_law, exact_law, known_model, repeated, split
+from tests.workflow.known import as_panel, assert_law, exact_law, known_model, repeated, split
 
 DRAWS = 300
 AR = {"Z": np.eye(1), "T": 0.5 * np.eye(1), "Q": np.eye(1), "H_diag": np.ones(1)}

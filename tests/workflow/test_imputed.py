@@ -7,7 +7,7 @@ import pymc_matss as matss
 from pymc_matss.workflow.imputed import imputed_cells
 from tests.cases import random_model
 from tests.dense import Dense, assert_close, assert_normal
-from tests.workflow.blocks import known_fit, posterior_cells
+from tests.workflow.known import known_fit, posterior_cells
 
 
 def test_all_missing_cells_follow_the_dense_law():
@@ -37,7 +37,7 @@ def test_cells_have_labels_and_original_units(prepared, monkeypatch):
     levels, panel, (idata, options) = prepared
     cells = imputed_cells(idata, **options)
     assert_close(cells.values, idata.posterior["Y_missing"].values)
-    monkeypatch.setattr("pymc_matss.workflow.imputed._BATCH", 2 * panel.size)
+    monkeypatch.setattr("pymc_matss.workflow.predictions._BATCH_NUMBERS", 2 * panel.size)
     found = imputed_cells(idata, original_units=True, **options)
 
     def unscaled(**series):
@@ -65,5 +65,5 @@ def test_refusals():
     idata, options = known_fit(*random_model())
     with pytest.raises(ValueError, match="whole_rows=True draws"):
         imputed_cells(idata, **options)
-    with pytest.raises(ValueError, match="must be a result of prepare"):
+    with pytest.raises(ValueError, match="came from `prepare`"):
         imputed_cells(idata, whole_rows=True, original_units=True, **options)

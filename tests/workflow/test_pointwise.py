@@ -10,7 +10,7 @@ from pymc_matss.workflow.pointwise import compute_log_likelihood
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 from tests.fits import hand_made_fit
-from tests.workflow.blocks import known_fit
+from tests.workflow.known import known_fit
 
 SMALL = [name for name in CASES if name != "many rows"]
 

@@ -12,7 +12,7 @@ from pymc_matss.workflow.replicates import drop_gaps, replicate
 from tests.cases import random_model
 from tests.dense import Dense, assert_close, assert_normal
 from tests.fits import hand_made_fit
-from tests.workflow.blocks import known_fit
+from tests.workflow.known import known_fit
 
 
 def replicates_of(idata, options, **more):

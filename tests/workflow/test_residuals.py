@@ -8,7 +8,7 @@ from pymc_matss.workflow.residuals import residuals
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 from tests.fits import hand_made_fit
-from tests.workflow.blocks import known_fit
+from tests.workflow.known import known_fit
 
 
 @pytest.mark.parametrize(

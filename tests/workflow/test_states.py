@@ -6,7 +6,7 @@ import pymc_matss as matss
 from tests.cases import random_model
 from tests.dense import Dense, assert_close, assert_normal
 from tests.fits import hand_made_fit
-from tests.workflow.blocks import known_fit, posterior_cells
+from tests.workflow.known import known_fit, posterior_cells
 
 
 @pytest.mark.parametrize("method", ["simulation", "precision"])
@@ -37,7 +37,7 @@ def test_thins_labels_and_repeats_with_a_seed():
 
 
 def test_refuses_another_fit_or_no_model():
-    keywords, Y = random_model()
+    keywords, Y = random_model(gaps="cells")
     idata, options = known_fit(keywords, Y)
     with pytest.raises(TypeError, match="model is required"):
         matss.sample_states(idata)
@@ -45,5 +45,5 @@ def test_refuses_another_fit_or_no_model():
         matss.sample_states(idata, model=pm.Model())
     with pytest.raises(ValueError, match="the data that idata was fitted to"):
         matss.sample_states(idata, **known_fit(keywords, Y + 1)[1])
-    with pytest.raises(ValueError, match="got no 'Z'"):
+    with pytest.raises(ValueError, match="got no 'Y_missing'"):
         matss.sample_states(hand_made_fit(options["model"], other=np.zeros((1, 1))), **options)
