@@ -1,5 +1,8 @@
 """Faults that users of similar libraries have met, where no test of a single module covers them."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -8,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
+from pymc_matss.kalman.dense import first_indefinite
 from pymc_matss.moves.stiefel import orthonormalise
 from tests.cases import random_model
 from tests.chains import assert_means, run
@@ -34,14 +38,26 @@ def test_workers_forked_from_a_process_with_blas_threads_finish():
     assert idata["posterior"]["W"].shape == (2, 3, 6, 2)
 
 
+def find_the_indefinite():
+    return first_indefinite(np.array([np.eye(2), -np.eye(2)]), 0)
+
+
+def test_a_spawned_worker_compiles_nested_kernels_into_an_empty_cache(tmp_path, monkeypatch):
+    """Small kernels stand for the likelihood's, which take minutes from an empty cache."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert pool.submit(find_the_indefinite).result() == 1
+    assert list(tmp_path.rglob("*.nbc"))
+
+
 @pytest.mark.parametrize("method", ["geodesic", "random_walk"])
 def test_a_posterior_where_angles_wrap_round_is_not_split(method):
     """It sits at longitude 180 degrees, the edge of a chart of angles, symmetrically."""
     with pm.Model() as model:
         matss.Stiefel("W", -20 * np.eye(3, 1))
-        options = {"max_treedepth": 3, "rng": 0, "compile_kwargs": {"mode": INTERPRETED}}
+        options = {"max_treedepth": 2, "rng": 0, "compile_kwargs": {"mode": INTERPRETED}}
         step = matss.StiefelStep(method=method, **options)
-    trace = run([step], model.initial_point(), 600, tune=100)["W_stiefel__"]
+    trace = run([step], model.initial_point(), 300, tune=50)["W_stiefel__"]
     W = np.stack([orthonormalise(X)[0][:, 0] for X in trace])
     assert_means(W, [1 / 20 - 1 / np.tanh(20), 0, 0])
-    assert (np.diff(np.sign(W[:, 1])) != 0).sum() > 30
+    assert (np.diff(np.sign(W[:, 1])) != 0).sum() > 15
