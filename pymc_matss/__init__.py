@@ -25,6 +25,7 @@ from pymc_matss.steps.factor import FactorGibbs, FactorNUTS
 from pymc_matss.workflow.backtests import backtest
 from pymc_matss.workflow.criteria import loo, waic
 from pymc_matss.workflow.fitting import fit
+from pymc_matss.workflow.flattening import drop_gaps
 from pymc_matss.workflow.forecasts import forecast
 from pymc_matss.workflow.grid import concentration_ratio, factor_grid
 from pymc_matss.workflow.identification import identify
@@ -33,7 +34,7 @@ from pymc_matss.workflow.imputed import imputed_cells
 from pymc_matss.workflow.news import news
 from pymc_matss.workflow.nowcasts import nowcast
 from pymc_matss.workflow.pointwise import compute_log_likelihood
-from pymc_matss.workflow.replicates import drop_gaps, replicate
+from pymc_matss.workflow.replicates import replicate
 from pymc_matss.workflow.residuals import residuals
 from pymc_matss.workflow.saving import load, save
 from pymc_matss.workflow.shares import variance_shares

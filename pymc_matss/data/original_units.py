@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date, future_dates
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
-from pymc_matss.data.panel import DIMS, first_few, name_series, with_panel_dims
+from pymc_matss.data.panel import first_few, name_series, with_panel_dims
 from pymc_matss.data.transforms import DIFFERENCED, LOGGED, as_prepared, take_logs
 
 
@@ -53,7 +54,7 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
         )
     if "cell" in values.dims:
         raise ValueError(
-            f"values must have the dims {DIMS}, got {values.dims}. Give imputed_cells "
+            f"values must have the dims {PANEL_DIMS}, got {values.dims}. Give imputed_cells "
             'original_units=True, or layout="panel".'
         )
     full = with_panel_dims(values, "values")
@@ -72,13 +73,13 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
     result.attrs.pop("original_units", None)
     if levels:
         result.attrs["original_units"] = 1
-    result = result.squeeze([dim for dim in DIMS if dim not in values.dims])
-    stale = panel.coords.keys() - {*DIMS, "period"} if "transform" in values.coords else ()
+    result = result.squeeze([dim for dim in PANEL_DIMS if dim not in values.dims])
+    stale = panel.coords.keys() - {*PANEL_DIMS, "period"} if "transform" in values.coords else ()
     return result.transpose(*values.dims).drop_vars(stale, errors="ignore")
 
 
 def _select_series(panel: xr.DataArray, values: xr.DataArray) -> xr.DataArray:
-    for dim in DIMS[1:]:
+    for dim in PANEL_DIMS[1:]:
         if dim in values.coords:
             wanted = values.get_index(dim)
             places = panel.get_index(dim).get_indexer(wanted)

@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import check_regular, format_date
-
-DIMS = ("time", "variable", "unit")
+from pymc_matss._dims import PANEL_DIMS
 
 
 def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
@@ -20,12 +19,14 @@ def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
             "to_panel makes one from a table."
         )
     panel = with_panel_dims(panel, name)
-    if panel.ndim != len(DIMS) or panel.size == 0:
-        raise ValueError(f"{name} must have dims {DIMS}, none empty, got {dict(panel.sizes)}.")
+    if panel.ndim != len(PANEL_DIMS) or panel.size == 0:
+        raise ValueError(
+            f"{name} must have dims {PANEL_DIMS}, none empty, got {dict(panel.sizes)}."
+        )
     if panel.dtype.kind not in "biufO":
         raise TypeError(f"{name} must hold real numbers, got {panel.dtype}.")
     check_regular(panel.get_index("time"), f"The time index of {name}")
-    for dim in DIMS[1:]:
+    for dim in PANEL_DIMS[1:]:
         labels = panel.get_index(dim)
         if labels.has_duplicates:
             raise ValueError(f"{name} repeats the {dim} {first_few(labels[labels.duplicated()])}.")
@@ -46,9 +47,13 @@ def refuse_tables(name: str, panel: Any) -> None:
 
 def with_panel_dims(array: xr.DataArray, name: str) -> xr.DataArray:
     """The array with a panel's dims last, putting back any that `.sel` reduced to a label."""
-    if any(dim not in array.dims and (dim not in array.coords or array[dim].ndim) for dim in DIMS):
-        raise ValueError(f"{name} must have the dims {DIMS}, got {array.dims}.")
-    return array.expand_dims([dim for dim in DIMS if dim not in array.dims]).transpose(..., *DIMS)
+    if any(
+        dim not in array.dims and (dim not in array.coords or array[dim].ndim) for dim in PANEL_DIMS
+    ):
+        raise ValueError(f"{name} must have the dims {PANEL_DIMS}, got {array.dims}.")
+    return array.expand_dims([dim for dim in PANEL_DIMS if dim not in array.dims]).transpose(
+        ..., *PANEL_DIMS
+    )
 
 
 def first_few(items: Iterable[Any], shown: int = 5) -> str:

@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
 from pymc_matss.data.date_labels import parse_dates
 from pymc_matss.data.layouts import Table, to_cells
-from pymc_matss.data.panel import DIMS, name_cells
+from pymc_matss.data.panel import name_cells
 from pymc_matss.data.timeline import lay_out
 
 
@@ -103,7 +104,7 @@ def assemble(
         "unit": np.array(units.categories.tolist()),
         "period": ("variable", np.array(timeline.periods)),
     }
-    return xr.DataArray(panel, coords, DIMS)
+    return xr.DataArray(panel, coords, PANEL_DIMS)
 
 
 def _labelled(cells: pd.DataFrame) -> pd.DataFrame:

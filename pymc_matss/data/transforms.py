@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date
-from pymc_matss.data.panel import DIMS, as_panel, first_few, name_series
+from pymc_matss._dims import PANEL_DIMS
+from pymc_matss.data.panel import as_panel, first_few, name_series
 
 TRANSFORMS = ("level", "diff", "log", "log_diff")
 LOGGED = ("log", "log_diff")
@@ -18,8 +19,8 @@ _KEPT = {
     "transform": ("variable",),
     "center": ("variable", "unit"),
     "scale": ("variable", "unit"),
-    "original": DIMS,
-    "original_before": DIMS,
+    "original": PANEL_DIMS,
+    "original_before": PANEL_DIMS,
     "dates_to_period_end": ("time", "variable"),
 }
 
@@ -93,11 +94,11 @@ def prepare(
 
     prepared = panel.copy(data=(values - center) / scale).assign_coords(
         transform=("variable", chosen),
-        center=(DIMS[1:], center),
-        scale=(DIMS[1:], scale),
-        original=(DIMS, original),
-        original_before=(DIMS, before),
-        dates_to_period_end=(DIMS[:2], waits),
+        center=(PANEL_DIMS[1:], center),
+        scale=(PANEL_DIMS[1:], scale),
+        original=(PANEL_DIMS, original),
+        original_before=(PANEL_DIMS, before),
+        dates_to_period_end=(PANEL_DIMS[:2], waits),
     )
     prepared.attrs.pop("original_units", None)
     emptied = np.isnan(values[0]).all() and not np.isnan(original[0]).all()
@@ -149,7 +150,7 @@ def _choose_transforms(
 
 def _align(panel: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     """The panel with the earlier panel's labels, in their order."""
-    for dim in DIMS[1:]:
+    for dim in PANEL_DIMS[1:]:
         new, old = panel.get_index(dim), like.get_index(dim)
         if len(absent := old.difference(new)):
             raise ValueError(f"panel lacks the {dim} {first_few(absent)}, which like has.")
@@ -220,7 +221,9 @@ def _moments(
 def _refuse_cells(panel: xr.DataArray, wrong: np.ndarray, rule: str, way_out: str) -> None:
     if wrong.any():
         first = tuple(np.argwhere(wrong)[0])
-        date, variable, unit = (panel.get_index(dim)[i] for dim, i in zip(DIMS, first, strict=True))
+        date, variable, unit = (
+            panel.get_index(dim)[i] for dim, i in zip(PANEL_DIMS, first, strict=True)
+        )
         raise ValueError(
             f"{rule}, but {variable} in {unit} is {panel.values[first]:g} at {format_date(date)}. "
             f"Series affected: {name_series(panel, wrong.any(axis=0))}. {way_out}"

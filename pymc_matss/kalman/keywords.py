@@ -5,10 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.kalman.compiling import Array, contiguous
 from pymc_matss.kalman.dense import first_indefinite
-
-PANEL_DIMS = ("time", "variable", "unit")
 
 AXES = {
     "Z": "ms",
@@ -251,6 +250,11 @@ def check_data(name: str, data: Any, lagged: bool = False) -> Array:
     dims = getattr(data, "dims", ())
     if set(dims) == set(PANEL_DIMS):
         data = data.transpose(*PANEL_DIMS)
+    elif len(dims) == 3 and any(x in PANEL_DIMS and x != PANEL_DIMS[i] for i, x in enumerate(dims)):
+        raise ValueError(
+            f"{name} must have its dates first, then variables and units, or else exactly the dims "
+            f"{PANEL_DIMS}; got dims {dims}. Transpose or rename them."
+        )
     values = as_real_array(name, data)
     if values.ndim != 3:
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_matss._checks import Seed, check_choice, check_count
+from pymc_matss._checks import Seed, as_generator, check_choice, check_count
 from pymc_matss._memory import require_memory
 from pymc_matss.kalman import moments, regression, simulation
 from pymc_matss.kalman.cells import CellLaw, fill_cells, find_cells
@@ -210,7 +210,7 @@ class System:
         matrices, values = self._read(Y)
         out = _allocate(draws, (matrices.dates, matrices.s, matrices.r))
         data, law, _ = _bind(matrices, values, collapse=not len(find_cells(values)[0]))
-        rng = np.random.default_rng(random_seed)
+        rng = as_generator(random_seed)
         banded = PrecisionSampler(data) if method == "precision" else None
         for batch, count in _batches(draws, matrices):
             shifts = None if law is None else law.shifts(law.deviations(rng, count))
@@ -235,7 +235,7 @@ class System:
         shapes = values.shape, (dates, matrices.q, r), (dates, matrices.s, r)
         out = DisturbanceDraws(*(_allocate(draws, shape) for shape in shapes))
         data, law, filled = _bind(matrices, values)
-        rng = np.random.default_rng(random_seed)
+        rng = as_generator(random_seed)
         for batch, count in _batches(draws, matrices):
             errors, shifts = out.errors[batch], None
             errors[:] = filled
@@ -277,7 +277,7 @@ class System:
             )
         shape = (dates, self._sizes["m"], self._sizes.get("n", 1))
         require_memory(shape, "The simulated data", "Ask for fewer dates.")
-        rng = np.random.default_rng(random_seed)
+        rng = as_generator(random_seed)
         return Simulation(*simulation.simulate(self._matrices(dates), rng))
 
 

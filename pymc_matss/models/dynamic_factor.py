@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_matss._checks import check_choice, check_count
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
 from pymc_matss.distributions.draws import make_variable
 from pymc_matss.distributions.inverse_wishart import InverseWishart
@@ -18,7 +19,6 @@ from pymc_matss.distributions.scale_mixture import ScaleMixture
 from pymc_matss.distributions.state_space import MatrixStateSpace
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.distributions.var_prior import VARPriorRV
-from pymc_matss.kalman.keywords import PANEL_DIMS
 from pymc_matss.models import factor_arguments as read
 from pymc_matss.models.algebra import in_blocks
 from pymc_matss.models.factor_priors import Variables, default_priors

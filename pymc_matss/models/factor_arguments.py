@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._checks import check_count
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.data.panel import as_panel, first_few, refuse_tables
 from pymc_matss.kalman.compiling import Array
-from pymc_matss.kalman.keywords import PANEL_DIMS, as_real_array, check_data
+from pymc_matss.kalman.keywords import as_real_array, check_data
 
 _WAY_OUT = "matss.prepare differences, centres and scales a panel."
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_matss._checks import check_count
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.plots import drawing
 
-_DIMS = ("time", "variable", "unit")
 _MOST_UNASKED = 12
 """How many series are drawn if none are chosen."""
 
@@ -20,19 +20,22 @@ def _as_panel(argument: str, array: Any) -> xr.DataArray:
     """With a panel's dims, in order, even after a selection or under other names."""
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"{argument} must be an xarray.DataArray; got a {type(array).__name__}.")
-    array = array.expand_dims([x for x in _DIMS if x in array.coords and not array[x].ndim])
+    array = array.expand_dims([x for x in PANEL_DIMS if x in array.coords and not array[x].ndim])
     if len(dims := drawing.own_dims(array)) != 3 or not array.size:
         raise ValueError(
-            f"{argument} must have the dims {_DIMS}, none empty; got {dict(array.sizes)}."
+            f"{argument} must have the dims {PANEL_DIMS}, none empty; got {dict(array.sizes)}."
         )
-    unknown, absent = [x for x in dims if x not in _DIMS], [x for x in _DIMS if x not in dims]
-    return array.rename(dict(zip(unknown, absent, strict=True))).transpose(..., *_DIMS)
+    unknown, absent = (
+        [x for x in dims if x not in PANEL_DIMS],
+        [x for x in PANEL_DIMS if x not in dims],
+    )
+    return array.rename(dict(zip(unknown, absent, strict=True))).transpose(..., *PANEL_DIMS)
 
 
 def _data_beside(draws: xr.DataArray, panel: Any) -> xr.DataArray:
     """The panel, on the scale that the draws say they are on."""
     panel = _as_panel("panel", panel)
-    if panel.ndim > len(_DIMS):
+    if panel.ndim > len(PANEL_DIMS):
         raise ValueError(f"panel must be data, with no draws; got the dims {panel.dims}.")
     restored, prepared = draws.attrs.get("original_units"), "original" in panel.coords
     if restored == 0 and not prepared:
@@ -72,7 +75,7 @@ def _each_series(
     draws: xr.DataArray, series: Series, axes: Any
 ) -> Iterator[tuple[Any, dict[str, Any], xr.DataArray]]:
     """Each series' axes, labels and draws. The axes are finished once they are drawn on."""
-    labels = [dict(zip(_DIMS[1:], pair, strict=True)) for pair in series]
+    labels = [dict(zip(PANEL_DIMS[1:], pair, strict=True)) for pair in series]
     chosen = [drawing.select(draws, label) for label in labels]
     count = len(series)
     columns = 1 if count == 1 else 2 if count <= 6 else 3 if count <= 15 else 5

@@ -5,24 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pymc as pm
 
-from pymc_matss._checks import Seed
 from pymc_matss.distributions.block import Block, blocks_of
-
-
-def as_generator(random_seed: Seed | np.random.RandomState) -> np.random.Generator:
-    """A generator that can spawn others, from any seed that PyMC takes."""
-    if isinstance(random_seed, np.random.RandomState):
-        return np.random.default_rng(random_seed.randint(2**31, size=4))
-    try:
-        return np.random.default_rng(random_seed)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            "random_seed must be a non-negative integer, a numpy.random.Generator or None; got "
-            f"{random_seed!r}."
-        ) from None
 
 
 def as_path(path: Any) -> Path:

@@ -13,9 +13,9 @@ import xarray as xr
 from pymc_matss._checks import Seed, check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._dates import check_regular, format_date
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
 from pymc_matss.kalman.compiling import Array
-from pymc_matss.kalman.keywords import PANEL_DIMS
 from pymc_matss.workflow.arguments import as_options, find_block
 from pymc_matss.workflow.batches import Job, fingerprint, run_jobs, stack_results
 from pymc_matss.workflow.forecasts import forecast

@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
-from pymc_matss._checks import Seed, check_choice, check_count
+from pymc_matss._checks import Seed, as_generator, check_choice, check_count
 from pymc_matss._compat import InferenceData, groups_of, set_group
 from pymc_matss._memory import require_memory
 from pymc_matss.distributions.block import point_function
@@ -25,7 +25,7 @@ from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.moves.factor.problem import Parameters
 from pymc_matss.moves.factor.search import Mode, distance, find_modes, scatter
 from pymc_matss.steps.factor import FactorGibbs, FactorModel, FactorNUTS, factor_model_of
-from pymc_matss.workflow.arguments import as_generator, model_or_context
+from pymc_matss.workflow.arguments import model_or_context
 from pymc_matss.workflow.convergence import warn_about_chains
 from pymc_matss.workflow.matching import settings_of
 

@@ -14,6 +14,7 @@ from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.models import normalisation
+from pymc_matss.workflow.groups import SAMPLE_DIMS
 from pymc_matss.workflow.posterior import Posterior
 from pymc_matss.workflow.states import STATE_DIMS
 
@@ -77,9 +78,10 @@ def _positions(
 ) -> list[int] | None:
     if anchors is None:
         return None
-    if isinstance(anchors, str) or len(anchors) != count or not all(x in labels for x in anchors):
+    chosen = list(anchors) if np.ndim(anchors) else [anchors]
+    if len(chosen) != count or not all(x in labels for x in chosen):
         raise ValueError(f"{name} must be {count} of the labels {list(labels)}; got {anchors!r}.")
-    return [int(x) for x in labels.get_indexer(list(anchors))]
+    return [int(x) for x in labels.get_indexer(chosen)]
 
 
 def change_of_basis(
@@ -92,6 +94,18 @@ def change_of_basis(
         return normalisation.triangular_basis(loadings, anchors or range(loadings.shape[-1]))
     G = normalisation.principal_basis(loadings, scale)
     return G * normalisation.agreeing_signs(loadings @ np.linalg.inv(G), anchors)[..., None]
+
+
+def _check_states(states: Any, posterior: Posterior) -> None:
+    if not isinstance(states, xr.Dataset) or "states" not in states:
+        raise TypeError(
+            f"states must be what sample_states returns; got a {type(states).__name__}."
+        )
+    for dim in SAMPLE_DIMS:
+        if dim not in states.dims or not states[dim].isin(posterior.dataset[dim]).all():
+            raise ValueError(
+                f"states must come from sample_states on this idata; got others along {dim!r}."
+            )
 
 
 def identify(
@@ -136,6 +150,8 @@ def identify(
     check_choice("form", form, ("ordered", "triangular"))
     posterior = Posterior(idata, model, var_name)
     time, variable, unit = posterior.block.dims
+    if states is not None:
+        _check_states(states, posterior)
     raw = factor_draws(posterior, progressbar)
     k, r = raw.Omega.shape[-1], raw.U.shape[-1]
     rows = _positions("row_anchors", row_anchors, posterior.panel.get_index(variable), k)
@@ -182,14 +198,12 @@ def identify(
     if states is None:
         return out
 
-    if not isinstance(states, xr.Dataset) or "states" not in states:
-        raise TypeError(
-            f"states must be what sample_states returns; got a {type(states).__name__}."
-        )
-    kept = {dim: states[dim].to_numpy() for dim in ("chain", "draw")}
+    kept = {dim: states[dim].to_numpy() for dim in SAMPLE_DIMS}
     left, right = (label(x, ("new", "old")).sel(kept).to_numpy()[:, :, None] for x in (G, B))
     factors = states["states"].transpose("chain", "draw", time, *STATE_DIMS).to_numpy()[..., :k, :]
     dims = ("chain", "draw", time, "row_factor", "column_factor")
+    if time in out.dims:
+        kept[time] = states[time].to_numpy()
     return (
         out.sel(kept)
         .assign_coords({time: states[time]})

@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_matss._checks import Seed, check_choice
 from pymc_matss._compat import InferenceData
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.data import restore
-from pymc_matss.data.panel import DIMS
 from pymc_matss.kalman.cells import with_cells
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.workflow.posterior import Draw, Posterior
@@ -78,7 +78,7 @@ def imputed_cells(
     draws = map(complete, posterior.draws("Imputing", progressbar, random_seed))
     for batch, panels in in_batches(draws, block.Y.size):
         if original_units:
-            panels = restore(xr.DataArray(panels, dims=("draw", *DIMS)), panel).to_numpy()
+            panels = restore(xr.DataArray(panels, dims=("draw", *PANEL_DIMS)), panel).to_numpy()
         panels[:, gaps & ~wanted] = np.nan
         flat[batch] = panels if layout == "panel" else panels[:, wanted]
     labelled = posterior.label(out, block.dims if layout == "panel" else ("cell",))

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_matss._checks import Seed, check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._dates import format_date
-from pymc_matss.data.panel import DIMS
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.kalman.cells import fill_cells
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.disturbances import complete_errors
@@ -97,8 +97,8 @@ def _split(earlier: Tail, later: Tail, old: Array, new: Array, target: Cell) -> 
 
 
 def _locate(target: Any, panel: xr.DataArray) -> Cell:
-    if isinstance(target, Mapping) and set(target) == set(DIMS):
-        target = [target[dim] for dim in DIMS]
+    if isinstance(target, Mapping) and set(target) == set(PANEL_DIMS):
+        target = [target[dim] for dim in PANEL_DIMS]
     if not isinstance(target, tuple | list) or len(target) != 3:
         raise TypeError(f"target must be the labels (date, variable, unit); got {target!r}.")
     i = position_of("target's variable", target[1], panel.get_index("variable"))

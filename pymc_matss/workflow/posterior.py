@@ -9,16 +9,16 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import track
 
-from pymc_matss._checks import Seed, check_count
+from pymc_matss._checks import Seed, as_generator, check_count
 from pymc_matss._compat import InferenceData, groups_of
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
-from pymc_matss.data.panel import DIMS
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import varies
-from pymc_matss.workflow.arguments import as_generator, find_block
+from pymc_matss.workflow.arguments import find_block
 from pymc_matss.workflow.groups import SAMPLE_DIMS
 from pymc_matss.workflow.matching import aligned_draws, check_same_model
 
@@ -133,7 +133,7 @@ class Posterior:
         """The array with the model's names for dates, variables and units changed to a panel's."""
         if not isinstance(array, xr.DataArray):
             raise TypeError(f"{name} must be an xarray.DataArray; got a {type(array).__name__}.")
-        names, present = zip(self.block.dims, DIMS, strict=True), {*array.dims, *array.coords}
+        names, present = zip(self.block.dims, PANEL_DIMS, strict=True), {*array.dims, *array.coords}
         return array.rename({old: new for old, new in names if old != new and old in present})
 
     def label(self, array: Array, dims: Sequence[str], **coords: Any) -> xr.DataArray:

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._checks import Seed
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.data.original_units import restore
-from pymc_matss.data.panel import DIMS
 from pymc_matss.data.transforms import DIFFERENCED
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.workflow.positions import due_dates, ragged_edge
@@ -75,7 +75,9 @@ class Predictions:
             values = np.where(due, batch, np.nan)
             if self._original_units:
                 labels = {"time": self._timeline[self.first :].rename("time")}
-                values = restore(xr.DataArray(values, labels, ("draw", *DIMS)), panel).to_numpy()
+                values = restore(
+                    xr.DataArray(values, labels, ("draw", *PANEL_DIMS)), panel
+                ).to_numpy()
             flat[places] = values[:, self._since - self.first :]
         labelled = self.label(out).assign_attrs(units_of(panel, self._original_units))
         return xr.Dataset({posterior.block.name: labelled})

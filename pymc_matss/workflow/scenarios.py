@@ -12,8 +12,9 @@ import xarray as xr
 from scipy import linalg, sparse
 
 from pymc_matss._dates import format_date
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
-from pymc_matss.data.panel import DIMS, with_panel_dims
+from pymc_matss.data.panel import with_panel_dims
 from pymc_matss.data.transforms import DIFFERENCED, LOGGED
 from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import as_real_array
@@ -27,7 +28,7 @@ def _on_grid(scenario: xr.DataArray, labels: Mapping[str, pd.Index]) -> Array:
     """(steps, m, n), NaN where free."""
     scenario = with_panel_dims(scenario, "scenario")
     if scenario.ndim != 3:
-        raise ValueError(f"scenario must have only the dims {DIMS}; got {scenario.dims}.")
+        raise ValueError(f"scenario must have only the dims {PANEL_DIMS}; got {scenario.dims}.")
     places = []
     for dim, index in labels.items():
         if dim in scenario.indexes:
@@ -53,7 +54,7 @@ class Scenario:
     def __init__(
         self, scenario: xr.DataArray, panel: xr.DataArray, dates: pd.Index, original_units: bool
     ) -> None:
-        self._labels = {"time": dates} | {dim: panel.get_index(dim) for dim in DIMS[1:]}
+        self._labels = {"time": dates} | {dim: panel.get_index(dim) for dim in PANEL_DIMS[1:]}
         grid = _on_grid(scenario, self._labels)
         fixed, due = ~np.isnan(grid), due_dates(panel, len(panel) + len(dates))
         if not fixed.any():

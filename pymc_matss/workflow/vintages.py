@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date
-from pymc_matss.data.panel import DIMS, as_panel, first_few, refuse_tables
+from pymc_matss._dims import PANEL_DIMS
+from pymc_matss.data.panel import as_panel, first_few, refuse_tables
 from pymc_matss.data.transforms import prepare
 from pymc_matss.kalman.keywords import check_data
 from pymc_matss.workflow.positions import due_dates, end_of_data, timeline_of
@@ -19,11 +20,11 @@ def read_vintage(name: str, panel: Any, posterior: Posterior) -> xr.DataArray:
     fitted = posterior.under_panel_dims("observed", posterior.panel)
     refuse_tables(name, panel)
     if not isinstance(panel, xr.DataArray):
-        panel = xr.DataArray(check_data(name, panel), dims=DIMS)
+        panel = xr.DataArray(check_data(name, panel), dims=PANEL_DIMS)
     panel = posterior.under_panel_dims(name, panel)
-    if set(panel.dims) != set(DIMS):
+    if set(panel.dims) != set(PANEL_DIMS):
         raise ValueError(f"{name} must have the dims {posterior.block.dims}; got {panel.dims}.")
-    for dim in DIMS[1:]:
+    for dim in PANEL_DIMS[1:]:
         panel = _same_labels(name, panel, dim, fitted.get_index(dim))
     if "period" in fitted.coords:
         panel = panel.assign_coords(period=fitted["period"].variable)

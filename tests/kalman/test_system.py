@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import xarray as xr
 
 from pymc_matss.kalman.system import System
 from tests.cases import CASES, random_model, scale
@@ -254,3 +255,11 @@ def test_lags_enter_the_mean_and_feed_back():
     assert_close(lagged.loglik(Y), Dense(6, 4, **keywords).loglik(Y - term(Y)))
     draw = lagged.simulate(6, random_seed=0).Y
     assert_close(draw - term(draw), System(**keywords).simulate(6, random_seed=0).Y)
+
+
+def test_misplaced_dims_and_a_fractional_seed_are_refused():
+    keywords, Y = random_model(dates=4)
+    with pytest.raises(ValueError, match="dates first"):
+        System(**keywords).loglik(xr.DataArray(Y.T, dims=("state", "variable", "time")))
+    with pytest.raises(TypeError, match="random_seed must be"):
+        System(**keywords).simulate(4, random_seed=0.5)

@@ -6,7 +6,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_matss as matss
-from pymc_matss.data.panel import DIMS
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.kalman.cells import find_cells
 from pymc_matss.kalman.keywords import varies
 from tests.dense import assert_close
@@ -20,7 +20,7 @@ def as_panel(Y):
         [f"v{i}" for i in range(m)],
         [f"u{j}" for j in range(n)],
     ]
-    return xr.DataArray(Y, labels, DIMS)
+    return xr.DataArray(Y, labels, PANEL_DIMS)
 
 
 def split(keywords, dates):

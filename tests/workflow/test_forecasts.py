@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_matss as matss
-from pymc_matss.data.panel import DIMS
+from pymc_matss._dims import PANEL_DIMS
 from pymc_matss.workflow.forecasts import forecast
 from tests.cases import CASES, random_model
 from tests.dense import Dense
@@ -43,7 +43,7 @@ def test_forecasts_and_scenarios_match_the_dense_normal(case):
     assert_law(law, *dense.conditional(dense.data[5:], Y))
 
     Y[5, 0], Y[6, 1, 0], Y[7, :2, 1] = 3.0, -4.0, 2.0
-    scenario = xr.DataArray(Y[5:], dims=DIMS)
+    scenario = xr.DataArray(Y[5:], dims=PANEL_DIMS)
     law = exact_law(forecast, sample, Y[:5], 3, future=future, scenario=scenario)
     assert_law(law, *dense.conditional(dense.data[5:], Y))
 
@@ -55,7 +55,7 @@ def test_each_draw_uses_its_own_parameters_and_imputed_cells():
         matss.MatrixStateSpace("Y", Z=[[1]], T=T, Q=[[1e-12]], H_diag=[0], observed=Y)
     phi, cell = np.array([[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]]), np.arange(6.0).reshape(2, 3, 1)
     draws = run(model, hand_made_fit(model, phi=phi, Y_missing=cell), 2, thin=2)
-    assert draws.dims == ("chain", "draw", *DIMS)
+    assert draws.dims == ("chain", "draw", *PANEL_DIMS)
     assert list(draws["draw"]) == [0, 2]
     np.testing.assert_allclose(draws[:, :, 1, 0, 1], (phi**2 * cell[..., 0])[:, ::2], atol=1e-4)
 
@@ -186,7 +186,7 @@ def test_marma_feeds_its_own_lags_back():
     Y = np.concatenate([Y, np.full((3, 2, 2), np.nan)])
     assert_law(exact_law(forecast, keywords, Y[:4], 3), *moving.conditional(moving.data[4:], Y))
     Y[5, 0, 1], Y[6, 1, 0] = 4.0, -3.0
-    law = exact_law(forecast, keywords, Y[:4], 3, scenario=xr.DataArray(Y[4:], dims=DIMS))
+    law = exact_law(forecast, keywords, Y[:4], 3, scenario=xr.DataArray(Y[4:], dims=PANEL_DIMS))
     assert_law(law, *moving.conditional(moving.data[4:], Y))
 
 
@@ -245,7 +245,7 @@ def test_a_scenario_may_fix_a_distant_level(ragged):
     ],
 )
 def test_bad_scenarios_are_refused(ragged, cell, value, message):
-    scenario = xr.DataArray(value, dict(zip(DIMS, cell, strict=True)))
+    scenario = xr.DataArray(value, dict(zip(PANEL_DIMS, cell, strict=True)))
     with pytest.raises(ValueError, match=message):
         run(*ragged[3:], 3, scenario=scenario, original_units=True)
 

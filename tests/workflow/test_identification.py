@@ -153,6 +153,8 @@ def test_flags_ties():
     [
         ({"form": "upper"}, "form must be one of"),
         ({"row_anchors": ["a"]}, "row_anchors must be 2 of the labels"),
+        ({"row_anchors": 0}, "row_anchors must be 2 of the labels"),
+        ({"states": xr.Dataset({"states": ("chain", [0.0])}, {"chain": [9]})}, "on this idata"),
         ({"row_anchors": ["a", "q"]}, "row_anchors must be 2 of the labels"),
         ({"row_anchors": ["a", "a"], "form": "triangular"}, "distinct anchors"),
         ({"states": xr.Dataset()}, "states must be what sample_states returns"),
