@@ -3,6 +3,9 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
@@ -21,6 +24,30 @@ def _as_writable(typing: Any, array: Any) -> Any:
         return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])
 
     return array.copy(readonly=False)(array), generate
+
+
+@intrinsic
+def _raise_pending_interrupt(typing: Any) -> Any:
+    """Raise a Ctrl-C that came during the kernel, if this thread is Python's, as nutpie's are not.
+
+    Left until Numba boxes the results, it would become a SystemError, and PyMC would keep no draws.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def holds(name: str, returned: Any) -> Any:
+            kind = ir.FunctionType(returned, [])
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            return cgutils.is_not_null(builder, builder.call(function, []))
+
+        with (
+            builder.if_then(holds("PyGILState_GetThisThreadState", cgutils.voidptr_t)),
+            builder.if_then(holds("PyGILState_Check", cgutils.int32_t)),
+            builder.if_then(holds("PyErr_CheckSignals", cgutils.int32_t), likely=False),
+        ):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(), generate
 
 
 @numba_njit
@@ -51,7 +78,9 @@ def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
         )  # fmt: skip
         dY, g = _room(Y, on[0]), [_room(a[i], on[i + 1]) for i in range(13)]
         d = (g[0], g[1], g[2], g[3], g[4], g[5], g[6], g[7], g[8], g[9], g[10], g[11], g[12])
-        return (np.array(kernel(Y, a, dY, Stacks(*d))), dY, *d)
+        value = kernel(Y, a, dY, Stacks(*d))
+        _raise_pending_interrupt()
+        return (np.array(value), dY, *d)
 
     described = "_".join(map(str, (*op.form, op.collapse, *op.wanted)))
     return log_likelihood, f"matss_{source_digest(__name__)}_{described}"

@@ -1,5 +1,8 @@
+import ctypes
 import pickle
+import signal
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor
@@ -10,6 +13,7 @@ from pytensor.graph.replace import vectorize_graph
 import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.ops.likelihood import LogLikelihood
+from pymc_matss.ops.numba_dispatch import _raise_pending_interrupt
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 
@@ -91,6 +95,25 @@ def test_back_ends_agree_and_survive_pickling(mode):
     for compiled in (function, pickle.loads(pickle.dumps(function))):
         for found, expected in zip(compiled(**values), plain(**values), strict=True):
             assert_close(found, expected)
+
+
+def test_an_interrupt_in_compiled_code_is_a_keyboard_interrupt():
+    interrupt = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(
+        ("PyErr_SetInterruptEx", ctypes.pythonapi)
+    )
+
+    @numba.njit
+    def interrupted(number):
+        interrupt(number)
+        _raise_pending_interrupt()
+        return np.zeros(1), np.zeros(1)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            interrupted(int(signal.SIGINT))
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_one_pass_computes_only_the_gradients_in_use():
