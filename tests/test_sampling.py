@@ -87,7 +87,7 @@ def test_forked_workers_repeat_a_run_and_the_predictive_keeps_its_dims():
     assert (idata["posterior"]["W"][0] != idata["posterior"]["W"][1]).all()
 
 
-def test_zarr_trace(tmp_path):
+def test_zarr_trace(monkeypatch):
     model = matss.dynamic_factor_model(small_panel().to_numpy(), 1, 2, quarterly=[2])
     options = {
         "draws": 5,
@@ -97,8 +97,11 @@ def test_zarr_trace(tmp_path):
         "random_seed": 0,
         "progressbar": False,
     }
-    if pm.__version__.startswith("5.") and not zarr.__version__.startswith("2."):
-        pytest.skip("PyMC 5 needs zarr 2, which the `test` extra installs beside it")
+    if pm.__version__.startswith("5."):
+        if not zarr.__version__.startswith("2."):
+            pytest.skip("PyMC 5 needs zarr 2, and nutpie from 0.16 on needs zarr 3")
+        # PyMC 5 reads back the step's state that it has just pickled into this test's own store.
+        monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     trace = ZarrTrace(store=zarr.storage.MemoryStore())
     stored, plain = matss.fit(model, trace=trace, **options), matss.fit(model, **options)
     np.testing.assert_array_equal(stored["posterior"]["W"], plain["posterior"]["W"])

@@ -14,6 +14,7 @@ from pymc_matss.distributions.stiefel import Orthonormalised
 from pymc_matss.distributions.tensors import INTERPRETED
 from tests.cases import orthonormal, scale
 from tests.dense import assert_close
+from tests.uniform import uniform_orthonormal
 
 
 def draw(dist):
@@ -30,7 +31,7 @@ def test_stiefel_draws_match_reweighted_uniform_ones(shape):
     M = rng.normal(size=shape)
     draws = draw(matss.Stiefel.dist(M, size=1200))
     assert_close(draws.mT @ draws, np.broadcast_to(np.eye(shape[1]), (1200, shape[1], shape[1])))
-    uniform = stats.ortho_group.rvs(shape[0], size=40_000, random_state=rng)[..., : shape[1]]
+    uniform = uniform_orthonormal(rng, 40_000, shape)
     weights = np.exp((uniform * M).sum(axis=(1, 2)))
     for power in (1, 2):
         expected = np.average(uniform**power, axis=0, weights=weights)

@@ -3,12 +3,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
-from scipy import stats
 
 import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.moves.stiefel import orthonormalise
 from tests.chains import assert_means, run
+from tests.uniform import uniform_orthonormal
 
 QUICK = {"mode": INTERPRETED}
 
@@ -28,7 +28,7 @@ def test_keeps_a_bingham_von_mises_fisher_target(shape, method):
         pm.Potential("bingham", 2 * (B * W**2).sum())
         step = matss.StiefelStep(method=method, max_treedepth=3, rng=1, compile_kwargs=QUICK)
     trace = run([step], model.initial_point(), 1000, tune=100)["W_stiefel__"]
-    uniform = stats.ortho_group.rvs(shape[0], size=100_000, random_state=rng)[..., : shape[1]]
+    uniform = uniform_orthonormal(rng, 100_000, shape)
     weights = np.exp((M * uniform + 2 * B * uniform**2).sum(axis=(1, 2)))
     found = features(np.stack([orthonormalise(X)[0] for X in trace]))
     assert_means(found, np.average(features(uniform), axis=0, weights=weights), 0.005)
