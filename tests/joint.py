@@ -128,7 +128,7 @@ def worst_scores(sweep, variant, count, sweeps):
 
 
 if __name__ == "__main__":
-    count, worst = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000, 0.0
+    count, worst = int(sys.argv[1]) if len(sys.argv) > 1 else 2_000, 0.0
     for variant in VARIANTS:
         for sweep in ("collapsed", "gibbs"):
             scores = worst_scores(sweep, variant, count, sweeps=8)

@@ -13,7 +13,7 @@ import pytest
 import pymc_matss as matss
 
 PACKAGE = Path(matss.__file__).parent
-LEAVES = {"_checks", "_dates", "_dims", "_memory"}
+LEAVES = {"_checks", "_dates", "_dims", "_interrupts", "_memory"}
 MAY_IMPORT = {
     "data": set(),
     "kalman": set(),

@@ -30,6 +30,8 @@ from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin
 from numpy.typing import ArrayLike
 
+from pymc_matss._interrupts import deferring, interrupt_deferred
+
 Array = np.ndarray
 
 
@@ -127,7 +129,10 @@ class Kernel:
         return self._jit(f"{self._short_name}_boxed", nogil=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._boxed(*arguments)
+        if deferring.is_set():
+            return self._boxed(*arguments)
+        with interrupt_deferred():
+            return self._boxed(*arguments)
 
     def load(self, *examples: Any) -> None:
         """Make the kernel's symbol known, for arguments like these.

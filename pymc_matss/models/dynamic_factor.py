@@ -122,7 +122,7 @@ def dynamic_factor_model(
     def inverse_wishart(degrees: float, size: float, order: int) -> Any:
         return partial(InverseWishart, nu=degrees, scale=size * np.eye(order))
 
-    with pm.Model(coords=coords) as model:
+    with pm.Model(coords=coords, model=None) as model:
         variables = Variables(model, replaced)
         add = variables.add
         Lambda = add("Lambda", ("variable", "row_factor"), partial(Stiefel, M=hyper.Lambda))

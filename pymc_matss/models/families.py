@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_matss._checks import check_choice, check_count
 from pymc_matss._memory import require_memory
+from pymc_matss.distributions.stationary_var import companion_matrix
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.models.algebra import block_diagonal, join, matrix, square
 
@@ -41,8 +42,7 @@ def companion(Phi: Any, blocks: int | None = None) -> Any:
     Phi, lags, k = _lag_stack("Phi", Phi)
     s = k * (lags if blocks is None else check_count("blocks", blocks, least=lags))
     require_memory((s, s), "The companion matrix", "Ask for fewer blocks.")
-    top = Phi.transpose(1, 0, 2).reshape((k, lags * k))
-    return np.eye(s, k) @ top @ np.eye(lags * k, s) + np.eye(s, k=-k)
+    return companion_matrix(Phi, lags, k, s // k)
 
 
 def aggregation_weights(periods: Any, aggregation: Any, m: int) -> np.ndarray:

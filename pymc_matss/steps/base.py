@@ -13,9 +13,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from threadpoolctl import ThreadpoolController
 
 from pymc_matss._compat import RestartingStep
+from pymc_matss._interrupts import interrupt_deferred
 from pymc_matss.distributions.block import Block, blocks_of
 from pymc_matss.distributions.tensors import depends_on
-from pymc_matss.steps.interrupts import interrupt_deferred
 
 Point = dict[str, np.ndarray]
 

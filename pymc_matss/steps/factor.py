@@ -149,6 +149,7 @@ class FactorNUTS(_FactorStep):
 class FactorGibbs(_FactorStep):
     """The paper's partially collapsed Gibbs sampler of `dynamic_factor_model`, as a step.
 
+    Its random walks of Lambda and W are each helped by a larger move on the same conditional.
     Variables whose prior was replaced are left to other steps.
 
     Parameters
@@ -161,5 +162,7 @@ class FactorGibbs(_FactorStep):
     statistics: ClassVar[dict[str, tuple[str, type]]] = {
         "regime_changes": ("regime", np.int64),
         "W_accept": ("columns", np.float64),
-        "Lambda_accept": ("dynamics", np.float64),
+        "W_steps": ("columns", np.int64),
+        "W_walk_accept": ("columns", np.float64),
+        "Lambda_walk_accept": ("dynamics", np.float64),
     }

@@ -19,7 +19,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_matss._checks import Seed
+from pymc_matss._checks import Seed, as_generator
 from pymc_matss._compat import InferenceData
 from pymc_matss.workflow.fitting import available_cores, fit
 from pymc_matss.workflow.posterior import progress
@@ -28,6 +28,7 @@ from pymc_matss.workflow.saving import load, read_groups, save, write_atomically
 _DATA = (int, float, str, tuple, np.generic, np.ndarray, xr.DataArray, pd.DataFrame, pd.Series)
 """The global variables that count as a function's settings. Lists and dicts may be its logs."""
 
+_RECORD = "run.nc"
 _ONE_JOB_AT_A_TIME = threading.Lock()
 """A fit changes PyTensor's flags and the warning filters, which a process's threads share."""
 
@@ -110,11 +111,11 @@ def _work(
 
 def _root_seed(random_seed: Seed, folder: Path | None, settings: str) -> int:
     """The run's seed. A folder remembers it, and refuses a run with other data or settings."""
-    seed = int(np.random.default_rng(random_seed).integers(2**62))
+    seed = int(as_generator(random_seed).integers(2**62))
     if folder is None:
         return seed
     folder.mkdir(parents=True, exist_ok=True)
-    record = folder / "run.nc"
+    record = folder / _RECORD
     if not record.exists():
         write_atomically({"run": xr.Dataset(attrs={"settings": settings, "seed": seed})}, record)
     stored = read_groups(record)["run"].attrs
@@ -175,6 +176,8 @@ def run_jobs(
                 if root:
                     write_atomically({"summary": results[name]}, root / f"{name}.summary.nc")
     if len(failures) == len(jobs):
+        if root and list(root.glob("*.nc")) == [root / _RECORD]:
+            (root / _RECORD).unlink()  # nothing was kept, so a corrected call may use the folder
         raise failures[0]
     for kind, verb in (("error", "failed"), ("warning", "warned")):
         if named := [name for name in jobs if results[name][kind].item()]:

@@ -130,8 +130,8 @@ def test_bad_tables_are_refused(long, spoil, message):
 
 
 def test_a_huge_sparse_range_is_refused_at_once():
-    dates = ["2020-01-01 00:00:00.000", "2020-01-01 00:00:00.001", "9020-01-01"]
-    with pytest.raises(MemoryError, match=r"to 9020-01-01.*GB.*mistyped date"):
+    dates = ["2020-01-01 00:00:00.000", "2020-01-01 00:00:00.001", "2220-01-01"]
+    with pytest.raises(MemoryError, match=r"to 2220-01-01.*GB.*mistyped date"):
         to_panel(series(dates))
 
 

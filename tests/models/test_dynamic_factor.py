@@ -163,3 +163,9 @@ def test_labelled_arguments_are_matched_by_label_and_kept_apart_from_the_callers
     fixed = {"sigma2": pd.Series({"gdp": 3, "jobs": 2, "NA": 1})}
     model = matss.dynamic_factor_model(PANEL, 1, 2, priors=fixed)
     np.testing.assert_array_equal(model["sigma2"].eval(mode=INTERPRETED), [1, 2, 3])
+
+
+def test_the_model_stands_alone_inside_another_block():
+    with pm.Model("outer") as outer:
+        model = matss.dynamic_factor_model(small_panel(), 1, 2)
+    assert ("Lambda" in model.named_vars, outer.named_vars) == (True, {})

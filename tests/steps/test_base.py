@@ -1,6 +1,8 @@
 """What every step owes to PyMC's way of running it."""
 
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
@@ -11,7 +13,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_matss as matss
-from pymc_matss.steps.interrupts import interrupt_deferred
+from pymc_matss._interrupts import interrupt_deferred
 from tests.cases import random_model
 
 
@@ -104,3 +106,24 @@ def test_a_step_runs_off_the_main_thread():
         np.testing.assert_equal(
             executor.submit(steps[0].step, point).result(), steps[1].step(point)
         )
+
+
+def test_an_interrupt_during_a_kernel_does_not_kill_the_process():
+    """Unheld, one that comes while a named tuple is handed back is a segmentation fault."""
+    script = """
+import os, signal, threading, numpy as np
+from pymc_matss.kalman.filter import RowModel, filter_scales
+from pymc_matss.kalman.lanes import padded
+signal.signal(signal.SIGINT, signal.default_int_handler)
+eye = padded(np.eye(9)[None])
+model = RowModel(eye, np.ones((1, 9)), np.ones((5000, 9), bool), eye, eye, eye[0])
+filter_scales(model)
+for _ in range(10):
+    try:
+        threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
+        while True:
+            filter_scales(model)
+    except KeyboardInterrupt:
+        print("caught")
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "caught\n" * 10

@@ -10,6 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+deferring = threading.Event()
+"""Set while an interrupt would be held, so that inner blocks need not pay for holding it again."""
+
 
 @contextmanager
 def interrupt_deferred() -> Iterator[None]:
@@ -28,8 +31,10 @@ def interrupt_deferred() -> Iterator[None]:
 
     signal.signal(signal.SIGINT, hold)
     try:
+        deferring.set()
         yield
     finally:
+        deferring.clear()
         signal.signal(signal.SIGINT, handler)
         if waiting:
             handler(signal.SIGINT, waiting.pop())
