@@ -7,7 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 
-from pymc_matss.distributions.tensors import shape_tuple, whole_numbers
+from pymc_matss.distributions.tensors import (
+    as_float_tensor,
+    known_value,
+    shape_tuple,
+    whole_numbers,
+)
 
 
 def companion_matrix(Phi: Any, lags: int, k: int, blocks: int) -> Any:
@@ -72,6 +77,10 @@ def StationaryVAR(
     lengths = whole_numbers("shape", shape_tuple(shape))
     if len(lengths) not in (2, 3) or lengths[-1] != lengths[-2] or 0 in lengths:
         raise ValueError(f"shape or dims must give (k, k) or (lags, k, k); got {lengths or None}.")
+    if (known := known_value(as_float_tensor("sigma", sigma))) is not None and not (
+        known > 0
+    ).all():
+        raise ValueError(f"sigma must be positive; got {known.min()}.")
     free = pm.Normal(f"{name}_free", mu, sigma, shape=lengths, dims=dims)
     if len(lengths) == 2:
         (coefficients,) = stationary_coefficients([free], 1, lengths[0])

@@ -66,7 +66,10 @@ def whole_numbers(name: str, lengths: Sequence[Any]) -> tuple[int, ...]:
     values = [evaluate(length) for length in folded]
     if any(value is None for value in values):
         raise ValueError(f"{name} must have a known shape; got a free tensor without one.")
-    return tuple(int(value) for value in values)  # type: ignore[arg-type]
+    numbers = np.array(values, float)
+    if (numbers % 1).any() or (numbers < 0).any():
+        raise ValueError(f"{name} must have whole, non-negative lengths; got {numbers.tolist()}.")
+    return tuple(map(int, numbers))
 
 
 def shape_of(name: str, tensor: Any) -> tuple[int, ...]:

@@ -134,6 +134,9 @@ def test_var_coefficients_are_stationary_with_the_stated_partial_autocorrelation
         (lambda: matss.MarkovChain("s", P=[0.5, 0.5]), "number of dates"),
         (lambda: matss.ScaleMixture("h", nu=-1, shape=(4, 2)), "nu must be positive"),
         (lambda: matss.StationaryVAR("Phi", shape=(2, 3)), r"\(k, k\)"),
+        (lambda: matss.StationaryVAR("Phi", sigma=-1, shape=(2, 2)), "sigma must be positive"),
+        (lambda: matss.Stiefel("W", shape=(2.5, 1)), "shape must have whole"),
+        (lambda: matss.MarkovChain("s", P=[0.5, 0.5], shape=0), "positive number of dates"),
     ],
 )
 def test_bad_arguments(build, message):
