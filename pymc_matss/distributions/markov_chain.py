@@ -85,7 +85,9 @@ class MarkovChain(pm.distributions.Discrete):
             raise ValueError(f"P must have shape (regimes, regimes) or (regimes,); got {found}.")
         if not (lengths := shape_tuple(shape)):
             raise ValueError("shape or dims must give the number of dates; got neither.")
-        if (known := known_value(lengths[-1])) is not None and not (known >= 1 and known % 1 == 0):
+        if (known := known_value(pt.as_tensor(lengths[-1]))) is not None and not (
+            known >= 1 and known % 1 == 0
+        ):
             raise ValueError(f"shape must give a whole, positive number of dates; got {known}.")
         _check_probabilities("P", P)
         count = found[0]

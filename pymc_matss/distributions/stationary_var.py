@@ -77,9 +77,8 @@ def StationaryVAR(
     lengths = whole_numbers("shape", shape_tuple(shape))
     if len(lengths) not in (2, 3) or lengths[-1] != lengths[-2] or 0 in lengths:
         raise ValueError(f"shape or dims must give (k, k) or (lags, k, k); got {lengths or None}.")
-    if (known := known_value(as_float_tensor("sigma", sigma))) is not None and not (
-        known > 0
-    ).all():
+    known = known_value(as_float_tensor("sigma", sigma))
+    if known is not None and not (known > 0).all():
         raise ValueError(f"sigma must be positive; got {known.min()}.")
     free = pm.Normal(f"{name}_free", mu, sigma, shape=lengths, dims=dims)
     if len(lengths) == 2:
