@@ -14,5 +14,5 @@ def run(options: Namespace) -> None:
     case = "reference" if "MATSS_DATA" in os.environ else "simulated"
     length = {"draws": 10, "tune": 10, "starts": 1} if options.quick else {}
     print(f"\n{case}")
-    for sampler in ("nuts", "gibbs"):
-        mixing.run(load_panel(case), sampler, 1, **length)
+    panel = load_panel(case)
+    mixing.compare_gibbs(panel, mixing.run(panel, "nuts", 1, **length), 1, **length)

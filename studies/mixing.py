@@ -68,13 +68,16 @@ def report_recovery(draws: xr.Dataset) -> None:
     )
 
 
-def report_agreement(first: xr.Dataset, second: xr.Dataset) -> None:
-    means = [x[JUDGED].mean(("chain", "draw")) for x in (first, second)]
-    error = np.sqrt(az.mcse(first[JUDGED]) ** 2 + az.mcse(second[JUDGED]) ** 2)
+def compare_gibbs(panel: xr.DataArray, nuts: xr.Dataset, seed: int, **options: int) -> None:
+    """Run the paper's sampler, for four times the draws, and set its means against `nuts`."""
+    draws = 4 * nuts.sizes["draw"]
+    ours, theirs = nuts[JUDGED], run(panel, "gibbs", seed, **options | {"draws": draws})[JUDGED]
+    difference = ours.mean(("chain", "draw")) - theirs.mean(("chain", "draw"))
+    z = abs(difference) / np.sqrt(az.mcse(ours) ** 2 + az.mcse(theirs) ** 2)
+    scores = np.concatenate([x.to_numpy() for x in z.values()], axis=None)
     print(
-        "the samplers' means differ by at most",
-        worst(abs(means[0] - means[1]) / error),
-        "standard errors",
+        f"the samplers' means: {np.mean(scores < 1.96):.0%} of {len(scores)} within 1.96 Monte "
+        f"Carlo errors; furthest {worst(z)}"
     )
 
 
@@ -104,7 +107,7 @@ def main() -> None:
     if case == "simulated":
         report_recovery(pooled)
     if gibbs:
-        report_agreement(pooled, run(panel, "gibbs", seeds[0], **options))
+        compare_gibbs(panel, pooled, seeds[0], **options)
 
 
 if __name__ == "__main__":

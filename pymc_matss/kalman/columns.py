@@ -54,7 +54,7 @@ class Projection(NamedTuple):
 
 
 class ProjectionScore(NamedTuple):
-    basis: Array  # (., n, c), padded; empty if not wanted
+    basis: Array  # (., c, n): transposed, so that its long side is in lanes; empty if not wanted
     mixer: Array  # (c, r), padded
     squares: Array  # (.,): the sum of squares / h over the dates that share each basis
     rows: Array  # (.,): the number of rows observed at those dates
@@ -155,6 +155,7 @@ def _pull_back_projection(
     mixer_t: Array,
     basis_t: Array,
     de: Array,
+    precisions: Array,
 ) -> None:
     dates, m, n = Y.shape
     spare = n - len(columns.K)
@@ -169,25 +170,26 @@ def _pull_back_projection(
         while rows > 0 and not data.observed[t, rows - 1]:
             rows -= 1
         multiply(dP[:rows], u[t], mixer_t)
+        observed, variances, slopes = data.observed[t], at(h, t), at(dh, t)
         for i in range(rows):
-            if not data.observed[t, i]:
-                continue
-            precision = 1.0 / at(h, t)[i] if spare else 0.0
-            squares = precision * data.squares[t, i]
-            at(dh, t)[i] += 0.5 * precision * (squares - spare)
+            precisions[i] = 1.0 / variances[i] if spare and observed[i] else 0.0
+            squares = precisions[i] * data.squares[t, i]
+            slopes[i] += 0.5 * precisions[i] * (squares - spare)
             out.squares[segment] += squares
-            out.rows[segment] += 1.0
-            add_entrywise(dP[i], -precision, weights, P[i])
-            if len(dE) or len(out.basis):
+            out.rows[segment] += observed[i]
+            add_entrywise(dP[i], -precisions[i], weights, P[i])
+        for i in range(rows if len(dE) or len(out.basis) else 0):
+            if observed[i]:
                 _residual(E[i], Y[t, i], D, t, i)
-            if len(dE):
-                assign(de, -precision * columns.whole[segment], E[i])
+        for i in range(rows if len(dE) else 0):
+            if observed[i]:
+                assign(de, -precisions[i] * columns.whole[segment], E[i])
                 add_rows(de, 1.0, dP[i], basis_t, len(basis_t))
                 for j in range(n):
                     at(dE, t)[i, j] += de[j]
         add_product(out.mixer, -1.0, P.T, u[t, :rows])
         if len(out.basis):
-            add_product(out.basis[segment], 1.0, E.T, dP[:rows])
+            add_product(out.basis[segment], 1.0, dP.T, E[:rows])
 
 
 @kernel
@@ -206,9 +208,10 @@ def pull_back_projection(
     _, m, n = Y.shape
     segments, c, r = len(columns.basis), len(columns.mixer), len(columns.K)
     out = ProjectionScore(
-        zeros(segments * basis, n, c), scratch(c, r), np.zeros(segments), np.zeros(segments)
+        zeros(segments * basis, c, n), scratch(c, r), np.zeros(segments), np.zeros(segments)
     )
     E, dP, mixer_t = scratch(m, n), scratch(m, c), scratch(r, c)
     basis_t, de = scratch(c, n), scratch(1, n)[0]
-    _pull_back_projection(Y, D, columns, data, u, h, dE, dh, out, E, dP, mixer_t, basis_t, de)
+    room = E, dP, mixer_t, basis_t, de, np.empty(m)
+    _pull_back_projection(Y, D, columns, data, u, h, dE, dh, out, *room)
     return out

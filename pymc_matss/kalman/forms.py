@@ -77,7 +77,7 @@ def pull_back_scalar_columns(
     for t in range(len(columns.basis)):
         add_block(inner, score.rows[t], identity(r))
         if len(dW):
-            add_block(at(dW, t), 1.0, score.basis[t])
+            add_block(at(dW, t), 1.0, transposed(score.basis[t]))
         if len(dpsi):
             excess = score.squares[t] - (n - r) * score.rows[t]
             at(dpsi, t)[0, 0] += 0.5 * columns.whole[t] * excess
@@ -185,7 +185,7 @@ def pull_back_gls_columns(columns: Columns, score: ProjectionScore, dK: Array, d
     dU_Y = np.zeros((segments, n, n))
     for t in range(segments):
         J = block(columns.basis[t], n, n)
-        gamma = product(transposed(J), block(score.basis[t], n, n))
+        gamma = transposed(product(block(score.basis[t], n, n), J))
         add_block(gamma, score.rows[t], identity(n))
         inner, turn = gamma.copy(), np.empty((n, r))
         if t == 0:
