@@ -34,14 +34,17 @@ def main() -> None:
             Psi=psi,
             observed=panel,
         )
+        print("The first run compiles for a few minutes, partly with the progress bars at zero.")
         # Signs and the order of W's columns are arbitrary, so the check comes after `identify`.
         idata = pm.sample(
             600, tune=400, chains=2, cores=2, random_seed=0, compute_convergence_checks=False
         )
         draws = matss.identify(idata)
-        pm.sample_posterior_predictive(idata, extend_inferencedata=True, random_seed=0)
+        # These follow the fitted factors; `pm.sample_posterior_predictive` draws new histories.
+        matss.replicate(idata, states="smoothed", random_seed=0)
 
-    print(matss.summary(draws[["Lambda", "Phi", "U", "sigma2", "Psi_trace"]]))
+    print(matss.summary(draws[["Lambda", "Phi", "U", "sigma2", "Psi_trace"]]).to_string())
+    # `identify` may warn that W's two columns are hard to tell apart. W W' is identified anyway.
     shares = (draws[["W"]] ** 2).sum("column_factor")
     print(f"Largest R-hat of diag(W W'): {float(az.rhat(shares)['W'].max()):.3f}")
 
