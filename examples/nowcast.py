@@ -67,6 +67,7 @@ def main() -> None:
     matss.plot_news(causes, ax=right)
     right.set_xlabel("effect on the quarter's log growth")
     figure.savefig("nowcast.png", dpi=120)
+    print("Wrote nowcast.png.")
 
 
 if __name__ == "__main__":

@@ -58,6 +58,7 @@ def save(name: str, title: str) -> None:
     plt.gcf().suptitle(title, y=1.08)
     plt.gcf().savefig(f"predictive_{name}.png", dpi=110, bbox_inches="tight")
     plt.close("all")
+    print(f"Wrote predictive_{name}.png.")
 
 
 def check(name: str, model: pm.Model, idata: object) -> None:

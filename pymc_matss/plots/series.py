@@ -85,7 +85,10 @@ def _each_series(
     for ax, label, one in zip(axes, labels, chosen, strict=True):
         yield ax, label, one
         drawing.finish(ax, "{variable}, {unit}".format(**label), drawing.dates_of(draws, "time"))
-    axes[0].legend(fontsize="x-small", frameon=False, ncols=3, handlelength=1.2, columnspacing=1)
+    low, high = axes[0].get_ylim()
+    axes[0].set_ylim(low, high + 0.15 * (high - low))  # room for the legend
+    spacing = {"handlelength": 1.2, "columnspacing": 1, "borderaxespad": 0.1}
+    axes[0].legend(loc="upper left", fontsize="x-small", frameon=False, ncols=5, **spacing)
 
 
 def plot_fit(

@@ -218,7 +218,7 @@ def _flag_ties(out: xr.Dataset, ties: Mapping[str, list[int]]) -> None:
     ]
     if pairs:
         warnings.warn(
-            f"The scales of {', '.join(pairs)} are nearly tied, so their loadings are identified "
-            "only together. Judge them by W W' or Lambda Lambda'.",
+            f"The scales of {', '.join(pairs)} are nearly tied, given their uncertainty, so their "
+            "loadings are identified only together. Judge them by W W' or Lambda Lambda'.",
             stacklevel=3,
         )
