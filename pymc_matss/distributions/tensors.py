@@ -47,6 +47,8 @@ def evaluate(tensor: Any) -> np.ndarray | None:
     tensor = pt.as_tensor(tensor)
     if hasattr(tensor, "data"):
         return np.asarray(tensor.data)
+    if hasattr(tensor, "get_value"):  # a compiled function would copy it, and a panel may be large
+        return np.asarray(tensor.get_value(borrow=True))
     if any(True for _ in explicit_graph_inputs([tensor])):
         return None
     try:

@@ -25,12 +25,14 @@ from pymc_matss.kalman.lanes import (
     clear,
     count_nan,
     dot,
+    prefetch_row,
     scratch,
     subtract_plain,
     weighted_squares,
     zeros,
 )
 from pymc_matss.kalman.products import add_product, multiply, transpose
+from pymc_matss.kalman.registers import prefetch
 
 
 class Columns(NamedTuple):
@@ -67,6 +69,14 @@ def _residual(e: Array, y: Array, D: Array, t: int, i: int) -> float:
 
 
 @inlined
+def _prefetch_data(Y: Array, t: int, i: int) -> None:
+    """Ask early for row i of the next date; the processor sees the rest of a long row coming."""
+    _, m, n = Y.shape
+    for j in range(4):
+        prefetch(Y[t], (m + i) * n + 16 * j)
+
+
+@inlined
 def _is_missing(y: Array) -> bool:
     missing = count_nan(y)
     if 0 < missing < len(y):
@@ -92,6 +102,8 @@ def _project(Y: Array, D: Array, columns: Columns, out: Projection, E: Array) ->
         basis, weights, whole = at(columns.basis, t), at(columns.weights, t), at(columns.whole, t)
         squares, P, rows = out.squares[t], out.P[t], 0
         for i in range(m):
+            prefetch_row(P, m + i)
+            prefetch_row(out.X[t], m + i)
             squares[i] = _residual(E[i], Y[t, i], D, t, i)
             out.observed[t, i] = not (np.isnan(squares[i]) and _is_missing(Y[t, i]))
             if out.observed[t, i]:
@@ -104,7 +116,8 @@ def _project(Y: Array, D: Array, columns: Columns, out: Projection, E: Array) ->
         if rows < m:
             clear(P[rows:])
             clear(out.X[t, rows:])
-        for i in range(rows):
+        for i in range(m):
+            _prefetch_data(Y, t, i)
             total = whole * squares[i]
             squares[i] = total + weighted_squares(P[i], weights)
             if squares[i] < 1e-7 * total:  # the difference has cancelled
@@ -172,6 +185,7 @@ def _pull_back_projection(
         multiply(dP[:rows], u[t], mixer_t)
         observed, variances, slopes = data.observed[t], at(h, t), at(dh, t)
         for i in range(rows):
+            _prefetch_data(Y, t, i)
             precisions[i] = 1.0 / variances[i] if spare and observed[i] else 0.0
             squares = precisions[i] * data.squares[t, i]
             slopes[i] += 0.5 * precisions[i] * (squares - spare)
@@ -179,6 +193,8 @@ def _pull_back_projection(
             out.rows[segment] += observed[i]
             add_entrywise(dP[i], -precisions[i], weights, P[i])
         for i in range(rows if len(dE) or len(out.basis) else 0):
+            prefetch_row(P, m + i)
+            prefetch_row(u[t], m + i)
             if observed[i]:
                 _residual(E[i], Y[t, i], D, t, i)
         for i in range(rows if len(dE) else 0):

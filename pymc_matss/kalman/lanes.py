@@ -20,6 +20,7 @@ from pymc_matss.kalman.registers import (
     load,
     load_plain,
     nan_lanes,
+    prefetch,
     store,
     sum_lanes,
     used_lanes,
@@ -77,6 +78,12 @@ def at(typing: Any, stack: Any, t: Any) -> Any:
         return context.get_function(operator.getitem, indexing)(builder, (arguments[0], index))
 
     return indexing.return_type(stack, types.intp), generate
+
+
+@inlined
+def prefetch_row(matrix: Array, i: int) -> None:
+    """Ask early for the start of row i, counted on into the matrices beside this one in a stack."""
+    prefetch(matrix, i * matrix.shape[1])
 
 
 @inlined

@@ -108,6 +108,25 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring sixteen numbers into the cache. They may lie outside the array.
+
+    A panel's passes outgrow the core's own cache, and walk too many arrays for it to see ahead.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        kind = ir.FunctionType(ir.VoidType(), [data.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, second_level, not_code = map(cgutils.int32_t, (0, 2, 1))
+        for line in (0, 8):
+            address = builder.gep(data, [builder.add(arguments[1], cgutils.intp_t(line))])
+            builder.call(function, [address, to_read, second_level, not_code])
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def sum_lanes(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()

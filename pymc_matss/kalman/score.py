@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_matss.kalman.compiling import Array, kernel, loop
 from pymc_matss.kalman.filter import Gains, RowModel
-from pymc_matss.kalman.lanes import add, at, clear, feed_back, in_use, scratch, zeros
+from pymc_matss.kalman.lanes import add, at, clear, feed_back, in_use, prefetch_row, scratch, zeros
 from pymc_matss.kalman.products import add_product, multiply, transpose
 from pymc_matss.kalman.smoother import (
     absorb_mean,
@@ -111,6 +111,10 @@ def _score(
         Z, dh, i = at(model.Z, t), at(out.h, t), m
         while i > 0:
             i -= 1
+            prefetch_row(V[t], i - m)
+            prefetch_row(gains.K[t], i - m)
+            prefetch_row(A[t], i - s)
+            prefetch_row(gains.P[t], i - s)
             if not model.observed[t, i]:
                 continue
             z, k, F = Z[i], gains.K[t, i], gains.F[t, i]
