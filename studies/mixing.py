@@ -38,17 +38,12 @@ def run(panel: xr.DataArray, sampler: str, seed: int, **options: int) -> xr.Data
         worst(az.rhat(draws[JUDGED])),
         worst(az.ess(draws[JUDGED]), False),
     )
-    peak = [
-        resource.getrusage(who).ru_maxrss / 1e6
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    ]
     stats = {k: round(float(x.mean()), 3) for k, x in idata["sample_stats"].data_vars.items()}
     print(
         f"{sampler}, seed {seed}: best height "
         f"{idata['modes'].attrs['best_height']:.0f}; {seconds:.0f} s; "
         f"R-hat {rhat:.3f} ({name}); autocorrelation time {count / ess:.1f} ({slowest}); "
-        f"{ess:.0f} effective draws, {ess / seconds:.2f} a second; peak GB, parent {peak[0]:.2f}, "
-        f"chain {peak[1]:.2f}; {stats}",
+        f"{ess:.0f} effective draws, {ess / seconds:.2f} a second; {stats}",
         flush=True,
     )
     return draws
@@ -99,6 +94,8 @@ def main() -> None:
     panel = load_panel(case)
 
     runs = [run(panel, "nuts", seed, **options) for seed in seeds]
+    for name, who in {"parent": resource.RUSAGE_SELF, "chain": resource.RUSAGE_CHILDREN}.items():
+        print(f"peak memory, {name}: {resource.getrusage(who).ru_maxrss / 1e6:.2f} GB")
     pooled = xr.concat(runs, "chain").assign_coords(chain=range(len(runs) * options["chains"]))
     if len(runs) > 1:
         print("R-hat across seeds", worst(az.rhat(pooled[JUDGED])))

@@ -16,6 +16,9 @@ from pymc_matss.steps.factor import FactorModel
 _MOST_DRAWS = 250
 """Of each chain, evenly spaced."""
 
+_FEWEST_FOR_MODES = 100
+"""In fewer draws a chain's slow drift does not show, and would pass for a mode of its own."""
+
 
 def invariants(at: Parameters, basis: Array) -> Array:
     """One draw's identified quantities; the dynamics are seen in a `basis` that all draws share."""
@@ -77,7 +80,7 @@ def warn_about_chains(posterior: xr.Dataset, model: Any, noted: FactorModel) -> 
     draws = np.array([[invariants(at, basis) for at in chain] for chain in chains])
     draws = draws[..., draws.std(axis=(0, 1)) > 1e-9 * np.abs(draws).max(axis=(0, 1))]
 
-    if len(groups := group_by_mode(draws)) > 1:
+    if draws.shape[1] >= _FEWEST_FOR_MODES and len(groups := group_by_mode(draws)) > 1:
         heights = np.mean([[height(noted.problem, at) for at in x[::5]] for x in chains], axis=1)
         tops = np.array([heights[group].mean() for group in groups])
         found = "; ".join(
