@@ -1,7 +1,9 @@
 """What our step methods have in common."""
 
 import inspect
+import os
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, ClassVar
 
@@ -18,6 +20,8 @@ from pymc_matss.distributions.block import Block, blocks_of
 from pymc_matss.distributions.tensors import depends_on
 
 Point = dict[str, np.ndarray]
+
+_IMPORTED_IN = os.getpid()
 
 _FROM_PYMC = {"blocked", "compile_kwargs", "initial_point"}
 """The keywords that PyMC passes to every step, of use to it or not."""
@@ -97,7 +101,10 @@ class Step(RestartingStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         # Chains run side by side, and these matrices are too small for threads to pay.
-        with interrupt_deferred(), _blas().limit(limits=1):
+        limit = _blas().limit(limits=1)
+        # PyMC limits no threads in forked workers, where NUTS's small solves then take longer
+        # than all the rest. There the limit stays.
+        with interrupt_deferred(), nullcontext() if os.getpid() != _IMPORTED_IN else limit:
             moved, statistics = self.move(point)
         return {**point, **moved}, [statistics]
 

@@ -14,6 +14,7 @@ import pytest
 
 import pymc_matss as matss
 from pymc_matss._interrupts import interrupt_deferred
+from pymc_matss.steps import base
 from tests.cases import random_model
 
 
@@ -127,3 +128,14 @@ for _ in range(10):
         print("caught")
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "caught\n" * 10
+
+
+@pytest.mark.parametrize("forked", [False, True])
+def test_blas_stays_at_one_thread_only_in_a_forked_worker(forked, monkeypatch):
+    if not (blas := base._blas()).lib_controllers:
+        pytest.skip("this BLAS is not OpenBLAS on its own threads")
+    monkeypatch.setattr(base, "_IMPORTED_IN", base._IMPORTED_IN + forked)
+    model = volatile_model()
+    with blas.limit(limits=2):
+        matss.ScaleMixtureStep(model=model, rng=0).step(model.initial_point())
+        assert {library["num_threads"] for library in blas.info()} == {1 if forked else 2}
