@@ -59,7 +59,7 @@ def test_a_backtest_survives_a_failure_and_resumes(tmp_path, monkeypatch):
             folder=tmp_path,
             **OPTIONS,
         )
-        with pytest.raises((TypeError, RuntimeError), match="drws|died"):  # one of each
+        with pytest.raises((TypeError, RuntimeError), match=r"drws|died"):  # one of each
             run(fit_options={"drws": 5})
         fitted.clear()
         with pytest.warns(UserWarning, match="first_80_dates failed.*a worker died"):
