@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.measuring import interleaved
 from benchmarks.problems import FIXED, Size, make_problem
 from benchmarks.reporting import print_table
-from pymc_matss.kalman.collapse import collapse_pays
-from pymc_matss.kalman.compiling import contiguous
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss.kalman.kernels.collapse import collapse_pays
+from pymc_matss.kalman.kernels.likelihood import likelihood_kernel
 from pymc_matss.kalman.keywords import Stacks, as_stacks, find_sizes, form_of
-from pymc_matss.kalman.likelihood import likelihood_kernel
 
 MULTIPLES = (0.25, 0.5, 1, 2, 4)
 """Of the fewest rows at which the collapse is chosen."""

@@ -8,7 +8,7 @@ from pymc_matss.distributions.state_space import MatrixStateSpace
 from pymc_matss.distributions.stationary_var import StationaryVAR
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.kalman.system import System
-from pymc_matss.models.dynamic_factor import dynamic_factor_model
+from pymc_matss.models.factor.model import dynamic_factor_model
 from pymc_matss.models.families import bilinear_factor, companion, marma
 from pymc_matss.models.regression import with_regression
 from pymc_matss.models.structural import cycle, local_level, local_trend, seasonal
@@ -22,24 +22,24 @@ from pymc_matss.plots import (
 )
 from pymc_matss.steps import MissingCellsStep, RegimeStep, ScaleMixtureStep, StiefelStep
 from pymc_matss.steps.factor import FactorGibbs, FactorNUTS
-from pymc_matss.workflow.backtests import backtest
-from pymc_matss.workflow.criteria import loo, waic
+from pymc_matss.workflow.batch.backtests import backtest
+from pymc_matss.workflow.batch.grid import concentration_ratio, factor_grid
+from pymc_matss.workflow.check.criteria import loo, waic
+from pymc_matss.workflow.check.gaps import drop_gaps
+from pymc_matss.workflow.check.pointwise import compute_log_likelihood
+from pymc_matss.workflow.check.replicates import replicate
+from pymc_matss.workflow.check.residuals import residuals
 from pymc_matss.workflow.fitting import fit
-from pymc_matss.workflow.flattening import drop_gaps
-from pymc_matss.workflow.forecasts import forecast
-from pymc_matss.workflow.grid import concentration_ratio, factor_grid
-from pymc_matss.workflow.identification import identify
-from pymc_matss.workflow.impulses import impulse_responses, variance_decomposition
-from pymc_matss.workflow.imputed import imputed_cells
-from pymc_matss.workflow.news import news
-from pymc_matss.workflow.nowcasts import nowcast
-from pymc_matss.workflow.pointwise import compute_log_likelihood
-from pymc_matss.workflow.replicates import replicate
-from pymc_matss.workflow.residuals import residuals
+from pymc_matss.workflow.interpret.identification import identify
+from pymc_matss.workflow.interpret.impulses import impulse_responses, variance_decomposition
+from pymc_matss.workflow.interpret.imputed import imputed_cells
+from pymc_matss.workflow.interpret.shares import variance_shares
+from pymc_matss.workflow.interpret.states import sample_states
+from pymc_matss.workflow.interpret.summaries import summary
+from pymc_matss.workflow.predict.forecasts import forecast
+from pymc_matss.workflow.predict.news import news
+from pymc_matss.workflow.predict.nowcasts import nowcast
 from pymc_matss.workflow.saving import load, save
-from pymc_matss.workflow.shares import variance_shares
-from pymc_matss.workflow.states import sample_states
-from pymc_matss.workflow.summaries import summary
 
 __version__ = "0.1.0"
 

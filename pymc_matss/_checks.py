@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-Seed = int | np.random.Generator | None
+from pymc_matss._types import Seed
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

@@ -13,16 +13,18 @@ import pytest
 import pymc_matss as matss
 
 PACKAGE = Path(matss.__file__).parent
-LEAVES = {"_checks", "_dates", "_dims", "_interrupts", "_memory"}
+LEAVES = {"_checks", "_dates", "_interrupts", "_memory", "_types"}
+ENGINE = {"kalman", "_compiled"}
 MAY_IMPORT = {
     "data": set(),
-    "kalman": set(),
-    "moves": {"kalman"},
-    "ops": {"kalman", "_compat"},
-    "distributions": {"ops", "kalman", "_compat"},
-    "steps": {"distributions", "ops", "moves", "kalman", "_compat"},
-    "models": {"steps", "distributions", "ops", "moves", "kalman", "data", "_compat"},
-    "workflow": {"models", "steps", "distributions", "ops", "moves", "kalman", "data", "_compat"},
+    "_compiled": set(),
+    "kalman": ENGINE,
+    "moves": ENGINE,
+    "ops": {"_compat", *ENGINE},
+    "distributions": {"ops", "_compat", *ENGINE},
+    "steps": {"distributions", "ops", "moves", "_compat", *ENGINE},
+    "models": {"steps", "distributions", "ops", "moves", "data", "_compat", *ENGINE},
+    "workflow": {"models", "steps", "distributions", "ops", "moves", "data", "_compat", *ENGINE},
     "plots": set(),
 }
 
@@ -42,7 +44,7 @@ def test_imports_run_downwards(room):
     assert {parts[1] for parts in found if parts[0] == "pymc_matss"} <= MAY_IMPORT[
         room
     ] | LEAVES | {room}
-    if room in ("data", "kalman", "moves", "plots"):
+    if room in ("_compiled", "data", "kalman", "moves", "plots"):
         assert not {parts[0] for parts in found} & {"pymc", "pytensor", "arviz"}
 
 
@@ -86,8 +88,8 @@ def test_an_install_that_cannot_be_written_to_works(tmp_path):
     (tmp_path / "home" / "numba").touch()
     environment = {k: x for k, x in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     script = (
-        "import numpy; from pymc_matss.kalman import dense;"
-        "print(dense.log_diagonal(numpy.eye(2)), dense.__file__)"
+        "import numpy; from pymc_matss._compiled import linalg;"
+        "print(linalg.log_diagonal(numpy.eye(2)), linalg.__file__)"
     )
     result = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True,

@@ -10,8 +10,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_matss as matss
+from pymc_matss._compiled.linalg import first_indefinite
 from pymc_matss.distributions.tensors import INTERPRETED
-from pymc_matss.kalman.dense import first_indefinite
 from pymc_matss.moves.stiefel import orthonormalise
 from tests.cases import random_model
 from tests.chains import assert_means, run

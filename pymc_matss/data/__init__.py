@@ -1,6 +1,6 @@
 """Tables and files to panels; transformations and their inverses."""
 
-from pymc_matss.data.files import read_panel
+from pymc_matss.data.files.reading import read_panel
 from pymc_matss.data.original_units import restore
 from pymc_matss.data.tables import to_panel
 from pymc_matss.data.transforms import prepare

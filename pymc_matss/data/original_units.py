@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date, future_dates
-from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
+from pymc_matss._types import PANEL_DIMS
 from pymc_matss.data.panel import first_few, name_series, with_panel_dims
 from pymc_matss.data.transforms import DIFFERENCED, LOGGED, as_prepared, take_logs
 

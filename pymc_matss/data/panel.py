@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import check_regular, format_date
-from pymc_matss._dims import PANEL_DIMS
+from pymc_matss._types import PANEL_DIMS
 
 
 def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:

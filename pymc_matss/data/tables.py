@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date
-from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
+from pymc_matss._types import PANEL_DIMS
 from pymc_matss.data.date_labels import parse_dates
 from pymc_matss.data.layouts import Table, to_cells
 from pymc_matss.data.panel import name_cells

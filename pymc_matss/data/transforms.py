@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._dates import format_date
-from pymc_matss._dims import PANEL_DIMS
+from pymc_matss._types import PANEL_DIMS
 from pymc_matss.data.panel import as_panel, first_few, name_series
 
 TRANSFORMS = ("level", "diff", "log", "log_diff")

@@ -11,7 +11,7 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_matss._dims import PANEL_DIMS
+from pymc_matss._types import PANEL_DIMS
 from pymc_matss.distributions.observations import check_imputed
 from pymc_matss.distributions.state_space import MatrixStateSpaceRV
 from pymc_matss.distributions.tensors import INTERPRETED, evaluate

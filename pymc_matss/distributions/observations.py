@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_matss._dates import check_regular
-from pymc_matss._dims import PANEL_DIMS
+from pymc_matss._types import PANEL_DIMS
 from pymc_matss.distributions.tensors import known_value, whole_numbers
 from pymc_matss.kalman.cells import find_cells
 from pymc_matss.kalman.keywords import check_data

@@ -12,6 +12,7 @@ from pymc.logprob.transforms import Transform
 from scipy import linalg, special, stats
 
 from pymc_matss._checks import check_choice
+from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
 from pymc_matss.distributions.draws import NumPyDraw, make_variable
 from pymc_matss.distributions.tensors import (
     as_float_tensor,
@@ -21,7 +22,6 @@ from pymc_matss.distributions.tensors import (
     shape_tuple,
     whole_numbers,
 )
-from pymc_matss.kalman.dense import CONSTRAINT_TOLERANCE
 
 
 def _log_sphere_average(concentration: float, dimension: int) -> float:

@@ -10,8 +10,8 @@ and the missing cells' conditional precision is its block for them. The smoother
 import numpy as np
 from scipy import linalg
 
-from pymc_matss.kalman.compiling import Array
-from pymc_matss.kalman.filter import LOG_TWO_PI
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.whitened import Whitened
 

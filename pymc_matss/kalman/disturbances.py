@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.smoother import smooth_scales
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.kalman.smoother import smooth_scales
 from pymc_matss.kalman.whitened import Whitened
 
 

@@ -5,9 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pymc_matss._dims import PANEL_DIMS
-from pymc_matss.kalman.compiling import Array, contiguous
-from pymc_matss.kalman.dense import first_indefinite
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss._compiled.linalg import first_indefinite
+from pymc_matss._types import PANEL_DIMS, Array
 
 AXES = {
     "Z": "ms",

@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_matss.kalman.columns import Columns
-from pymc_matss.kalman.compiling import Array, contiguous
-from pymc_matss.kalman.forms import gls_columns, right_scale, scalar_columns
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss._compiled.padded import padded
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.columns import Columns
+from pymc_matss.kalman.kernels.right_scales import gls_columns, right_scale, scalar_columns
+from pymc_matss.kalman.kernels.shocks import shock_scales, whiten_means
+from pymc_matss.kalman.kernels.start import given_start, stationary_start, typical_variance
 from pymc_matss.kalman.keywords import Stacks, as_stacks, find_sizes, form_of
-from pymc_matss.kalman.lanes import padded
-from pymc_matss.kalman.shocks import shock_scales, whiten_means
-from pymc_matss.kalman.start import given_start, stationary_start, typical_variance
 
 
 def root(scales: Array) -> Array:

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array, contiguous
-from pymc_matss.kalman.dense import log_diagonal
-from pymc_matss.kalman.information import combine, filter_backward
-from pymc_matss.kalman.lanes import padded
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss._compiled.linalg import log_diagonal
+from pymc_matss._compiled.padded import padded
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.information import combine, filter_backward
+from pymc_matss.kalman.kernels.smoother import smooth_scales
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.kalman.smoother import smooth_scales
 from pymc_matss.kalman.whitened import Whitened
 
 

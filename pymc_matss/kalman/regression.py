@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.kalman.whitened import Whitened
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array, contiguous, loop
-from pymc_matss.kalman.lanes import at, padded
+from pymc_matss._compiled.jit import contiguous, loop
+from pymc_matss._compiled.padded import at, padded
+from pymc_matss._compiled.products import add_product
+from pymc_matss._types import Array
 from pymc_matss.kalman.matrices import Matrices, root
-from pymc_matss.kalman.products import add_product
 
 
 @loop

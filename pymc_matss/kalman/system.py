@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_matss._checks import Seed, as_generator, check_choice, check_count
+from pymc_matss._checks import as_generator, check_choice, check_count
 from pymc_matss._memory import require_memory
+from pymc_matss._types import Array, Seed
 from pymc_matss.kalman import moments, regression, simulation
 from pymc_matss.kalman.cells import CellLaw, fill_cells, find_cells
-from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.disturbances import (
     DisturbanceDraws,
     SmoothedDisturbances,
@@ -28,9 +28,9 @@ from pymc_matss.kalman.keywords import (
 )
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.moments import Filtered, Smoothed
-from pymc_matss.kalman.precision import PrecisionSampler
+from pymc_matss.kalman.precision_sampler import PrecisionSampler
 from pymc_matss.kalman.regression import Concentrated
-from pymc_matss.kalman.sampling import simulation_smoother
+from pymc_matss.kalman.simulation_smoother import simulation_smoother
 from pymc_matss.kalman.whitened import Whitened
 
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_matss.kalman.collapse import collapse_pays, collapse_rows
-from pymc_matss.kalman.columns import outside_filter, project
-from pymc_matss.kalman.compiling import Array, contiguous
-from pymc_matss.kalman.dense import log_diagonal
-from pymc_matss.kalman.filter import (
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss._compiled.linalg import log_diagonal
+from pymc_matss._compiled.padded import padded, zeros
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.collapse import collapse_pays, collapse_rows
+from pymc_matss.kalman.kernels.columns import outside_filter, project
+from pymc_matss.kalman.kernels.filter import (
     LOG_TWO_PI,
     Gains,
     RowModel,
@@ -17,11 +19,10 @@ from pymc_matss.kalman.filter import (
     filter_scales,
     log_product,
 )
-from pymc_matss.kalman.lanes import padded, zeros
+from pymc_matss.kalman.kernels.rows import uncorrelate
+from pymc_matss.kalman.kernels.smoother import smooth_means
+from pymc_matss.kalman.kernels.start import flat_start
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.kalman.rows import uncorrelate
-from pymc_matss.kalman.smoother import smooth_means
-from pymc_matss.kalman.start import flat_start
 
 
 class Pass(NamedTuple):

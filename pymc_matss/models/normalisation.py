@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 
 
 def principal_basis(loadings: Array, scale: Array) -> Array:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from pymc_matss._compiled.jit import contiguous, kernel
+from pymc_matss._compiled.linalg import cholesky
+from pymc_matss._compiled.padded import at
+from pymc_matss._types import Array
 from pymc_matss.kalman.cells import CellLaw, Cells, with_cells
-from pymc_matss.kalman.compiling import Array, contiguous, kernel
-from pymc_matss.kalman.dense import cholesky
-from pymc_matss.kalman.lanes import at
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.kalman.sampling import draw_states
+from pymc_matss.kalman.simulation_smoother import draw_states
 from pymc_matss.kalman.whitened import Whitened
 
 _BLOCK = 200

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 from pymc_matss.moves.nuts import Phase, Trajectory, no_u_turn
 
 

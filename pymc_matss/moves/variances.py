@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 from pymc_matss.kalman.whitened import Whitened
 
 

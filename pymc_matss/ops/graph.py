@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 import pymc_matss.ops.jax
 import pymc_matss.ops.numba_dispatch  # noqa: F401 - registers the Op
-from pymc_matss.kalman.collapse import collapse_pays
+from pymc_matss.kalman.kernels.collapse import collapse_pays
 from pymc_matss.kalman.keywords import as_stacks, form_of
 from pymc_matss.kalman.simulation import remove_lags
 from pymc_matss.ops.likelihood import LogLikelihood

@@ -11,9 +11,9 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_matss._compat import PullbackOp
-from pymc_matss.kalman.compiling import contiguous
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss.kalman.kernels.likelihood import likelihood_kernel
 from pymc_matss.kalman.keywords import Form, Stacks
-from pymc_matss.kalman.likelihood import likelihood_kernel
 
 INPUTS = ("Y", *Stacks._fields)
 

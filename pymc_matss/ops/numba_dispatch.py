@@ -10,9 +10,9 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_matss.kalman.compiling import source_digest
+from pymc_matss._compiled.jit import source_digest
+from pymc_matss.kalman.kernels.likelihood import likelihood_kernel
 from pymc_matss.kalman.keywords import Stacks
-from pymc_matss.kalman.likelihood import likelihood_kernel
 from pymc_matss.ops.likelihood import INPUTS, LogLikelihood
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_matss._checks import check_count
-from pymc_matss._dims import PANEL_DIMS
+from pymc_matss._types import PANEL_DIMS
 from pymc_matss.plots import drawing
 
 _MOST_UNASKED = 12

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_matss._types import Array
 from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.inverse_wishart import LogCholesky
 from pymc_matss.distributions.stiefel import Orthonormalised
 from pymc_matss.distributions.tensors import depends_on
-from pymc_matss.kalman.compiling import Array
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.factor.sweeps import GROUPS, Sweep
 from pymc_matss.steps.base import Point, Step

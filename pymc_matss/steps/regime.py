@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
+from pymc_matss._types import Array
 from pymc_matss.distributions.block import NamedFunction, point_function
 from pymc_matss.distributions.markov_chain import MarkovChainRV
-from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import AXES, varies
-from pymc_matss.moves.paths import chain_of, draw_hidden_path
-from pymc_matss.moves.switching import redraw_regimes
+from pymc_matss.moves.regimes.from_keywords import redraw_regimes
+from pymc_matss.moves.regimes.hidden_chain import chain_of, draw_hidden_path
 from pymc_matss.steps.base import Point, Step, uses_of
 
 Values = Mapping[str, Array]

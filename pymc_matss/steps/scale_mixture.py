@@ -9,7 +9,7 @@ from pymc.logprob.transforms import LogTransform
 from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.distributions.tensors import depends_on, shape_of
-from pymc_matss.kalman.sampling import draw_states
+from pymc_matss.kalman.simulation_smoother import draw_states
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves.variances import draw_variances, error_squares
 from pymc_matss.steps.base import Point, Step, uses_of

@@ -8,8 +8,8 @@ import pymc as pm
 from pymc.step_methods.compound import Competence
 
 from pymc_matss._checks import check_choice, check_count
+from pymc_matss._types import Array
 from pymc_matss.distributions.stiefel import Orthonormalised, StiefelRV
-from pymc_matss.kalman.compiling import Array
 from pymc_matss.moves import stiefel as moves
 from pymc_matss.moves.tuning import StepSize
 from pymc_matss.steps.base import Point, Step

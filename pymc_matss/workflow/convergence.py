@@ -7,8 +7,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from pymc_matss._types import Array
 from pymc_matss.distributions.block import NamedFunction
-from pymc_matss.kalman.compiling import Array
 from pymc_matss.moves.factor.ascent import height
 from pymc_matss.moves.factor.problem import Parameters
 from pymc_matss.steps.factor import FactorModel

@@ -17,9 +17,10 @@ from rich.console import Console
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
-from pymc_matss._checks import Seed, as_generator, check_choice, check_count
+from pymc_matss._checks import as_generator, check_choice, check_count
 from pymc_matss._compat import InferenceData, groups_of, set_group
 from pymc_matss._memory import require_memory
+from pymc_matss._types import Seed
 from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.moves.factor.problem import Parameters

@@ -9,14 +9,13 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import track
 
-from pymc_matss._checks import Seed, as_generator, check_count
+from pymc_matss._checks import as_generator, check_count
 from pymc_matss._compat import InferenceData, groups_of
-from pymc_matss._dims import PANEL_DIMS
 from pymc_matss._memory import require_memory
+from pymc_matss._types import PANEL_DIMS, Array, Seed
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
-from pymc_matss.kalman.compiling import Array
 from pymc_matss.kalman.keywords import varies
 from pymc_matss.workflow.arguments import find_block
 from pymc_matss.workflow.groups import SAMPLE_DIMS

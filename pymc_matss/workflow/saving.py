@@ -18,7 +18,7 @@ import xarray as xr
 
 from pymc_matss._compat import InferenceData, from_groups, groups_of
 from pymc_matss.distributions.block import blocks_of
-from pymc_matss.models.dynamic_factor import dynamic_factor_model
+from pymc_matss.models.factor.model import dynamic_factor_model
 from pymc_matss.workflow.arguments import as_path, model_or_context
 from pymc_matss.workflow.matching import check_same_model
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from pymc_matss.kalman.compiling import kernel
-from pymc_matss.kalman.lanes import assign_plain, count_nan, padded, scratch
-from pymc_matss.kalman.products import add_product, multiply, transpose
-from pymc_matss.kalman.transition import advance, new_rows, retreat
+from pymc_matss._compiled.jit import kernel
+from pymc_matss._compiled.padded import assign_plain, count_nan, padded, scratch
+from pymc_matss._compiled.products import add_product, multiply, transpose
+from pymc_matss.kalman.kernels.transition import advance, new_rows, retreat
 
 SIZES = (1, 5, 6, 7, 8, 9, 13, 16, 17, 35)
 

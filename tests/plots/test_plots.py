@@ -10,9 +10,9 @@ from matplotlib import pyplot
 
 from pymc_matss import plots
 from pymc_matss.data import prepare, restore
-from pymc_matss.workflow.forecasts import forecast
-from pymc_matss.workflow.news import news
-from pymc_matss.workflow.states import sample_states
+from pymc_matss.workflow.interpret.states import sample_states
+from pymc_matss.workflow.predict.forecasts import forecast
+from pymc_matss.workflow.predict.news import news
 from tests.cases import random_model
 from tests.workflow.known import as_panel, known_model
 

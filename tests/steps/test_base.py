@@ -113,8 +113,8 @@ def test_an_interrupt_during_a_kernel_does_not_kill_the_process():
     """Unheld, one that comes while a named tuple is handed back is a segmentation fault."""
     script = """
 import os, signal, threading, numpy as np
-from pymc_matss.kalman.filter import RowModel, filter_scales
-from pymc_matss.kalman.lanes import padded
+from pymc_matss.kalman.kernels.filter import RowModel, filter_scales
+from pymc_matss._compiled.padded import padded
 signal.signal(signal.SIGINT, signal.default_int_handler)
 eye = padded(np.eye(9)[None])
 model = RowModel(eye, np.ones((1, 9)), np.ones((5000, 9), bool), eye, eye, eye[0])

@@ -2,7 +2,8 @@
 
 import pytest
 
-from pymc_matss.moves import cells, regimes, stiefel
+from pymc_matss.moves import cells, stiefel
+from pymc_matss.moves.regimes import filtered
 from pymc_matss.steps import scale_mixture
 from tests.steps import test_conjugate, test_regime, test_stiefel
 
@@ -13,8 +14,8 @@ def fails(test, *arguments):
 
 
 def test_a_regime_sweep_that_ignores_the_later_dates(monkeypatch):
-    backward = regimes.filter_backward
-    monkeypatch.setattr(regimes, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
+    backward = filtered.filter_backward
+    monkeypatch.setattr(filtered, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
     fails(test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given")
 
 

@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import pymc_matss as matss
 from pymc_matss.kalman.keywords import sort_keywords
-from pymc_matss.moves.paths import chain_of
-from pymc_matss.moves.switching import redraw_regimes
+from pymc_matss.moves.regimes.from_keywords import redraw_regimes
+from pymc_matss.moves.regimes.hidden_chain import chain_of
 from tests.cases import random_model, scale
 from tests.chains import assert_means, run
 from tests.dense import Dense

@@ -6,7 +6,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_matss as matss
-from pymc_matss._dims import PANEL_DIMS
+from pymc_matss._types import PANEL_DIMS
 from pymc_matss.kalman.cells import find_cells
 from pymc_matss.kalman.keywords import varies
 from tests.dense import assert_close

@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import pymc_matss as matss
-from pymc_matss.workflow import batches
-from pymc_matss.workflow.backtests import score_draws
+from pymc_matss.workflow.batch import jobs
+from pymc_matss.workflow.batch.backtests import score_draws
 from tests.small_fit import QUICK, quietly, small_panel
 
 OPTIONS = {"fit_options": QUICK, "random_seed": 0, "progressbar": False}
@@ -46,7 +46,7 @@ def test_a_backtest_survives_a_failure_and_resumes(tmp_path, monkeypatch):
             raise RuntimeError("a worker died")
         return matss.fit(model, **options)
 
-    monkeypatch.setattr(batches, "fit", counting_fit)
+    monkeypatch.setattr(jobs, "fit", counting_fit)
     panel = small_panel()
     with ThreadPoolExecutor(1) as executor:
         run = partial(
@@ -87,11 +87,11 @@ def test_jobs_on_threads_of_one_process_take_turns(monkeypatch):
             return 1
         return 2
 
-    monkeypatch.setattr(batches, "fit", fit_in_company)
-    job = batches.Job(partial(BUILD, small_panel()), lambda at_once, *_: xr.Dataset({"n": at_once}))
+    monkeypatch.setattr(jobs, "fit", fit_in_company)
+    job = jobs.Job(partial(BUILD, small_panel()), lambda at_once, *_: xr.Dataset({"n": at_once}))
     with ThreadPoolExecutor(2) as executor:
         options = {"executor": executor, "folder": None, "random_seed": 0, "progressbar": False}
-        results = batches.run_jobs({"a": job, "b": job}, "", {}, **options)
+        results = jobs.run_jobs({"a": job, "b": job}, "", {}, **options)
     assert [result["n"] for result in results.values()] == [1, 1]
 
 
@@ -108,8 +108,8 @@ def test_a_changed_builder_is_another_run():
         (partial(builder, "lambda x: x + k"), 1, 2),
         (partial(partial, max), frame, frame.add(frame.index == 50, axis=0)),
     ]:
-        assert batches.fingerprint(make(first)) == batches.fingerprint(make(first))
-        assert batches.fingerprint(make(first)) != batches.fingerprint(make(second))
+        assert jobs.fingerprint(make(first)) == jobs.fingerprint(make(first))
+        assert jobs.fingerprint(make(first)) != jobs.fingerprint(make(second))
 
 
 def test_scores_match_those_of_a_normal_forecast():

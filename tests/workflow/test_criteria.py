@@ -6,8 +6,8 @@ import xarray as xr
 
 import pymc_matss as matss
 from pymc_matss._compat import from_groups
-from pymc_matss.workflow.criteria import loo, waic
-from pymc_matss.workflow.pointwise import compute_log_likelihood
+from pymc_matss.workflow.check.criteria import loo, waic
+from pymc_matss.workflow.check.pointwise import compute_log_likelihood
 from tests.cases import random_model
 from tests.fits import hand_made_fit
 

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_matss as matss
-from pymc_matss._dims import PANEL_DIMS
-from pymc_matss.workflow.forecasts import forecast
+from pymc_matss._types import PANEL_DIMS
+from pymc_matss.workflow.predict.forecasts import forecast
 from tests.cases import CASES, random_model
 from tests.dense import Dense
 from tests.fits import hand_made_fit

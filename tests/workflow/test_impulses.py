@@ -4,7 +4,7 @@ import pytest
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 import pymc_matss as matss
-from pymc_matss.workflow.impulses import impulse_responses, variance_decomposition
+from pymc_matss.workflow.interpret.impulses import impulse_responses, variance_decomposition
 from tests.cases import orthonormal, random_model, scale
 from tests.dense import Dense, assert_close
 from tests.fits import hand_made_fit

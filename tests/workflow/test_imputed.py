@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import pymc_matss as matss
-from pymc_matss.workflow.imputed import imputed_cells
+from pymc_matss.workflow.interpret.imputed import imputed_cells
 from tests.cases import random_model
 from tests.dense import Dense, assert_close, assert_normal
 from tests.workflow.known import known_fit, posterior_cells
@@ -37,7 +37,7 @@ def test_cells_have_labels_and_original_units(prepared, monkeypatch):
     levels, panel, (idata, options) = prepared
     cells = imputed_cells(idata, **options)
     assert_close(cells.values, idata.posterior["Y_missing"].values)
-    monkeypatch.setattr("pymc_matss.workflow.predictions._BATCH_NUMBERS", 2 * panel.size)
+    monkeypatch.setattr("pymc_matss.workflow.predict.output._BATCH_NUMBERS", 2 * panel.size)
     found = imputed_cells(idata, original_units=True, **options)
 
     def unscaled(**series):

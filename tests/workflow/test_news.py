@@ -5,7 +5,7 @@ import pytest
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import pymc_matss as matss
-from pymc_matss.workflow.news import news
+from pymc_matss.workflow.predict.news import news
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 from tests.fits import hand_made_fit

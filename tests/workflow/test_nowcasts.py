@@ -8,9 +8,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_matss as matss
-from pymc_matss.workflow import updating
-from pymc_matss.workflow.forecasts import forecast
-from pymc_matss.workflow.nowcasts import nowcast
+from pymc_matss.workflow.predict import updating
+from pymc_matss.workflow.predict.forecasts import forecast
+from pymc_matss.workflow.predict.nowcasts import nowcast
 from tests.cases import CASES, random_model
 from tests.dense import Dense
 from tests.fits import hand_made_fit

@@ -5,8 +5,8 @@ from scipy import special, stats
 
 import pymc_matss as matss
 from pymc_matss.kalman.cells import find_cells, with_cells
-from pymc_matss.workflow.criteria import loo
-from pymc_matss.workflow.pointwise import compute_log_likelihood
+from pymc_matss.workflow.check.criteria import loo
+from pymc_matss.workflow.check.pointwise import compute_log_likelihood
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 from tests.fits import hand_made_fit

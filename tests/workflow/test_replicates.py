@@ -8,8 +8,8 @@ from scipy import stats
 import pymc_matss as matss
 from pymc_matss._compat import groups_of
 from pymc_matss.distributions.tensors import INTERPRETED
-from pymc_matss.workflow.flattening import drop_gaps
-from pymc_matss.workflow.replicates import replicate
+from pymc_matss.workflow.check.gaps import drop_gaps
+from pymc_matss.workflow.check.replicates import replicate
 from tests.cases import random_model
 from tests.dense import Dense, assert_close, assert_normal
 from tests.fits import hand_made_fit

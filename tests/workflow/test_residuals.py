@@ -4,7 +4,7 @@ import pytest
 
 import pymc_matss as matss
 from pymc_matss.kalman.cells import find_cells
-from pymc_matss.workflow.residuals import residuals
+from pymc_matss.workflow.check.residuals import residuals
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 from tests.fits import hand_made_fit

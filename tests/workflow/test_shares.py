@@ -2,7 +2,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_matss as matss
-from pymc_matss.workflow.shares import variance_shares
+from pymc_matss.workflow.interpret.shares import variance_shares
 from tests.dense import assert_close
 from tests.fits import hand_made_fit
 from tests.workflow.test_identification import Y, disguised_fit

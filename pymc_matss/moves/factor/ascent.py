@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from pymc_matss.kalman.compiling import contiguous
+from pymc_matss._compiled.jit import contiguous
 from pymc_matss.moves.factor import errors, given_factors, spans, symmetries, volatility
 from pymc_matss.moves.factor.chart import shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw

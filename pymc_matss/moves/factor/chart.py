@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_matss.kalman.banded import explained, second_moments, solve_upper
-from pymc_matss.kalman.compiling import Array, kernel
-from pymc_matss.kalman.dense import (
+from pymc_matss._compiled.jit import kernel
+from pymc_matss._compiled.linalg import (
     add_block,
     block,
     cholesky,
@@ -22,7 +21,9 @@ from pymc_matss.kalman.dense import (
     sandwich,
     transposed,
 )
-from pymc_matss.kalman.lanes import dot
+from pymc_matss._compiled.padded import dot
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.banded import explained, second_moments, solve_upper
 from pymc_matss.moves.factor.factors import Statistics, precision_of, shock_map, statistics_of
 from pymc_matss.moves.factor.problem import Priors
 

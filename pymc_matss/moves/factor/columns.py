@@ -12,11 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from pymc_matss.kalman.banded import gather, solve_lower
-from pymc_matss.kalman.compiling import Array, kernel
-from pymc_matss.kalman.dense import block, symmetric
-from pymc_matss.kalman.lanes import assign, assign_plain, scratch
-from pymc_matss.kalman.products import add_product
+from pymc_matss._compiled.jit import kernel
+from pymc_matss._compiled.linalg import block, symmetric
+from pymc_matss._compiled.padded import assign, assign_plain, scratch
+from pymc_matss._compiled.products import add_product
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.banded import gather, solve_lower
 from pymc_matss.moves.factor.factors import FactorLaw, Precision
 from pymc_matss.moves.factor.problem import Parameters, Problem, complement, whitener
 from pymc_matss.moves.nuts import Trajectory

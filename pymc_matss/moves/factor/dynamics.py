@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array, contiguous
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss._types import Array
 from pymc_matss.moves.factor.chart import Chart, Given, chart_density, unpack
 from pymc_matss.moves.factor.factors import term_weights
 from pymc_matss.moves.factor.problem import Parameters, Problem, complement, is_stationary

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 from pymc_matss.moves.cells import draw_given_errors
 from pymc_matss.moves.factor.problem import Parameters, Problem, complement, whitener
 from pymc_matss.moves.factor.symmetries import move_gig

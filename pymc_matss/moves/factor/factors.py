@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_matss.kalman import banded
-from pymc_matss.kalman.banded import Equations, factorise, weighted_moments
-from pymc_matss.kalman.compiling import Array, contiguous, kernel
-from pymc_matss.kalman.dense import (
+from pymc_matss._compiled.jit import contiguous, kernel
+from pymc_matss._compiled.linalg import (
     add_block,
     cholesky,
     invert_lower,
@@ -16,8 +14,11 @@ from pymc_matss.kalman.dense import (
     symmetric,
     transposed,
 )
-from pymc_matss.kalman.lanes import scratch, zeros
-from pymc_matss.kalman.products import add_product
+from pymc_matss._compiled.padded import scratch, zeros
+from pymc_matss._compiled.products import add_product
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels import banded
+from pymc_matss.kalman.kernels.banded import Equations, factorise, weighted_moments
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 
 

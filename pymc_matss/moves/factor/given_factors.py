@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from pymc_matss.kalman.compiling import Array, contiguous
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss._types import Array
 from pymc_matss.moves.factor.chart import Phi_prior, shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw, Density, draw_inverse_wishart
 from pymc_matss.moves.factor.factors import Statistics

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_matss._compiled.jit import kernel
+from pymc_matss._compiled.padded import zeros
+from pymc_matss._types import Array
 from pymc_matss.kalman.cells import Cells, find_cells
-from pymc_matss.kalman.compiling import Array, kernel
-from pymc_matss.kalman.lanes import zeros
-from pymc_matss.kalman.start import stationary_start
+from pymc_matss.kalman.kernels.start import stationary_start
 
 
 class Priors(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, optimize
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 from pymc_matss.moves.factor.columns import ColumnLaw
 from pymc_matss.moves.factor.problem import complement
 from pymc_matss.moves.stiefel import orthonormalise

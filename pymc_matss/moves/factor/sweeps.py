@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 from pymc_matss.moves.factor import errors, given_factors, symmetries
 from pymc_matss.moves.factor.columns import ColumnLaw, Density, complete_Psi, turn_W
 from pymc_matss.moves.factor.dynamics import Dynamics, chart_around, covariance_root

@@ -7,7 +7,7 @@ expanded space, and `identify` normalises them afterwards.
 
 import numpy as np
 
-from pymc_matss.kalman.compiling import Array
+from pymc_matss._types import Array
 from pymc_matss.moves.factor.problem import Parameters, Problem, complement
 from pymc_matss.moves.stiefel import column_walk, orthonormalise, reflect
 

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from pymc_matss.kalman.lanes import padded, zeros
-from pymc_matss.moves import paths, regimes
+from pymc_matss._compiled.padded import padded, zeros
 from pymc_matss.moves.factor.factors import whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem
+from pymc_matss.moves.regimes import filtered, hidden_chain
 
 
-def regime_chain(at: Parameters) -> paths.Chain:
+def regime_chain(at: Parameters) -> hidden_chain.Chain:
     count = len(at.kappa)
     stationary = np.linalg.solve(np.eye(count) - at.transition.T + 1, np.ones(count))
-    return paths.chain_of(at.transition, stationary.clip(0), np.zeros((len(at.regime), count)))
+    return hidden_chain.chain_of(
+        at.transition, stationary.clip(0), np.zeros((len(at.regime), count))
+    )
 
 
 def redraw_regimes(problem: Problem, at: Parameters, rng: np.random.Generator | None) -> Parameters:
@@ -26,13 +28,13 @@ def redraw_regimes(problem: Problem, at: Parameters, rng: np.random.Generator | 
     X, C = zeros(dates, m, r), zeros(1, s, r)
     X[problem.observed] = whitened_rows(problem, at)
     h = np.array(at.variance)
-    tables = regimes.Tables(
+    tables = filtered.Tables(
         padded(Z)[None], h[None], padded(T[None])[None], RQR[:, None], C[None], X[None]
     )
     start = C[0], padded(np.kron(np.eye(blocks), problem.priors.start * at.Omega)[None])[0]
     uniforms = np.full(dates, 0.5) if rng is None else rng.uniform(size=(dates,))
     return at._replace(
-        regime=regimes.sweep(
+        regime=filtered.sweep(
             tables, problem.observed, regime_chain(at), start, r, at.regime, uniforms
         )
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pymc_matss.kalman.start import _DOUBLINGS
+from pymc_matss.kalman.kernels.start import _DOUBLINGS
 from pymc_matss.ops.jax.scales import LOST, diagonal, log_diagonal, solve_lower, symmetric
 
 

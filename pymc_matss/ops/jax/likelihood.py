@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pymc_matss.kalman.dense import CONSTRAINT_TOLERANCE
-from pymc_matss.kalman.filter import LOG_TWO_PI
+from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
+from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
 from pymc_matss.kalman.keywords import INTO_DATE, Form, Stacks
 from pymc_matss.ops.jax.filter import Rows, Transition, innovations, stationary_start
 from pymc_matss.ops.jax.scales import (

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from pymc_matss.kalman.dense import CONSTRAINT_TOLERANCE, DEFINITENESS_TOLERANCE
+from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE, DEFINITENESS_TOLERANCE
 
 LOST = 1e-13
 """The share of its variance below which a row counts as fixed by the others."""

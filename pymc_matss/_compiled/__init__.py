@@ -1,0 +1,1 @@
+"""How kernels are compiled, and the small linear algebra that they are written in."""

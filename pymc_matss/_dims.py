@@ -1,3 +1,0 @@
-"""The names of a panel's dims, in the order of its axes."""
-
-PANEL_DIMS = ("time", "variable", "unit")

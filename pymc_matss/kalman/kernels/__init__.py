@@ -1,0 +1,1 @@
+"""The compiled stages: rows, columns, state equation, filter, smoother, gradient, likelihood."""

@@ -1,0 +1,1 @@
+"""Leave-out conditionals and their densities."""

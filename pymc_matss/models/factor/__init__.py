@@ -1,0 +1,1 @@
+"""The paper's dynamic factor model."""

@@ -1,0 +1,193 @@
+"""The paper's application, as an ordinary PyMC model."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_matss._checks import check_choice, check_count
+from pymc_matss._memory import require_memory
+from pymc_matss._types import PANEL_DIMS
+from pymc_matss.distributions.draws import make_variable
+from pymc_matss.distributions.inverse_wishart import InverseWishart
+from pymc_matss.distributions.markov_chain import MarkovChain
+from pymc_matss.distributions.scale_mixture import ScaleMixture
+from pymc_matss.distributions.state_space import MatrixStateSpace
+from pymc_matss.distributions.stiefel import Stiefel
+from pymc_matss.distributions.var_prior import VARPriorRV
+from pymc_matss.models.algebra import in_blocks
+from pymc_matss.models.factor import arguments as read
+from pymc_matss.models.factor.priors import Variables, default_priors
+from pymc_matss.models.families import aggregation_weights, bilinear_factor
+from pymc_matss.moves.factor.problem import Problem
+from pymc_matss.steps.factor import FactorModel
+
+ROW_FACTORS = ("row_factor", "row_factor_")
+
+
+def dynamic_factor_model(
+    panel: Any,
+    row_factors: int,
+    column_factors: int,
+    *,
+    lags: int = 2,
+    quarterly: Sequence[Any] | None = None,
+    aggregation: Any = "average",
+    Psi: Literal["dense", "scalar"] = "dense",
+    nu: Any = 5.0,
+    kappa: Sequence[float] | None = (1.0, 5.0),
+    transition: Any = None,
+    M_Lambda: Any = None,
+    M_W: Any = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Any:
+    """The bilinear dynamic factor model of Creal, Medeiros and Sarlo. Sample it with `fit`.
+
+    ::
+
+        Y_t = Lambda F_t W' + E_t                       E_t ~ MN(0, diag(variance_t), U_Y)
+        F_t = Phi_1 F_{t-1} + Phi_2 F_{t-2} + e_t       e_t ~ MN(0, kappa[regime_t] Omega, U)
+
+    Lambda and W are orthonormal, U_Y = W U W' + P Psi P, and `variance` makes each row of errors
+    Student-t with squared scale `sigma2`. The observed variable is "Y". Rotations, signs and the
+    Kronecker scale are left open; `identify` fixes them in the draws. An argument with
+    labels for the variables or the units is matched to the panel by them.
+
+    Parameters
+    ----------
+    panel : (time, variable, unit) DataArray, or array
+        Centred and on comparable scales, as `prepare` returns it; NaN where missing.
+    row_factors, column_factors : int
+        The shape of F_t.
+    lags : int
+    quarterly : labels of variables, optional
+        The rows that span three dates, where the panel's `period` coordinate does not say.
+    aggregation : "average", "growth" or (m, dates back)
+        How slower rows weigh the factors: see `bilinear_factor`.
+    Psi : {"dense", "scalar"}
+    nu : float, (m,) or None
+        The errors' degrees of freedom; None for normal errors.
+    kappa : floats or None
+        Each regime's multiple of Omega; None for no regimes.
+    transition : (regimes, regimes), optional
+        With two regimes the default has stationary probability 0.995 for the first, and the second
+        lasts five dates on average.
+    M_Lambda : (m, row_factors), optional
+    M_W : (n, column_factors), optional
+        Von Mises-Fisher parameters, each a centre times a concentration. By default uniform.
+    priors : mapping, optional
+        Your own for any of "Lambda", "W", "Omega", "U", "Psi", "Phi", "sigma2", "nu", "kappa" and
+        "transition": a distribution made with `.dist()`, a function of `(name, dims)` that creates
+        PyMC variables and returns a tensor, or a fixed array.
+
+    Returns
+    -------
+    pm.Model
+    """
+    arguments = {name: value for name, value in locals().items() if name != "priors"}
+    if not isinstance(priors, Mapping | None):
+        raise TypeError(f"priors must be a dict by name; got a {type(priors).__name__}.")
+    panel, periods = read.panel_and_periods(panel, quarterly)
+    (dates, m, n), replaced = panel.shape, dict(priors or {})
+    require_memory((n, n), "A matrix of units by units", "Model fewer units at a time.")
+    rows, columns = ({dim: panel.get_index(dim)} for dim in PANEL_DIMS[1:])
+    nu = read.by_label("nu", nu, rows)
+    aggregation = read.by_label("aggregation", aggregation, rows)
+    M_Lambda, M_W = read.by_label("M_Lambda", M_Lambda, rows), read.by_label("M_W", M_W, columns)
+    arguments |= {"nu": nu, "aggregation": aggregation, "M_Lambda": M_Lambda, "M_W": M_W}
+    k = read.factor_count("row_factors", row_factors, m, "variables")
+    r = read.factor_count("column_factors", column_factors, n, "units")
+    check_choice("Psi", Psi, ("dense", "scalar"))
+    if dates <= check_count("lags", lags):
+        raise ValueError(f"panel must have more dates than the {lags} lags; got {dates}.")
+    multiples, moves = read.regimes(kappa, transition)
+    weights = aggregation_weights(periods, aggregation, m)
+    centres = read.centre("M_Lambda", M_Lambda, (m, k)), read.centre("M_W", M_W, (n, r))
+    dense = Psi == "dense" and n > r
+    hyper = default_priors(panel.to_numpy(), *centres, lags, dense)
+
+    coords = {dim: panel.get_index(dim) for dim in PANEL_DIMS} | {"lag": range(1, lags + 1)}
+    for dim, labels in {
+        "row_factor": range(k),
+        "column_factor": range(r),
+        "unit": coords["unit"],
+        "level": range(len(multiples)),
+    }.items():
+        coords[dim] = coords[f"{dim}_"] = labels
+
+    def inverse_wishart(degrees: float, size: float, order: int) -> Any:
+        return partial(InverseWishart, nu=degrees, scale=size * np.eye(order))
+
+    with pm.Model(coords=coords, model=None) as model:
+        variables = Variables(model, replaced)
+        add = variables.add
+        Lambda = add("Lambda", ("variable", "row_factor"), partial(Stiefel, M=hyper.Lambda))
+        Omega = add("Omega", ROW_FACTORS, inverse_wishart(hyper.Omega_degrees, hyper.Omega_size, k))
+        Phi_prior = make_variable(VARPriorRV(), Omega, hyper.Phi_mean, hyper.Phi_variance)
+        Phi = add("Phi", ("lag", *ROW_FACTORS), partial(model.register_rv, Phi_prior))
+
+        right = {
+            "W": add("W", ("unit", "column_factor"), partial(Stiefel, M=hyper.W)),
+            "U": add(
+                "U",
+                ("column_factor", "column_factor_"),
+                inverse_wishart(hyper.U_degrees, hyper.U_size, r),
+            ),
+        }
+        if dense:
+            right["Psi"] = add(
+                "Psi", ("unit", "unit_"), inverse_wishart(hyper.Psi_degrees + r, hyper.Psi_size, n)
+            )
+        elif n > r:
+            scalar = partial(pm.InverseGamma, alpha=hyper.Psi_degrees / 2, beta=hyper.Psi_size / 2)
+            right["Psi"] = add("Psi", (), scalar)
+
+        prior = partial(pm.InverseGamma, alpha=hyper.sigma2_shape, beta=hyper.sigma2_rate)
+        H_diag = add("sigma2", ("variable",), prior)
+        if nu is not None:
+            degrees = add("nu", ("variable",), read.degrees_of_freedom(nu, m))
+            H_diag = ScaleMixture("variance", degrees, H_diag, dims=("time", "variable"))
+            variables.defaults["variance"] = H_diag
+
+        Q = Omega
+        if len(multiples) > 1:
+            P = add("transition", ("level", "level_"), moves)
+            regime = variables.defaults["regime"] = MarkovChain("regime", P, dims="time")
+            Q = add("kappa", ("level",), multiples)[regime][:, None, None] * Omega
+        if variables.unused:
+            raise ValueError(
+                f"priors may replace {', '.join(variables.tensors)}; got {min(variables.unused)!r}."
+            )
+
+        blocks = max(lags, weights.shape[1])
+        observed = MatrixStateSpace(
+            "Y",
+            **bilinear_factor(Lambda, Phi, Q, aggregation=weights),
+            **right,
+            H_diag=H_diag,
+            P1=in_blocks(hyper.start * np.eye(blocks), Omega),
+            observed=panel,
+            dims=PANEL_DIMS,
+        )
+
+    if "Y_missing" in model.named_vars:
+        variables.defaults["cells"] = model["Y_missing"]
+    absent = {
+        "Psi": np.ones(()), "regime": np.zeros(dates, np.int64), "cells": np.empty(0),
+        "nu": np.full(m, np.inf), "kappa": multiples, "transition": moves,
+    }  # fmt: skip
+    tensors = {name: pt.constant(value) for name, value in absent.items()}
+    tensors |= (
+        {"variance": pt.broadcast_to(H_diag, (dates, m))} | variables.defaults | variables.tensors
+    )
+    problem = Problem(panel.to_numpy(), weights, hyper, dense, nu is not None)
+    # The panel's `period` coordinate now says what `quarterly` did.
+    arguments = deepcopy(arguments | {"panel": panel, "quarterly": None})
+    model.factor_model = FactorModel(
+        problem, tensors, variables.defaults, observed, None if replaced else arguments
+    )
+    return model

@@ -1,0 +1,1 @@
+"""Drawing a path of regimes."""

@@ -1,0 +1,1 @@
+"""Many fits: grids and backtests."""

@@ -1,0 +1,167 @@
+"""The log-likelihood date by date, or row by row, for cross-validation and WAIC."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._checks import check_choice
+from pymc_matss._compat import InferenceData
+from pymc_matss._dates import format_date
+from pymc_matss._types import Array, Seed
+from pymc_matss.data.panel import first_few
+from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.kalman.pointwise import leave_out
+from pymc_matss.kalman.pointwise.cell_density import PieceDensity
+from pymc_matss.kalman.pointwise.variance_integral import (
+    LogInverseGamma,
+    by_quadrature,
+    by_sampling,
+)
+from pymc_matss.kalman.simulation_smoother import draw_states
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.workflow.groups import add_to_group, check_room
+from pymc_matss.workflow.posterior import Posterior
+
+
+def compute_log_likelihood(
+    idata: InferenceData,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    kind: Literal["leave_out", "one_step", "conditional"] = "leave_out",
+    unit: Literal["date", "row"] = "date",
+    thin: int = 1,
+    tolerance: float = 0.05,
+    extend_inferencedata: bool = True,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> InferenceData:
+    """Pointwise log-likelihood terms, ready for `az.loo`, `az.compare` and `waic`.
+
+    A term's own `ScaleMixture` variances and imputed cells are integrated out of it. Those of the
+    other terms, and the regimes, are parameters like any other.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, random_seed, progressbar
+        See `sample_states`.
+    kind : {"leave_out", "one_step", "conditional"}
+        What each term is conditional on. "leave_out": all other data, as cross-validation needs.
+        "one_step": the earlier dates, and the earlier rows of its date; without latent variances or
+        imputed cells these terms add up to the log-likelihood. "conditional": a draw of the states.
+    unit : {"date", "row"}
+        A term for each date, or for each date and variable. Rows have lower Pareto k.
+    tolerance : float
+        The standard error allowed in a date's term, whose `ScaleMixture` variances are integrated
+        out by importance sampling. All other terms are exact, or found by quadrature.
+    extend_inferencedata : bool
+        Whether to add the terms to `idata`, as its group `log_likelihood`.
+
+    Returns
+    -------
+    `idata`, or else an xarray.Dataset. The terms have the observed variable's name, and dims
+    (chain, draw, time), or (chain, draw, row) with `time` and `variable` as labels of the rows.
+    Wholly missing dates or rows have no term.
+    """
+    check_choice("kind", kind, ("leave_out", "one_step", "conditional"))
+    check_choice("unit", unit, ("date", "row"))
+    if not (isinstance(tolerance, int | float | np.number) and tolerance > 0):
+        raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")
+    posterior = Posterior(idata, model, var_name, thin)
+    block, by_row = posterior.block, unit == "row"
+    if kind == "leave_out":
+        posterior.refuse_own_lags('kind="leave_out"', 'kind="one_step"')
+    if extend_inferencedata:
+        check_room(idata, "log_likelihood", block.name, posterior.dataset)
+    mixture = _mixture_in_errors(posterior)
+    kept = ~np.isnan(block.Y).all(axis=2 if by_row else (1, 2)).ravel()
+    terms = posterior.allocate("The pointwise terms", kept.shape)
+    defined, squared_errors = np.ones_like(kept), np.zeros(len(kept))
+    for index, values, rng in posterior.draws("Log-likelihood", progressbar, random_seed):
+        matrices, Y = block.bind(posterior.keywords(values))
+        data = Whitened(matrices, Y)
+        if kind == "conditional":
+            pieces = leave_out.given_states(data, Y, draw_states(data, rng), by_row)
+        else:
+            given = leave_out.given_rest if kind == "leave_out" else leave_out.given_past
+            pieces = given(data, Y, by_row)
+        defined &= pieces.defined
+        density = PieceDensity(matrices, pieces, block.cells)
+        if mixture is None:
+            terms[index] = density.as_given()
+            continue
+        prior = _prior_of_ratios(posterior, mixture, values, pieces.h.shape)
+        if pieces.h.shape[1] == 1:
+            terms[index] = by_quadrature(density, prior)
+        else:
+            terms[index], errors = by_sampling(density, prior, tolerance, rng)
+            squared_errors += errors**2 / np.prod(posterior.shape)
+
+    out = _label(posterior, terms, kept & defined, by_row).assign_attrs(kind=kind, unit=unit)
+    _warn(posterior, kept & ~defined, kept & defined & (squared_errors > (2 * tolerance) ** 2))
+    return add_to_group(idata, "log_likelihood", out) if extend_inferencedata else out.to_dataset()
+
+
+def _mixture_in_errors(posterior: Posterior) -> str | None:
+    """The ScaleMixture that multiplies H_diag entry by entry and enters no other keyword."""
+    block, values, found = posterior.block, posterior.values(), None
+    for name in posterior.mixture_priors:
+        rv = posterior.model[name]
+        entered = [key for key, x in block.keywords.items() if depends_on([x], rv)]
+        if found is None and entered == ["H_diag"] and values[name].shape == block.Y.shape[:2]:
+            ratios = np.linspace(1, 2, values[name].size).reshape(values[name].shape)
+            moved = posterior.keywords(values | {name: values[name] * ratios})["H_diag"]
+            before = posterior.keywords(values)["H_diag"]
+            if before.shape == ratios.shape and np.allclose(moved, before * ratios, 1e-9, 0):
+                found = name
+                continue
+        warnings.warn(
+            f"The terms are conditional on {name}, which may raise Pareto k: only one ScaleMixture "
+            "is integrated out, and it must multiply H_diag entry by entry and enter nothing else.",
+            stacklevel=3,
+        )
+    return found
+
+
+def _prior_of_ratios(
+    posterior: Posterior, name: str, values: Mapping[str, Array], shape: tuple[int, ...]
+) -> LogInverseGamma:
+    law = posterior.mixture_priors[name](values)
+    parameters = np.broadcast_arrays(law["shape"], law["rate"] / values[name])
+    return LogInverseGamma(*(x.astype(float).reshape(shape) for x in parameters))
+
+
+def _label(posterior: Posterior, terms: Array, kept: Array, by_row: bool) -> xr.DataArray:
+    time, variable, _ = posterior.block.dims
+    dates, variables = (posterior.panel.get_index(dim) for dim in (time, variable))
+    if not kept.any():
+        raise ValueError("The data must do more than determine the diffuse start; got no term.")
+    terms = terms if kept.all() else terms[..., kept]
+    if not by_row:
+        return posterior.label(terms, (time,), **{time: dates[kept]}).rename(posterior.block.name)
+    t, i = np.divmod(np.flatnonzero(kept), len(variables))
+    rows = posterior.label(terms, ("row",)).rename(posterior.block.name)
+    return rows.assign_coords({time: ("row", dates[t]), variable: ("row", variables[i].to_numpy())})
+
+
+def _warn(posterior: Posterior, undefined: Array, noisy: Array) -> None:
+    dates = posterior.panel.get_index(posterior.block.dims[0])
+
+    def name(chosen: Array) -> str:
+        return first_few(map(format_date, dates[chosen.reshape(len(dates), -1).any(axis=1)]))
+
+    if undefined.any():
+        warnings.warn(
+            f"Terms at {name(undefined)} are left out: those data are needed to determine the "
+            "diffuse start. Compare only with models that have the same terms.",
+            stacklevel=3,
+        )
+    if noisy.any():
+        warnings.warn(
+            f"The terms at {name(noisy)} have a standard error of more than twice the tolerance. "
+            'With unit="row" the variances are integrated out by quadrature.',
+            stacklevel=3,
+        )

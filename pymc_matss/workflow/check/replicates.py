@@ -1,0 +1,99 @@
+"""Replicated panels, for posterior predictive checks."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from pymc_matss._checks import check_choice
+from pymc_matss._compat import InferenceData
+from pymc_matss._types import Array, Seed
+from pymc_matss.kalman.matrices import root
+from pymc_matss.kalman.pointwise import leave_out
+from pymc_matss.kalman.simulation import draw_deviations, feed_back_lags, prior_mean, propagate
+from pymc_matss.kalman.simulation_smoother import draw_states
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.workflow.groups import add_to_group, check_room
+from pymc_matss.workflow.posterior import Posterior
+
+
+def replicate(
+    idata: InferenceData,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    states: Literal["fresh", "smoothed", "leave_out"] = "fresh",
+    fresh_variances: bool = True,
+    thin: int = 1,
+    extend_inferencedata: bool = True,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> InferenceData:
+    """One replicate of the panel, with its gaps, for each posterior draw.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, random_seed, progressbar
+        See `sample_states`.
+    states : {"fresh", "smoothed", "leave_out"}
+        "fresh" simulates a new history along the draw's regimes; own lags feed back, and diffuse
+        rows of the first state come from their posterior. "smoothed" adds new errors to a draw of
+        the signal given the data. "leave_out" draws each date given all the others, which is what
+        LOO-PIT needs; such dates are not a joint draw of a history.
+    fresh_variances : bool
+        Whether each `ScaleMixture` is drawn anew from its prior. If not, the replicates have their
+        outliers where the data do, as those of `pm.sample_posterior_predictive` have.
+    extend_inferencedata : bool
+        Whether to add the replicates to `idata`, as its group `posterior_predictive`.
+
+    Returns
+    -------
+    `idata`, or else an xarray.Dataset. The replicates have the observed variable's name and dims
+    (chain, draw, time, variable, unit), and are NaN where the data are.
+    """
+    check_choice("states", states, ("fresh", "smoothed", "leave_out"))
+    posterior = Posterior(idata, model, var_name, thin)
+    block = posterior.block
+    if states == "leave_out":
+        posterior.refuse_own_lags('states="leave_out"', 'states="fresh"')
+    if extend_inferencedata:
+        check_room(idata, "posterior_predictive", block.name, posterior.dataset)
+    out, gaps = posterior.allocate("The replicates", block.Y.shape), np.isnan(block.Y)
+    for index, values, rng in posterior.draws("Replicates", progressbar, random_seed):
+        matrices, Y = block.bind(posterior.keywords(values))
+        new = matrices
+        if fresh_variances and posterior.mixture_priors:
+            values = dict(values)
+            for name, prior in posterior.mixture_priors.items():
+                law = prior(values)
+                values[name] = law["rate"] / rng.standard_gamma(law["shape"], values[name].shape)
+            new = block.bind(posterior.keywords(values))[0]
+        errors = new.draw_errors(rng, 1)[0]
+        if states == "fresh":
+            path = prior_mean(new) + draw_deviations(new, rng, new.r)[0]
+            if len(flat := new.flat_rows):
+                first = draw_states(Whitened(matrices, Y, collapse=True), rng)[0] @ new.K
+                shift = np.zeros(path.shape)
+                shift[0, flat] = (first - path[0])[flat]
+                path += propagate(new, shift)
+            out[index] = feed_back_lags(new.signal(path @ new.unwhiten) + errors, new.given)
+        elif states == "smoothed":
+            signal = matrices.signal(draw_states(Whitened(matrices, Y, collapse=True), rng))
+            out[index] = signal + (block.Y - Y) + errors  # the data's own lags are put back
+        else:
+            out[index] = _signal_given_rest(Whitened(matrices, Y), Y, rng) + errors
+        out[index][gaps] = np.nan
+    labelled = posterior.label(out, block.dims).rename(block.name).assign_attrs(states=states)
+    if extend_inferencedata:
+        return add_to_group(idata, "posterior_predictive", labelled)
+    return labelled.to_dataset()
+
+
+def _signal_given_rest(data: Whitened, Y: Array, rng: np.random.Generator) -> Array:
+    """Each date's signal, drawn given the other dates; NaN where they leave it undetermined."""
+    matrices, pieces = data.matrices, leave_out.given_rest(data, Y, by_row=False)
+    seen = pieces.observed[..., None]
+    spread = root((pieces.S - matrices.H) * seen * seen.mT)
+    X = pieces.E @ matrices.J - pieces.V + spread @ rng.standard_normal(pieces.V.shape)
+    X[~pieces.defined] = np.nan
+    signal = X @ matrices.unwhiten @ matrices.stacks.W.mT
+    return signal + matrices.stacks.D if len(matrices.stacks.D) else signal

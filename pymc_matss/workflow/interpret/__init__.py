@@ -1,0 +1,1 @@
+"""What a fit says: loadings, states, impulse responses and variance shares."""

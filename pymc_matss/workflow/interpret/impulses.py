@@ -1,0 +1,218 @@
+"""How the panel responds to each shock, and what share of a forecast's error each one makes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._checks import check_choice, check_count
+from pymc_matss._compat import InferenceData
+from pymc_matss._memory import require_memory
+from pymc_matss._types import Array
+from pymc_matss.kalman.keywords import varies
+from pymc_matss.kalman.matrices import Matrices, root
+from pymc_matss.kalman.simulation import feed_back_lags
+from pymc_matss.workflow.interpret.identification import change_of_basis, factor_draws, read_factors
+from pymc_matss.workflow.posterior import Posterior
+
+Basis = Literal["factors", "cholesky"] | None
+
+
+class Shocks(NamedTuple):
+    """One draw's calm model, whose shocks are `left @ independent ones @ right.T`."""
+
+    position: tuple[int, int]
+    matrices: Matrices
+    left: Array  # (q, q)
+    right: Array  # (r, r)
+
+    def responses(
+        self, dates: int, rows: Array | slice = slice(None), columns: Array | slice = slice(None)
+    ) -> Array:
+        """(dates, row shocks, column shocks, m, n)."""
+        stacks = self.matrices.stacks
+        states = [stacks.R[0] @ self.left[:, rows]]
+        for _ in range(dates - 1):
+            states.append(stacks.T[0] @ states[-1])
+        return self._spread(stacks.Z[0] @ np.stack(states), stacks.W[0] @ self.right[:, columns])
+
+    def error_variances(self, dates: int) -> Array:
+        """(dates, m, n): what one date's measurement errors add to the variance from then on."""
+        H, U_Y = self.matrices.H[0], np.linalg.inv(self.matrices.right_precision(0))
+        at_once = (np.arange(dates) == 0)[:, None, None]
+        if "lag_rows" not in self.matrices.given or not H.any():
+            return at_once * np.outer(np.diag(H), np.diag(U_Y))
+        return (self._spread(at_once * root(H), root(U_Y)) ** 2).sum(axis=(1, 2))
+
+    def _spread(self, left: Array, right: Array) -> Array:
+        return feed_back_lags(np.einsum("hia,jb->habij", left, right), self.matrices.given)
+
+
+def _calm(posterior: Posterior, values: Mapping[str, Array]) -> Matrices:
+    calm = posterior.calm_keywords(values)
+    given = {name: x for name, x in calm.items() if name not in ("A1", "C", "D", "presample")}
+    given["P1"] = np.eye(len(given["T"]))
+    return Matrices(given, "given", (1, *posterior.block.Y.shape[1:]))
+
+
+def _lower_root(scale: Array) -> Array:
+    """The Cholesky factor; a shock that those before it determine gets a column of zeros."""
+    lower = np.zeros_like(scale)
+    for j in range(len(scale)):
+        rest = scale[j:, j] - lower[j:] @ lower[j]
+        if rest[0] > 1e-12 * scale[j, j]:
+            lower[j:, j] = rest / np.sqrt(rest[0])
+    return lower
+
+
+def _choose_basis(posterior: Posterior, basis: Basis) -> tuple[str, Matrices]:
+    """The basis, and the first draw's matrices for their sizes."""
+    keywords = posterior.keywords(posterior.values())
+    if "W" in keywords and varies("W", keywords["W"]):
+        raise ValueError("model must have a constant W for its shocks' effects; got one by date.")
+    calm = _calm(posterior, posterior.values())
+    if basis is not None:
+        check_choice("basis", basis, ("factors", "cholesky"))
+        return basis, calm
+    try:
+        read_factors(calm.given, calm.n, None)
+    except ValueError:
+        return "cholesky", calm
+    return "factors" if calm.q < calm.m or calm.r < calm.n else "cholesky", calm
+
+
+def _factor_roots(loadings: Array, scale: Array) -> Array:
+    """Takes normalised shocks of unit variance to the model's own."""
+    G = change_of_basis(loadings, scale)
+    return np.linalg.inv(G) * np.sqrt(np.linalg.diagonal(G @ scale @ G.mT).clip(0))[..., None, :]
+
+
+def _shocks(posterior: Posterior, basis: str, title: str, progressbar: bool) -> Iterator[Shocks]:
+    if basis == "factors":
+        raw = factor_draws(posterior, progressbar)
+        left, right = _factor_roots(raw.Lambda, raw.Omega), _factor_roots(raw.W, raw.U)
+    for position, values, _ in posterior.draws(title, progressbar):
+        calm = _calm(posterior, values)
+        if basis == "factors":
+            yield Shocks(position, calm, left[position], right[position])
+        else:
+            U = calm.unwhiten.T @ calm.unwhiten
+            yield Shocks(position, calm, _lower_root(calm.stacks.Q[0]), _lower_root(U))
+
+
+def _counts(name: str, chosen: Any, least: int, end: float = np.inf) -> Array:
+    found = [check_count(name, x, least) for x in (chosen if np.ndim(chosen) else [chosen])]
+    if not found or max(found) >= end:
+        need = f"from {least} to {end - 1}" if np.isfinite(end) else "one or more"
+        raise ValueError(f"{name} must be {need}; got {chosen!r}.")
+    return np.array(found)
+
+
+def impulse_responses(
+    idata: InferenceData,
+    steps: int = 24,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    thin: int = 1,
+    row_shock: int | Sequence[int] = 0,
+    column_shock: int | Sequence[int] = 0,
+    basis: Basis = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """The panel's response to a shock of one standard deviation, on the scale it was fitted on.
+
+    The shocks form a matrix of independent entries. The matrices are those of a calm date: regime
+    0, with whatever else varies over time averaged.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, progressbar
+        See `sample_states`.
+    steps : int
+        The last horizon; horizon 0 is the date of the shock.
+    row_shock, column_shock : int or sequence of ints
+        Which entry is shocked, counted from 0. A sequence adds a dim of that name.
+    basis : {"factors", "cholesky"}, optional
+        "factors" shocks the factors as `identify` orders and signs them by default. "cholesky"
+        uses the lower triangular roots of Q and U, so a shock moves only the rows and columns from
+        its own on. The default is "factors" for a factor model with fewer factors than series.
+
+    Returns
+    -------
+    xarray.DataArray, (chain, draw, horizon, variable, unit)
+        Its attribute `basis` says which was used.
+    """
+    dates = check_count("steps", steps, least=0) + 1
+    posterior = Posterior(idata, model, var_name, thin)
+    used, sizes = _choose_basis(posterior, basis)
+    rows = _counts("row_shock", row_shock, 0, sizes.q)
+    columns = _counts("column_shock", column_shock, 0, sizes.r)
+    out = posterior.allocate("The responses", (dates, len(rows), len(columns), sizes.m, sizes.n))
+    for shocks in _shocks(posterior, used, "Responses", progressbar):
+        out[shocks.position] = shocks.responses(dates, rows, columns)
+    dims = ("horizon", "row_shock", "column_shock", *posterior.block.dims[1:])
+    labelled = posterior.label(out, dims, row_shock=rows, column_shock=columns)
+    single = [
+        dim for dim, x in zip(dims[1:3], (row_shock, column_shock), strict=True) if not np.ndim(x)
+    ]
+    return labelled.squeeze(single).rename("response").assign_attrs(basis=used)
+
+
+def variance_decomposition(
+    idata: InferenceData,
+    horizons: int | Sequence[int] = (1, 12),
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    thin: int = 1,
+    by: Literal["row", "column", "both"] = "both",
+    basis: Basis = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Each shock's share of the variance of a forecast's error, the present state being known.
+
+    It is that of a calm date: see `impulse_responses`. Student-t errors count with their squared
+    scale, which is (nu - 2) / nu of their variance.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, progressbar
+        See `sample_states`.
+    horizons : int or sequence of ints
+        How many dates ahead, from 1.
+    by : {"row", "column", "both"}
+        One share for each row of shocks, for each column, or for each entry.
+    basis
+        See `impulse_responses`.
+
+    Returns
+    -------
+    xarray.DataArray, (chain, draw, horizon, source, variable, unit)
+        Sources such as "row 0, column 1", and last "error", the measurement error. The shares add
+        up to 1, or are NaN where the forecast has no error.
+    """
+    check_choice("by", by, ("row", "column", "both"))
+    ahead = _counts("horizons", horizons, 1)
+    posterior = Posterior(idata, model, var_name, thin)
+    used, sizes = _choose_basis(posterior, basis)
+    rows, columns = [f"row {i}" for i in range(sizes.q)], [f"column {j}" for j in range(sizes.r)]
+    names, pooled = {
+        "row": (rows, (2,)),
+        "column": (columns, (1,)),
+        "both": ([f"{row}, {column}" for row in rows for column in columns], ()),
+    }[by]
+    each_draw = (ahead.max(), sizes.q, sizes.r, sizes.m, sizes.n)
+    require_memory(each_draw, "One draw's responses", "Ask for shorter horizons.")
+    out = posterior.allocate("The shares", (len(ahead), len(names) + 1, sizes.m, sizes.n))
+    for shocks in _shocks(posterior, used, "Variance shares", progressbar):
+        errors = shocks.error_variances(ahead.max())[:, None]
+        squares = (shocks.responses(ahead.max()) ** 2).sum(axis=pooled)
+        parts = np.concatenate([squares.reshape(len(errors), -1, sizes.m, sizes.n), errors], axis=1)
+        parts = parts.cumsum(axis=0)[ahead - 1]
+        with np.errstate(invalid="ignore"):
+            out[shocks.position] = parts / parts.sum(axis=1, keepdims=True)
+    dims = ("horizon", "source", *posterior.block.dims[1:])
+    labelled = posterior.label(out, dims, horizon=ahead, source=[*names, "error"])
+    return labelled.rename("share").assign_attrs(basis=used)

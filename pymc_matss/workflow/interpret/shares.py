@@ -1,0 +1,68 @@
+"""How much of each series' variance each factor accounts for."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._compat import InferenceData
+from pymc_matss._types import Seed
+from pymc_matss.kalman.simulation_smoother import draw_states
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.models.normalisation import principal_basis
+from pymc_matss.workflow.interpret.identification import factor_draws
+from pymc_matss.workflow.posterior import Posterior
+
+
+def variance_shares(
+    idata: InferenceData,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    thin: int = 1,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """The share of each factor, and of the noise, in the sample variance of each series.
+
+    For a bilinear factor model, with the factors in the ordered form of `identify`. A draw of the
+    states splits a series, less D and its own lags, into a part for each factor and the noise. A
+    part's share is its covariance with the series over the observed dates, divided by the series'
+    variance. So the shares add up to one, parts that are correlated divide what they have in common
+    equally, and a share near zero can be slightly negative.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, random_seed, progressbar
+        See `sample_states`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `factors` (chain, draw, variable, unit, row_factor, column_factor) and `noise` (chain, draw,
+        variable, unit). NaN for a series that does not vary.
+    """
+    posterior = Posterior(idata, model, var_name, thin)
+    block, raw = posterior.block, factor_draws(posterior, progressbar)
+    G, B = principal_basis(raw.Lambda, raw.Omega), principal_basis(raw.W, raw.U)
+    (dates, m, n), k, r = block.Y.shape, G.shape[-1], B.shape[-1]
+    shares, seen = posterior.allocate("The variance shares", (m, n, k, r)), ~np.isnan(block.Y)
+    for index, values, rng in posterior.draws("Variance shares", progressbar, random_seed):
+        matrices, Y = block.bind(posterior.keywords(values))
+        Z, W, D = matrices.stacks.Z, matrices.stacks.W, matrices.stacks.D
+        states = draw_states(Whitened(matrices, Y, collapse=True), rng)
+        factors = G[index] @ states.reshape(dates, -1, k, r) @ B[index].T
+        loadings = Z.reshape(len(Z), m, -1, k) @ np.linalg.inv(G[index])
+        parts = loadings.transpose(0, 3, 1, 2) @ factors.transpose(0, 2, 1, 3)  # (dates, k, m, r)
+
+        series = np.where(seen, Y - D if len(D) else Y, 0.0)
+        series = (series - series.sum(axis=0) / seen.sum(axis=0).clip(1)) * seen
+        squares = (series**2).sum(axis=0)
+        weights = (series / np.where(squares > 0, squares, np.nan)).transpose(1, 2, 0)
+        for column, loading in enumerate((W @ np.linalg.inv(B[index])).T):
+            shares[index][..., column] = (weights * loading) @ parts[..., column].transpose(2, 0, 1)
+    series_dims = block.dims[1:]
+    return xr.Dataset({
+        "factors": posterior.label(shares, (*series_dims, "row_factor", "column_factor")),
+        "noise": posterior.label(1 - shares.sum(axis=(-2, -1)), series_dims),
+    })  # fmt: skip

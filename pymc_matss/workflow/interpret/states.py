@@ -1,0 +1,76 @@
+"""Draws of the states, and of what follows from them, for each posterior draw."""
+
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._checks import check_choice
+from pymc_matss._compat import InferenceData
+from pymc_matss._types import Seed
+from pymc_matss.kalman.precision_sampler import PrecisionSampler
+from pymc_matss.kalman.simulation_smoother import draw_states
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.workflow.posterior import Posterior
+from pymc_matss.workflow.predict.output import units_of
+
+STATE_DIMS = ("state_row", "state_column")
+
+
+def sample_states(
+    idata: InferenceData,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    thin: int = 1,
+    signal: bool = True,
+    method: Literal["simulation", "precision"] = "simulation",
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """One joint draw of the states for each posterior draw.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` or `fit` returned.
+    model : pm.Model, optional
+        By default the model of the `with` block.
+    var_name : str, optional
+        Which observed MatrixStateSpace, if the model has several.
+    thin : int
+        Use every `thin`-th draw.
+    signal : bool
+        Whether to return the signal too, each draw of which is as large as the data.
+    method : {"simulation", "precision"}
+        See `System.sample_states`.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        `states` (chain, draw, time, state_row, state_column), and `signal`, D + Z A W', (chain,
+        draw, time, variable, unit). Where the model leaves the states' rotation open, pass this
+        to `identify`.
+    """
+    check_choice("method", method, ("simulation", "precision"))
+    posterior = Posterior(idata, model, var_name, thin)
+    block = posterior.block
+    sizes = block.bind(posterior.keywords(posterior.values()))[0]
+    states = posterior.allocate("The states", (sizes.dates, sizes.s, sizes.r))
+    signals = posterior.allocate(
+        "The signal (signal=False omits it)", block.Y.shape if signal else (0,)
+    )
+    for index, values, rng in posterior.draws("States", progressbar, random_seed):
+        matrices, Y = block.bind(posterior.keywords(values))
+        data = Whitened(matrices, Y, collapse=True)
+        banded = method == "precision"
+        states[index] = PrecisionSampler(data).draw(rng, 1)[0] if banded else draw_states(data, rng)
+        if signal:
+            signals[index] = matrices.signal(states[index]) + np.nan_to_num(block.Y - Y)  # own lags
+    out = xr.Dataset({"states": posterior.label(states, (block.dims[0], *STATE_DIMS))})
+    if signal:
+        units = units_of(posterior.panel, original_units=False)
+        out["signal"] = posterior.label(signals, block.dims).assign_attrs(units)
+    return out

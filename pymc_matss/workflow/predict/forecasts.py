@@ -1,0 +1,90 @@
+"""Draws of the dates after the sample."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._checks import check_count
+from pymc_matss._compat import InferenceData
+from pymc_matss._types import Array, Seed
+from pymc_matss.kalman.cells import with_cells
+from pymc_matss.kalman.simulation import simulate
+from pymc_matss.workflow.posterior import Draw, Posterior
+from pymc_matss.workflow.predict.future_inputs import Future
+from pymc_matss.workflow.predict.last_dates import draw_missing_rows, tail_from, with_own_lags
+from pymc_matss.workflow.predict.output import Predictions
+from pymc_matss.workflow.predict.scenarios import Scenario
+
+
+def forecast(
+    idata: InferenceData,
+    steps: int = 12,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    thin: int = 1,
+    future: Mapping[str, Any] | None = None,
+    scenario: xr.DataArray | None = None,
+    original_units: bool = False,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """One joint draw of the coming dates for each posterior draw.
+
+    The last state is drawn given the data. Each `MarkovChain` goes on from its last regime, and
+    each `ScaleMixture`, like any variable that is independent over dates, is drawn from its prior.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, random_seed, progressbar
+        See `sample_states`.
+    steps : int
+        How many dates follow the sample's last.
+    future : dict, optional
+        Values at those dates, by name: required for each dated `pm.Data` that the matrices use,
+        and allowed for a dated random variable, such as a regime, or for a keyword, such as "D".
+        A DataArray is matched by label, and may have the dims chain and draw.
+    scenario : xarray.DataArray, optional
+        Future cells to hold fixed, for any of the dates, variables and units; NaN leaves a cell
+        free. The other cells are conditioned on them exactly, within each draw: the parameters,
+        regimes, Student-t variances and imputed cells do not respond.
+    original_units : bool
+        Undo `prepare`, and read `scenario` in the original units too.
+
+    Returns
+    -------
+    xarray.Dataset
+        The observed variable by name, (chain, draw, time, variable, unit). A variable whose
+        `period` is above 1 is NaN between its own dates.
+    """
+    posterior = Posterior(idata, model, var_name, thin)
+    block, panel = posterior.block, posterior.under_panel_dims("observed", posterior.panel)
+    posterior.require_room("The forecast", (check_count("steps", steps), *panel.shape[1:]))
+    ahead = Future(posterior, steps, future)
+    dates = ahead.dates
+    predictions = Predictions(posterior, panel, ahead.timeline, dates, original_units)
+    fixed = None
+    if scenario is not None:
+        scenario = posterior.under_panel_dims("scenario", scenario)
+        fixed = Scenario(scenario, panel, ahead.timeline[dates:], original_units)
+    Y = np.concatenate([block.Y, np.full((steps, *block.Y.shape[1:]), np.nan)])
+
+    def predict(draw: Draw) -> Array:
+        given, cells = ahead.keywords(draw, ahead.values(draw))
+        known = with_cells(Y, block.cells, cells)
+        matrices = tail_from(given, block.start, known, dates).matrices()
+        rest = simulate(matrices, draw.rng)[0][1:]
+        if fixed is not None:
+            rest = fixed.impose(matrices, rest, given, block.Y)
+        coming = with_own_lags(rest, given, block.Y)
+        if predictions.first == dates:
+            return coming
+        # Levels need the changes at the ragged edge too: draw those given the coming dates.
+        joined = np.concatenate([known[:dates], coming])
+        tail = tail_from(given, block.start, joined, predictions.first)
+        drawn = draw_missing_rows(tail.matrices(), tail.Y, draw.rng)
+        return drawn[predictions.first - tail.offset :]
+
+    return predictions.collect(predict, "Forecast", progressbar, random_seed)

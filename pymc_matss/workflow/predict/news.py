@@ -1,0 +1,211 @@
+"""Splitting the change in a nowcast between two panels into the news of each release."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._checks import check_count
+from pymc_matss._compat import InferenceData
+from pymc_matss._dates import format_date
+from pymc_matss._types import PANEL_DIMS, Array, Seed
+from pymc_matss.kalman.cells import fill_cells
+from pymc_matss.kalman.disturbances import complete_errors
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.workflow.posterior import Posterior
+from pymc_matss.workflow.predict.future_inputs import Future
+from pymc_matss.workflow.predict.last_dates import Tail
+from pymc_matss.workflow.predict.timeline import (
+    due_dates,
+    first_change,
+    padded_to,
+    position_of,
+    ragged_edge,
+    timeline_of,
+)
+from pymc_matss.workflow.predict.updating import Updater, responsive
+from pymc_matss.workflow.predict.vintages import read_vintage
+
+Cell = tuple[int, int, int]
+
+_FARTHEST = 120
+"""How many dates after the panels' end a target may lie."""
+
+
+def _with_data(tail: Tail, Y: Array) -> Array:
+    """The tail's data, with Y at its last dates."""
+    return np.concatenate([tail.Y[: len(tail.Y) - len(Y)], Y])
+
+
+def expectations(tail: Tail, Y: Array) -> Array:
+    """The mean of every cell of Y, the tail's last dates, given those observed."""
+    matrices = tail.matrices()
+    filled, _ = fill_cells(matrices, _with_data(tail, Y))
+    data = Whitened(matrices, filled)
+    signal = matrices.signal(data.run_data(smooth=True).means @ matrices.unwhiten)
+    return (signal + complete_errors(data, filled - signal))[-len(Y) :]
+
+
+def weights_on(tail: Tail, Y: Array, target: Cell) -> Array:
+    """The slope of the target's mean in each observed cell of Y, the tail's last dates.
+
+    They are the target's column of the joint precision of itself and the observed cells, divided
+    by minus its diagonal entry. One pass of the smoother gives that column.
+    """
+    picked = np.zeros(Y.shape)
+    picked[target] = 1.0
+    if not np.isnan(Y[target]):
+        return picked
+    unit = 0 * _with_data(tail, Y)
+    unit[-len(Y) :][target] = 1.0
+    centred = {name: x for name, x in tail.given.items() if name not in ("A1", "C", "D")}
+    matrices = Matrices(centred, tail.start, unit.shape)
+    filled, _ = fill_cells(matrices, unit)
+    data, J = Whitened(matrices, filled), matrices.J
+    column = data.run_data(smooth=True).rows @ J.mT
+    if matrices.n > matrices.r:
+        right = np.stack([matrices.right_precision(t) for t in range(len(J))]) - J @ J.mT
+        left = data.observed / np.where(data.observed, data.h, 1.0)
+        column += left[..., None] * data.mix(np.nan_to_num(filled)) @ right
+    column = data.unmix_gradient(column)[-len(Y) :]
+    return np.where(np.isnan(Y), 0.0, -column / column[target])
+
+
+def _split(earlier: Tail, later: Tail, old: Array, new: Array, target: Cell) -> dict[str, Any]:
+    """From `old` under the first tail's model to `new` under the second's, step by step."""
+    released, shared = np.isnan(old) & ~np.isnan(new), ~np.isnan(old) & ~np.isnan(new)
+    kept, revised = np.where(shared, old, np.nan), np.where(shared, new, np.nan)
+    changes = np.nan_to_num(revised - kept)
+    withdrawn = (~np.isnan(old) & ~shared).any()
+    start = expectations(later, old)
+    without = expectations(later, kept) if withdrawn else start
+    expected = expectations(later, revised) if changes.any() else without
+    revisions = weights_on(later, revised, target) * changes if changes.any() else changes
+    before = start if earlier is later else expectations(earlier, old)
+    return {
+        "before": before[target],
+        "reweighting": start[target] - before[target],
+        "withdrawals": without[target] - start[target],
+        "revisions": revisions.sum(axis=(0, 2)),
+        "expected": expected[released],
+        "weight": weights_on(later, new, target)[released],
+        "after": expectations(later, new)[target],
+    }
+
+
+def _locate(target: Any, panel: xr.DataArray) -> Cell:
+    if isinstance(target, Mapping) and set(target) == set(PANEL_DIMS):
+        target = [target[dim] for dim in PANEL_DIMS]
+    if not isinstance(target, tuple | list) or len(target) != 3:
+        raise TypeError(f"target must be the labels (date, variable, unit); got {target!r}.")
+    i = position_of("target's variable", target[1], panel.get_index("variable"))
+    j = position_of("target's unit", target[2], panel.get_index("unit"))
+    timeline = timeline_of(panel, len(panel) + _FARTHEST)
+    own = np.flatnonzero(due_dates(panel, len(timeline))[:, i])
+    return int(own[position_of(f"target's date for {target[1]}", target[0], timeline[own])]), i, j
+
+
+def news(
+    idata: InferenceData,
+    before: xr.DataArray,
+    after: xr.DataArray,
+    target: tuple[Any, Any, Any],
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    thin: int = 1,
+    future: Mapping[str, Any] | None = None,
+    standardized: bool = True,
+    sweeps: int = 10,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Split the change in one cell's expected value, from one panel to another, by its causes.
+
+    In each draw, `after - before` is the sum of `impact`, `revisions`, `withdrawals` and
+    `reweighting`.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, random_seed, progressbar
+        See `sample_states`.
+    before, after : xarray.DataArray, (time, variable, unit)
+        Two vintages, each as `nowcast` takes its panel.
+    target : (date, variable, unit)
+        Labels. The date of a quarterly variable may be written as "2020Q2".
+    future, sweeps
+        See `nowcast`.
+    standardized : bool
+        If False, undo the standardisation of `prepare`. Logs and differences always stay, for the
+        parts add up only on that scale.
+
+    Returns
+    -------
+    xarray.Dataset
+        With (chain, draw) in front of all but `observed`:
+
+        - `before`, `after`: the target's mean given each panel.
+        - `observed`, `expected`, `weight`, `impact` (release): for each cell that only `after` has,
+          its value, its mean given the revised earlier cells, the target's slope in it, and
+          `weight * (observed - expected)`. Coordinates give its time, variable and unit.
+        - `revisions` (revised_variable): the effect of cells whose values changed.
+        - `withdrawals`: the effect of cells that only `before` has.
+        - `reweighting`: the effect of the change in regimes and Student-t variances.
+    """
+    posterior = Posterior(idata, model, var_name, thin)
+    block = posterior.block
+    if "lag_rows" in block.keywords:
+        raise ValueError(
+            "model must have no lag_rows, which rule out missing cells; got them. For news, put "
+            "the lags in the state, as with `companion`."
+        )
+    panels = read_vintage("before", before, posterior), read_vintage("after", after, posterior)
+    panel = max(panels, key=len)
+    if not standardized and "scale" not in panel.coords:
+        raise ValueError("standardized=False needs panels that go through `prepare`; got others.")
+    t, i, j = _locate(target, panel)
+    ahead = Future(posterior, max(t + 1 - len(block.Y), len(panel) - len(block.Y), 0), future)
+    fitted, old, new = (padded_to(np.asarray(Y), ahead.total) for Y in (block.Y, *panels))
+    edge = ragged_edge(new, due_dates(panel, ahead.total))
+    first = min(t, edge, first_change(fitted, old), first_change(fitted, new))
+    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else []
+    # `expectations` integrates the cells out, so only latent variables call for sweeps.
+    updates = [Updater(ahead, Y, first, latent, sweeps if latent else 0) for Y in (old, new)]
+
+    dates, rows, units = released = np.nonzero(np.isnan(old) & ~np.isnan(new))
+    sizes = {"revised_variable": new.shape[1], "release": len(dates)}
+    dims = dict.fromkeys(("before", "after", "withdrawals", "reweighting"), ()) | {
+        "revisions": ("revised_variable",),
+        "expected": ("release",),
+        "weight": ("release",),
+    }
+    parts = {k: posterior.allocate("The news", [sizes[dim] for dim in dims[k]]) for k in dims}
+    for draw in posterior.draws("News", progressbar, random_seed):
+        later = updates[1](draw).tail
+        earlier = updates[0](draw).tail if latent else later
+        for name, value in _split(
+            earlier, later, old[first:], new[first:], (t - first, i, j)
+        ).items():
+            parts[name][draw.position] = value
+
+    observed = new[released]
+    if not standardized:
+        center, scale = panel["center"].to_numpy(), panel["scale"].to_numpy()
+        for name in ("before", "after", "withdrawals", "reweighting", "revisions", "weight"):
+            parts[name] = parts[name] * scale[i, j] + center[i, j] * (name in ("before", "after"))
+        center, scale = center[rows, units], scale[rows, units]
+        observed, parts["expected"] = observed * scale + center, parts["expected"] * scale + center
+        parts["weight"] /= scale
+    labels = [ahead.timeline, panel.get_index("variable"), panel.get_index("unit")]
+    out = xr.Dataset(
+        {
+            k: posterior.label(x, dims[k], revised_variable=labels[1].to_numpy())
+            for k, x in parts.items()
+        },
+        {dim: ("release", x[at]) for dim, x, at in zip(block.dims, labels, released, strict=True)},
+        {"target": f"{labels[1][i]} in {labels[2][j]} at {format_date(labels[0][t])}"},
+    )
+    out["observed"] = ("release", observed)
+    return out.assign(impact=out["weight"] * (out["observed"] - out["expected"]))

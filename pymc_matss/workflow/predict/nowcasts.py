@@ -1,0 +1,106 @@
+"""Applying a fit to a newer or revised panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._checks import check_count
+from pymc_matss._compat import InferenceData
+from pymc_matss._types import Array, Seed
+from pymc_matss.workflow.posterior import Draw, Posterior
+from pymc_matss.workflow.predict.future_inputs import Future
+from pymc_matss.workflow.predict.last_dates import draw_missing_rows, with_own_lags
+from pymc_matss.workflow.predict.output import Predictions
+from pymc_matss.workflow.predict.timeline import (
+    due_dates,
+    end_of_data,
+    first_change,
+    padded_to,
+    position_of,
+    ragged_edge,
+)
+from pymc_matss.workflow.predict.updating import Updater, responsive
+from pymc_matss.workflow.predict.vintages import read_vintage
+
+
+def nowcast(
+    idata: InferenceData,
+    panel: xr.DataArray,
+    steps: int | None = None,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    thin: int = 1,
+    since: Any = None,
+    future: Mapping[str, Any] | None = None,
+    original_units: bool = False,
+    sweeps: int = 10,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Draws of a newer or revised panel's missing and coming cells, without refitting.
+
+    The parameters keep their posterior. The states respond to the panel exactly; regimes and
+    Student-t variances respond through Gibbs sweeps, from the first date that has changed or is
+    returned.
+
+    Parameters
+    ----------
+    idata, model, var_name, thin, random_seed, progressbar
+        See `sample_states`.
+    panel : xarray.DataArray, (time, variable, unit)
+        With the fit's series, from its first date on; any earlier dates are left out. If the fit's
+        panel was prepared, this one is in the original units, or prepared with `like=` that one.
+    steps : int, optional
+        How many dates to add after the panel's last; by default up to the end of each variable's
+        current period, such as the quarter.
+    since : date, optional
+        The first date to return. By default the first that is new to the fit, or at which a series
+        has stopped, whichever is earlier.
+    future, original_units
+        See `forecast`. `future` covers all dates after the fit's sample.
+    sweeps : int
+        How many Gibbs sweeps to make for each draw. With 0, new dates get their regimes and
+        variances from the prior.
+
+    Returns
+    -------
+    xarray.Dataset
+        The observed variable by name, (chain, draw, time, variable, unit), with the data where
+        there are any, and each updated `MarkovChain` and `ScaleMixture` by name.
+    """
+    posterior = Posterior(idata, model, var_name, thin)
+    block, panel = posterior.block, read_vintage("panel", panel, posterior)
+    if steps is None:
+        longest = int(panel["period"].max())
+        steps = int(due_dates(panel, len(panel) + longest)[len(panel) - 1 :].argmax(axis=0).max())
+    last = len(panel) + check_count("steps", steps, least=0)
+    posterior.require_room("The nowcast", (steps, *panel.shape[1:]))
+    ahead = Future(posterior, max(last - len(block.Y), 0), future)
+    timeline, Y = ahead.timeline[:last], padded_to(panel.to_numpy(), ahead.total)
+    edge = min(ragged_edge(Y, due_dates(panel, last)), len(block.Y), last - 1)
+    begin = edge if since is None else position_of("since", since, timeline)
+    predictions = Predictions(posterior, panel, timeline, begin, original_units)
+    first = min(edge, predictions.first, first_change(padded_to(block.Y, len(Y)), Y))
+    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else []
+    update, end = Updater(ahead, Y, first, latent, sweeps), max(end_of_data(Y), first)
+    paths = {
+        x.name: np.empty((*posterior.shape, last - begin, *block.Y.shape[1 : x.ndim]), x.dtype)
+        for x in latent
+    }
+
+    def predict(draw: Draw) -> Array:
+        values, given, tail = update(draw)
+        for name, path in paths.items():
+            path[draw.position] = values[name][begin:last]
+        filled = update.draw_cells(tail, draw.rng)
+        drawn = draw_missing_rows(tail.matrices(), filled, draw.rng)[first - tail.offset :]
+        drawn[end - first :] = with_own_lags(drawn[end - first :], given, Y[:end])
+        return np.where(np.isnan(Y[first:]), drawn, Y[first:])[
+            predictions.first - first : last - first
+        ]
+
+    out = predictions.collect(predict, "Nowcast", progressbar, random_seed)
+    return out.assign({name: predictions.label(path) for name, path in paths.items()})

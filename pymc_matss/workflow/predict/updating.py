@@ -1,0 +1,159 @@
+"""Letting a draw's last regimes, Student-t variances and missing cells respond to new data."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_matss._types import Array
+from pymc_matss.distributions.markov_chain import MarkovChainRV
+from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.kalman.cells import CellLaw, find_cells, first_guess, with_cells
+from pymc_matss.kalman.simulation_smoother import draw_states
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.moves.cells import impute
+from pymc_matss.moves.regimes.from_keywords import redraw_regimes
+from pymc_matss.moves.regimes.hidden_chain import chain_of
+from pymc_matss.moves.variances import draw_variances, error_squares
+from pymc_matss.workflow.posterior import Draw
+from pymc_matss.workflow.predict.extended_graph import Values
+from pymc_matss.workflow.predict.future_inputs import Future
+from pymc_matss.workflow.predict.last_dates import Tail, at_dates, tail_from
+from pymc_matss.workflow.predict.timeline import end_of_data, first_change, padded_to
+
+_EXACT_CELLS = 1000
+"""Up to this many missing cells are drawn jointly; more take turns with the states."""
+
+
+class Updated(NamedTuple):
+    values: dict[str, Array]  # the draw's variables, over the whole timeline
+    given: dict[str, Array]  # its keywords, likewise
+    tail: Tail  # with a draw of the cells that are missing from rows observed in part
+
+
+def responsive(ahead: Future) -> list[Any]:
+    """The latent variables that sweeps can update, with a warning if there are others."""
+    model, block = ahead.posterior.model, ahead.posterior.block
+
+    def enters(x: Any, tensors: list[Any]) -> bool:
+        return x in ancestors(tensors, blockers=model.free_RVs)
+
+    def responds(x: Any) -> bool:
+        others = [rv for rv in model.basic_RVs if rv not in (block.rv, block.missing)]
+        entered = {name for name, tensor in block.keywords.items() if enters(x, [tensor])}
+        elsewhere = [*(y for rv in others for y in rv.owner.inputs), *model.potentials]
+        if enters(x, elsewhere) or entered & ahead.direct.keys():
+            return False
+        if not isinstance(x.owner.op, ScaleMixtureRV) or entered != {"H_diag"}:
+            return isinstance(x.owner.op, MarkovChainRV)
+        variances = ahead.trial[x.name]
+        factors = 2 + np.cos(np.arange(variances.size)).reshape(variances.shape)
+        old, new = (
+            ahead.sliding.between(ahead.trial | {x.name: v}, 0, ahead.dates)["H_diag"]
+            for v in (variances, variances * factors)
+        )
+        factors = factors[: ahead.dates]
+        return old.shape == factors.shape and np.allclose(new, old * factors, rtol=1e-9, atol=0)
+
+    found = list(filter(responds, ahead.latent))
+    if others := [x.name for x in ahead.latent if x not in found]:
+        warnings.warn(
+            f"The new data do not update {', '.join(others)}: at new dates it is drawn from its "
+            "prior. Only a MarkovChain, or a ScaleMixture that multiplies H_diag, is updated, and "
+            "only if it enters nothing but the panel.",
+            stacklevel=3,
+        )
+    return found
+
+
+class Updater:
+    """Gibbs sweeps for the data Y over the dates from `first` on; the rest of a draw is kept.
+
+    Y covers the timeline of `ahead`, and before `first` is what the model was fitted to.
+    """
+
+    def __init__(self, ahead: Future, Y: Array, first: int, latent: list[Any], sweeps: int) -> None:
+        self._ahead, self._Y, self._first = ahead, Y, first
+        self._end, block = max(end_of_data(Y), first), ahead.posterior.block
+        self._changed = first_change(padded_to(block.Y, len(Y)), Y) < len(Y)
+        self._latent = latent if self._changed and sweeps else []
+        # A cell starts from the fit's imputed value, if it has one.
+        self._cells = find_cells(Y)
+        self._guessed = with_cells(Y, self._cells, first_guess(Y, self._cells))
+        self._imputed = (np.isnan(Y) & ~np.isnan(self._guessed))[block.cells]
+        inexact = (self._cells[0] >= first).sum() > _EXACT_CELLS
+        self._sweeps = sweeps if self._latent or inexact else 0
+
+    def __call__(self, draw: Draw) -> Updated:
+        ahead, block, rng = self._ahead, self._ahead.posterior.block, draw.rng
+        values = ahead.values(draw)
+        given, imputed = ahead.keywords(draw, values)
+        kept = tuple(index[self._imputed] for index in block.cells)
+        Y = with_cells(self._guessed, kept, imputed[self._imputed])
+        tail = tail_from(given, block.start, Y, self._first)
+        if self._sweeps and self._end > self._first:
+            # Dates after the data would only hold a persistent regime back, so they are left out.
+            length = self._end - tail.offset
+            part = tail._replace(given=at_dates(tail.given, slice(length)), Y=tail.Y[:length])
+            part = self._sweep(part, values, rng)
+            tail = tail._replace(Y=np.concatenate([part.Y, tail.Y[length:]]))
+        if self._latent:
+            values = ahead.redraw(values, max(self._end, 1), rng)
+            dated = ahead.sliding(values, ahead.total)
+            given |= dated
+            tail = tail._replace(given=tail.given | at_dates(dated, slice(tail.offset, None)))
+        return Updated(values, given, tail)
+
+    def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
+        """Puts new arrays in `values`."""
+        laws = {x.name: self._ahead.parameters(x, values) for x in self._latent}
+        for _ in range(self._sweeps):
+            tail = tail._replace(Y=self.draw_cells(tail, rng))
+            for x in self._latent:
+                move = self._regimes if isinstance(x.owner.op, MarkovChainRV) else self._variances
+                new = values[x.name].copy()
+                new[tail.offset : self._end] = move(x.name, laws[x.name], tail, values, rng)
+                values[x.name] = new
+                tail = tail._replace(given=self._keywords(tail, values))
+        return tail
+
+    def _keywords(self, tail: Tail, values: Values) -> dict[str, Array]:
+        return tail.given | self._ahead.sliding.between(values, tail.offset, self._end)
+
+    def draw_cells(self, tail: Tail, rng: np.random.Generator) -> Array:
+        """The tail's data with new values in the cells that are missing from `first` on."""
+        t, i, j = (index[self._cells[0] >= self._first] for index in self._cells)
+        cells = (t - tail.offset, i, j)
+        if not len(t):
+            return tail.Y
+        if len(t) > _EXACT_CELLS:
+            return with_cells(tail.Y, cells, impute(tail.matrices(), tail.Y, cells, rng))
+        law = CellLaw(tail.matrices(), tail.Y, cells)
+        return with_cells(tail.Y, cells, law.mean + law.deviations(rng, 1)[0])
+
+    def _regimes(
+        self, name: str, law: list[Array], tail: Tail, values: Values, rng: np.random.Generator
+    ) -> Array:
+        P, path = law[0], values[name][tail.offset : self._end].astype(np.int64)
+        keywords = [
+            self._keywords(tail, {**values, name: np.full_like(values[name], regime)})
+            for regime in range(len(P))
+        ]
+        # The first date's regime stays: it is part of what the tail starts from.
+        chain = chain_of(P, np.eye(len(P))[path[0]], np.zeros((len(path), len(P))))
+        return redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng)
+
+    def _variances(
+        self, name: str, law: list[Array], tail: Tail, values: Values, rng: np.random.Generator
+    ) -> Array:
+        dates = slice(tail.offset, self._end)
+        old, data = values[name][dates], Whitened(tail.matrices(), tail.Y)
+        shape, rate = (np.broadcast_to(x, values[name].shape)[dates] for x in law)
+        factor = tail.given["H_diag"] / old
+        informative = data.observed & (factor > 0)
+        squares = error_squares(data, draw_states(data, rng) @ data.matrices.K)
+        squares = np.divide(squares, factor, out=np.zeros_like(squares), where=informative)
+        new = draw_variances(shape, rate, squares, data.matrices.n * informative, rng)
+        new[: self._first - tail.offset] = old[: self._first - tail.offset]
+        return new
