@@ -7,12 +7,9 @@ last axis is filled with zeros to a multiple of `LANES`, and the loops below hav
 An argument called `weights` is read one number at a time and need not be padded.
 """
 
-import operator
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from pymc_matss._compiled.jit import inlined, kernel
 from pymc_matss._compiled.simd import (
@@ -26,6 +23,7 @@ from pymc_matss._compiled.simd import (
     used_lanes,
     zero,
 )
+from pymc_matss._compiled.simd import at as at
 from pymc_matss._types import Array
 
 
@@ -63,22 +61,6 @@ def padded(matrices: Array) -> Array:
             for j in range(columns):
                 out[t, i, j] = matrices[t, i, j]
     return out
-
-
-@intrinsic
-def at(typing: Any, stack: Any, t: Any) -> Any:
-    """The entry in force at date `t`: a constant matrix is a stack of one."""
-    indexing = typing.resolve_function_type(operator.getitem, (stack, types.intp), {})
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        count = builder.extract_value(
-            context.make_array(stack)(context, builder, arguments[0]).shape, 0
-        )
-        varies = builder.icmp_signed(">", count, count.type(1))
-        index = builder.select(varies, arguments[1], count.type(0))
-        return context.get_function(operator.getitem, indexing)(builder, (arguments[0], index))
-
-    return indexing.return_type(stack, types.intp), generate
 
 
 @inlined

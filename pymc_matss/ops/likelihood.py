@@ -12,6 +12,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_matss._compat import PullbackOp
 from pymc_matss._compiled.jit import contiguous
+from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.likelihood import likelihood_kernel
 from pymc_matss.kalman.keywords import Form, Stacks
 
@@ -50,7 +51,7 @@ class LogLikelihood(PullbackOp):
         shapes = zip(INPUTS, arguments[-1], strict=True)
         return [(), *((shape[0] * int(name in self.wanted), *shape[1:]) for name, shape in shapes)]
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def evaluate(self, inputs: Sequence[Array]) -> tuple[Array, ...]:
         Y, *stacks = map(contiguous, inputs)
         dY, *gradients = (
             np.zeros((len(value) * (name in self.wanted), *value.shape[1:]))
@@ -58,7 +59,10 @@ class LogLikelihood(PullbackOp):
         )
         kernel = likelihood_kernel(self.form, self.collapse)
         value = np.asarray(kernel(Y, Stacks(*stacks), dY, Stacks(*gradients)))
-        for output, result in zip(outputs, (value, dY, *gradients), strict=True):
+        return value, dY, *gradients
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        for output, result in zip(outputs, self.evaluate(inputs), strict=True):
             output[0] = result
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:

@@ -1,58 +1,42 @@
-"""The Op in PyTensor's Numba back end: a direct call of the compiled kernel."""
+"""The Op in PyTensor's Numba back end.
 
+A graph calls the tuned kernel directly, through its symbol. It calls the portable one through
+Python: Numba would otherwise copy every kernel into every graph, and optimise them all again.
+"""
+
+import warnings
 from typing import Any
 
+import numba
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
-from numba.extending import intrinsic
+import pytensor
+from pytensor.compile.mode import get_default_mode
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_matss._compiled.jit import source_digest
+from pymc_matss._compiled.backend import BACKEND, COMPILES
+from pymc_matss._compiled.caching import fingerprint
 from pymc_matss.kalman.kernels.likelihood import likelihood_kernel
 from pymc_matss.kalman.keywords import Stacks
 from pymc_matss.ops.likelihood import INPUTS, LogLikelihood
 
+if BACKEND == "tuned":
+    from pymc_matss._compiled.tuned.graphs import as_writable, raise_pending_interrupt
 
-@intrinsic
-def _as_writable(typing: Any, array: Any) -> Any:
-    """Give a graph's constant the type of any other array. The kernel never writes to inputs."""
+_FINGERPRINT = fingerprint(__name__)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])
-
-    return array.copy(readonly=False)(array), generate
-
-
-@intrinsic
-def _raise_pending_interrupt(typing: Any) -> Any:
-    """Raise a Ctrl-C that came during the kernel, if this thread is Python's, as nutpie's are not.
-
-    Left until Numba boxes the results, it would become a SystemError, and PyMC would keep no draws.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def holds(name: str, returned: Any) -> Any:
-            kind = ir.FunctionType(returned, [])
-            function = cgutils.get_or_insert_function(builder.module, kind, name)
-            return cgutils.is_not_null(builder, builder.call(function, []))
-
-        with (
-            builder.if_then(holds("PyGILState_GetThisThreadState", cgutils.voidptr_t)),
-            builder.if_then(holds("PyGILState_Check", cgutils.int32_t)),
-            builder.if_then(holds("PyErr_CheckSignals", cgutils.int32_t), likely=False),
-        ):
-            context.call_conv.return_exc(builder)
-        return context.get_dummy_value()
-
-    return types.none(), generate
+if not COMPILES and isinstance(get_default_mode().linker, NumbaLinker):
+    warnings.warn(
+        "PyTensor's Numba back end cannot run under NUMBA_DISABLE_JIT, so pymc_matss has made its "
+        "C back end the default. Set PYTENSOR_FLAGS=linker=cvm to choose that yourself.",
+        stacklevel=1,
+    )
+    pytensor.config.linker = "cvm"
 
 
 @numba_njit
 def _take(array: Any) -> Any:
-    return _as_writable(np.ascontiguousarray(array))
+    return as_writable(np.ascontiguousarray(array))
 
 
 @numba_njit
@@ -60,9 +44,8 @@ def _room(array: Any, wanted: bool) -> Any:
     return np.zeros((array.shape[0] * wanted, array.shape[1], array.shape[2]))
 
 
-@register_funcify_and_cache_key(LogLikelihood)
-def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
-    kernel = likelihood_kernel(op.form, op.collapse)
+def _direct_call(op: LogLikelihood) -> Any:
+    kernel: Any = likelihood_kernel(op.form, op.collapse)
     stack = np.empty((1, 1, 1))
     kernel.load(*[stack, Stacks(*[stack] * len(Stacks._fields))] * 2)
     on = tuple(name in op.wanted for name in INPUTS)
@@ -79,8 +62,33 @@ def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
         dY, g = _room(Y, on[0]), [_room(a[i], on[i + 1]) for i in range(13)]
         d = (g[0], g[1], g[2], g[3], g[4], g[5], g[6], g[7], g[8], g[9], g[10], g[11], g[12])
         value = kernel(Y, a, dY, Stacks(*d))
-        _raise_pending_interrupt()
+        raise_pending_interrupt()
         return (np.array(value), dY, *d)
 
+    return log_likelihood
+
+
+def _call_through_python(op: LogLikelihood) -> Any:
+    value, stack = (numba.types.Array(numba.float64, ndim, "C") for ndim in (0, 3))
+    returned = numba.types.Tuple([value, *[stack] * len(INPUTS)])
+    evaluate = op.evaluate
+
+    @numba_njit
+    def log_likelihood(*inputs: Any) -> Any:
+        with numba.objmode(outputs=returned):
+            outputs = evaluate(inputs)
+        return outputs
+
+    return log_likelihood
+
+
+@register_funcify_and_cache_key(LogLikelihood)
+def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
+    if not COMPILES:
+        raise RuntimeError(
+            "PyTensor's Numba back end cannot run under NUMBA_DISABLE_JIT. Unset that, or compile "
+            "in another mode, such as 'CVM' or 'FAST_COMPILE'."
+        )
+    call = _direct_call(op) if BACKEND == "tuned" else _call_through_python(op)
     described = "_".join(map(str, (*op.form, op.collapse, *op.wanted)))
-    return log_likelihood, f"matss_{source_digest(__name__)}_{described}"
+    return call, f"matss_{_FINGERPRINT}_{described}"

@@ -11,9 +11,9 @@ import pytest
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_matss as matss
+from pymc_matss._compiled.backend import BACKEND
 from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.ops.likelihood import LogLikelihood
-from pymc_matss.ops.numba_dispatch import _raise_pending_interrupt
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 
@@ -97,7 +97,10 @@ def test_back_ends_agree_and_survive_pickling(mode):
             assert_close(found, expected)
 
 
+@pytest.mark.skipif(BACKEND != "tuned", reason="only the tuned kernel is called without Python")
 def test_an_interrupt_in_compiled_code_is_a_keyboard_interrupt():
+    from pymc_matss._compiled.tuned.graphs import raise_pending_interrupt
+
     interrupt = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(
         ("PyErr_SetInterruptEx", ctypes.pythonapi)
     )
@@ -105,7 +108,7 @@ def test_an_interrupt_in_compiled_code_is_a_keyboard_interrupt():
     @numba.njit
     def interrupted(number):
         interrupt(number)
-        _raise_pending_interrupt()
+        raise_pending_interrupt()
         return np.zeros(1), np.zeros(1)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,1 @@
+"""The back end in plain `numba.njit`, which also runs as ordinary Python."""
