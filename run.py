@@ -1,8 +1,9 @@
 """Set up an environment in this checkout, then run the quickstart or the tests in it.
 
     python run.py quickstart
-    python run.py test [PYTEST ARGUMENTS]
+    python run.py test [--slow] [PYTEST ARGUMENTS]
 
+The tests run on up to four cores, or on one with `-n 0`. The slow ones need `--slow`.
 The environment is `.venv`, or the folder that MATSS_ENVIRONMENT names.
 """
 
@@ -15,7 +16,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 TASKS = {
     "quickstart": ("examples", [str(ROOT / "examples" / "quickstart.py")]),
-    "test": ("test", ["-m", "pytest", "-q"]),
+    "test": ("test", ["-m", "pytest", "-q", "-n=auto", "--maxprocesses=4", "--dist=worksteal"]),
 }
 
 

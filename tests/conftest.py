@@ -1,10 +1,55 @@
 import os
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import pytest
+
+SLOW = (
+    # The manual and the examples.
+    "test_docs.py::test_the_code_runs*",
+    "test_examples.py::test_example_runs*",
+    # Long chains.
+    "moves/*::*joint*",
+    "steps/test_power.py::*",
+    "steps/test_stiefel.py::*",
+    "steps/test_regime.py::test_frequencies_match_enumeration*",
+    "test_known_faults.py::test_a_posterior_where_angles_wrap_round_is_not_split*",
+    "test_sampling.py::test_a_block_samples_*",
+    "test_sampling.py::test_no_log_density_goes_stale_*",
+    "workflow/test_fitting.py::test_the_two_samplers_agree_*",
+    "workflow/test_fitting.py::test_the_search_beats_principal_components_on_real_data*",
+    "workflow/test_pointwise.py::test_loo_matches_brute_force_refits*",
+    # Other processes.
+    "*::*spawned*",
+    "*::*forked_workers*",
+    "*::*in_a_new_process*",
+    "steps/test_base.py::test_an_interrupt_during_a_kernel_*",
+    "test_known_faults.py::test_workers_forked_*",
+    "workflow/test_batches.py::test_the_grid_is_the_same_on_any_executor_*",
+    "workflow/test_batches.py::test_a_backtest_survives_*",
+    # Other libraries' compilers and stores.
+    "ops/test_jax.py::*",
+    "*::*nutpie*",
+    "*::*dask*",
+    "*::*zarr*",
+)
+"""Patterns for tests below this folder that count as marked `slow`."""
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+@pytest.hookimpl(tryfirst=True)  # so that `-m slow` sees the marks
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if any(fnmatchcase(item.nodeid, f"tests/{pattern}") for pattern in SLOW):
+            item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow; pass --slow to run it"))
 
 
 @pytest.fixture(scope="session")

@@ -6,9 +6,11 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 import pymc_matss as matss
 
@@ -29,13 +31,17 @@ MAY_IMPORT = {
 }
 
 
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
 def imports(folder):
     for path in folder.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+        yield from imports_of(path)
 
 
 @pytest.mark.parametrize("room", sorted(x.parent.name for x in PACKAGE.glob("*/__init__.py")))
@@ -46,6 +52,30 @@ def test_imports_run_downwards(room):
     ] | LEAVES | {room}
     if room in ("_compiled", "data", "kalman", "moves", "plots"):
         assert not {parts[0] for parts in found} & {"pymc", "pytensor", "arviz"}
+
+
+def requirements():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    declared = map(Requirement, [*project["dependencies"], *extras["excel"], *extras["jax"]])
+    return {requirement.name: requirement.specifier for requirement in declared}
+
+
+def test_every_library_that_the_package_imports_is_declared():
+    imported = {parts[0] for parts in imports(PACKAGE)} - sys.stdlib_module_names - {"pymc_matss"}
+    assert imported - requirements().keys() == set()
+
+
+def test_numba_is_left_for_pytensor_to_cap():
+    """Each release of PyTensor allows Numba only up to the newest of its day."""
+    assert [x.operator for x in requirements()["numba"]] == [">="]
+    assert "0.65.0" in requirements()["numba"]
+
+
+def test_only_the_tuned_back_end_leans_on_numbas_internals():
+    others = [x for x in PACKAGE.rglob("*.py") if x.parent != PACKAGE / "_compiled" / "tuned"]
+    inside = ["numba", "core"], ["llvmlite", "ir"]
+    assert [x.name for x in others if any(parts[:2] in inside for parts in imports_of(x))] == []
 
 
 def signatures():
@@ -79,6 +109,7 @@ def test_everything_public_is_documented():
         assert f"::: pymc_matss.{name}" in page
 
 
+@pytest.mark.slow
 def test_an_install_that_cannot_be_written_to_works(tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
     shutil.copytree(PACKAGE, tmp_path / "pymc_matss", ignore=shutil.ignore_patterns("__pycache__"))
