@@ -8,9 +8,6 @@ os.environ.setdefault("MPLBACKEND", "agg")
 import pytest
 
 SLOW = (
-    # The manual and the examples.
-    "test_docs.py::test_the_code_runs*",
-    "test_examples.py::test_example_runs*",
     # Long chains.
     "moves/*::*joint*",
     "steps/test_power.py::*",
