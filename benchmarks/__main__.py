@@ -6,7 +6,7 @@ from importlib import import_module
 
 from benchmarks.reporting import describe_machine
 
-SECTIONS = ("likelihood", "scaling", "startup", "collapse", "end_to_end", "samplers")
+SECTIONS = ("likelihood", "backends", "scaling", "startup", "collapse", "end_to_end", "samplers")
 """Modules of this package, each with a `run(options)`."""
 
 ONE_THREAD = {

@@ -13,16 +13,8 @@ import numpy as np
 
 from benchmarks import rivals
 from benchmarks.measuring import interleaved
-from benchmarks.problems import PAPER, TINY, Size, compile_model, make_problem, ours
+from benchmarks.problems import PAPER, QUICK_SIZES, SIZES, Size, compile_model, make_problem, ours
 from benchmarks.reporting import duration, installed_memory, print_table, ratio
-
-SIZES = (
-    PAPER,
-    Size(100, 4, 6, k=2, r=2),
-    Size(200, 8, 1000, k=2, r=5, lags=2),
-    Size(427, 12, 1, k=3, r=1, lags=2, varying=False),
-)
-QUICK_SIZES = (TINY, Size(12, 3, 1, k=2, r=1, varying=False))
 
 US = "pymc_matss"
 _PRODUCT = 512

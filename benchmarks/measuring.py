@@ -1,10 +1,10 @@
 """Timing on a machine whose speed drifts, and running in a process of one's own."""
 
-import json
 import os
-import subprocess
-import sys
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from statistics import median
 from time import perf_counter
 from typing import Any, TypeVar
@@ -12,29 +12,44 @@ from typing import Any, TypeVar
 Key = TypeVar("Key")
 
 
-def _seconds_a_call(call: Callable[[], object]) -> float:
-    start, count = perf_counter(), 0
-    while (elapsed := perf_counter() - start) < 0.05 or not count:
+def seconds_a_call(call: Callable[[], object], clock: Callable[[], float] = perf_counter) -> float:
+    start, count = clock(), 0
+    while (elapsed := clock() - start) < 0.05 or not count:
         call()
         count += 1
     return elapsed / count
 
 
-def interleaved(calls: Mapping[Key, Callable[[], object]], quick: bool) -> dict[Key, float]:
-    """Each call's median time, over rounds that take all of them in turn. Compile them first."""
-    times: dict[Key, list[float]] = {name: [] for name in calls}
+def in_turn(timers: Mapping[Key, Callable[[], float]], quick: bool) -> dict[Key, float]:
+    """The median of the seconds that each timer reports, over rounds that take all in turn."""
+    times: dict[Key, list[float]] = {name: [] for name in timers}
     for _ in range(1 if quick else 9):
-        for name, call in calls.items():
+        for name, timer in timers.items():
             if sum(times[name]) < 10:
-                times[name].append(_seconds_a_call(call))
+                times[name].append(timer())
     return {name: median(seconds) for name, seconds in times.items()}
 
 
+def interleaved(calls: Mapping[Key, Callable[[], object]], quick: bool) -> dict[Key, float]:
+    """Each call's median time, taking them in turn. Compile them first."""
+    return in_turn({name: partial(seconds_a_call, call) for name, call in calls.items()}, quick)
+
+
+def caches_in(folder: str) -> dict[str, str]:
+    """The environment variables that keep all compiled code in this folder."""
+    return {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+
+
+def _set_environment(variables: Mapping[str, str]) -> None:
+    os.environ.update(variables)
+
+
+def worker(**environment: str) -> ProcessPoolExecutor:
+    """A new process, which sets these variables before it imports any library."""
+    return ProcessPoolExecutor(1, get_context("spawn"), _set_environment, (environment,))
+
+
 def in_fresh_process(function: Callable[..., Any], *arguments: Any, **environment: str) -> Any:
-    """The result of a module's function. It and the arguments must be plain enough for JSON."""
-    script = (
-        f"import json; from {function.__module__} import {function.__name__} as function; "
-        f"print(json.dumps(function(*json.loads({json.dumps(arguments)!r}))))"
-    )
-    output = subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment)
-    return json.loads(output.splitlines()[-1])
+    """The result of a module's function."""
+    with worker(**environment) as process:
+        return process.submit(function, *arguments).result()

@@ -40,6 +40,13 @@ class Size(NamedTuple):
 
 PAPER = Size(427, 12, 50, k=3, r=11, lags=2, quarterly=3)
 TINY = Size(12, 3, 4, k=1, r=2, lags=2, quarterly=1)
+SIZES = (
+    PAPER,
+    Size(100, 4, 6, k=2, r=2),
+    Size(200, 8, 1000, k=2, r=5, lags=2),
+    Size(427, 12, 1, k=3, r=1, lags=2, varying=False),
+)
+QUICK_SIZES = (TINY, Size(12, 3, 1, k=2, r=1, varying=False))
 
 
 def make_problem(size: Size) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -5,7 +5,7 @@ from itertools import pairwise
 from tempfile import TemporaryDirectory
 from time import perf_counter
 
-from benchmarks.measuring import in_fresh_process
+from benchmarks.measuring import caches_in, in_fresh_process
 from benchmarks.reporting import duration, print_table
 
 
@@ -27,9 +27,8 @@ def run(options: Namespace) -> None:
         times = {"the usual caches": in_fresh_process(first_gradient, True)}
     else:
         with TemporaryDirectory() as folder:
-            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
             times = {
-                name: in_fresh_process(first_gradient, False, **caches)
+                name: in_fresh_process(first_gradient, False, **caches_in(folder))
                 for name in ("empty caches", "a later process")
             }
     print_table(
