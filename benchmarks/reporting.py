@@ -5,20 +5,24 @@ import platform
 import re
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 _LIBRARIES = ("pymc", "pytensor", "numba", "numpy", "pymc-extras", "statsmodels", "jax")
 
 
 def describe_machine() -> str:
+    from pymc_matss._compiled.backend import BACKEND  # not before the threads have been limited
+
     listing = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
     processor = named[1] if named else platform.processor()
-    libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
+    installed = [name for name in _LIBRARIES if find_spec(name.replace("-", "_"))]
+    libraries = ", ".join(f"{name} {version(name)}" for name in installed)
     return (
         f"{processor}, {os.cpu_count()} cores, {installed_memory() / 1e9:.0f} GB, "
         f"{platform.system()}; float64, one BLAS thread.\n"
-        f"Python {platform.python_version()}, {libraries}."
+        f"Python {platform.python_version()}, {libraries}; the {BACKEND} back end."
     )
 
 
