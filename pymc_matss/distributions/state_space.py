@@ -149,6 +149,8 @@ class MatrixStateSpace(pm.distributions.Continuous):
     Examples
     --------
     ```py
+    Y = np.random.default_rng(0).normal(size=(100, 4, 6))  # dates, variables, units
+    m = Y.shape[1]
     with pm.Model():
         Lambda = matss.Stiefel("Lambda", shape=(m, 2))
         sigma = pm.HalfNormal("sigma", shape=m)

@@ -127,7 +127,9 @@ def test_one_pass_computes_only_the_gradients_in_use():
         assert [op.wanted for op in ops if isinstance(op, LogLikelihood)] == [wanted]
 
 
-@pytest.mark.parametrize("mode", [INTERPRETED, "NUMBA"], ids=["python", "numba"])
+@pytest.mark.parametrize(
+    "mode", [INTERPRETED, pytest.param("NUMBA", marks=pytest.mark.slow)], ids=["python", "numba"]
+)
 def test_vectorize_graph(mode):
     keywords, Y = random_model(start="stationary")
     T, many = pt.tensor("T", shape=(3, 3)), pt.tensor("many", shape=(2, 3, 3))
