@@ -8,6 +8,7 @@ import pandas as pd
 import pytensor
 import xarray as xr
 from pymc.pytensorf import extract_obs_data
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
@@ -23,7 +24,8 @@ from pymc_matss.kalman.simulation import remove_lags
 class NamedFunction:
     """Tensors as a function of a mapping that holds a value for each of `inputs`, by name.
 
-    Only the inputs that the outputs use, `names`, need be there.
+    Only the inputs that the outputs use, `names`, need be there. Any other random variable would be
+    drawn afresh at each call, so a model's tensors go through `draw_function` or `point_function`.
     """
 
     def __init__(self, outputs: Mapping[str, Any], inputs: Sequence[Any]) -> None:
@@ -43,6 +45,26 @@ class NamedFunction:
         return dict(zip(self._keys, self._function(*arguments), strict=True))
 
 
+def given_observations(model: Any, tensors: Mapping[str, Any]) -> dict[str, Any]:
+    """The tensors with each observed variable replaced by its data. The free variables stay."""
+    outputs, variables = list(tensors.values()), model.basic_RVs
+    reached = set(ancestors(outputs, blockers=variables))
+    data = {
+        rv: rv.type.filter_variable(model.rvs_to_values[rv], allow_convert=True)
+        for rv in model.observed_RVs
+        if rv in reached
+    }
+    if not data:
+        return dict(tensors)
+    copies = clone_get_equiv(variables, outputs, copy_inputs=False, copy_orphans=False, memo=data)
+    return {name: copies[tensor] for name, tensor in tensors.items()}
+
+
+def draw_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
+    """Tensors of a model as a function of a posterior draw of its free variables."""
+    return NamedFunction(given_observations(model, outputs), model.free_RVs)
+
+
 def point_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
     """Tensors of a model as a function of a sampler's point, whose values are transformed."""
     replaced = model.replace_rvs_by_values(list(outputs.values()))
@@ -50,13 +72,17 @@ def point_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
 
 
 class Block:
-    """The observed variable `rv` of `model`."""
+    """The observed variable `rv` of `model`.
+
+    In its `keywords`, the model's other observed variables are their data.
+    """
 
     def __init__(self, model: Any, rv: Any) -> None:
         _, _, _, index, cells, *tensors = rv.owner.inputs
         self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
         self._sizes = dict(rv.owner.op.sizes)
-        self.keywords = dict(zip(rv.owner.op.keywords, tensors, strict=True))
+        keywords = dict(zip(rv.owner.op.keywords, tensors, strict=True))
+        self.keywords = given_observations(model, keywords)
         self._data, index = model.rvs_to_values[rv], np.asarray(evaluate(index))
         check_imputed(self.refreshed().Y, index)
         self.cells = np.unravel_index(index, self.Y.shape)

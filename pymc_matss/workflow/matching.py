@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.graph.replace import clone_replace
 
-from pymc_matss.distributions.block import Block
-from pymc_matss.distributions.tensors import evaluate, known_value
+from pymc_matss.distributions.block import Block, blocks_of
+from pymc_matss.distributions.tensors import evaluate, known_value, shape_of
 from pymc_matss.workflow.groups import SAMPLE_DIMS
 
 _SETTINGS = "factor_model_settings"
@@ -18,11 +19,24 @@ _OTHER_MODEL = "model must be the one that idata was fitted with"
 
 def settings_of(model: Any) -> dict[str, str]:
     """An attribute for a posterior: the ready-made model's numbers that its draws do not show."""
-    if (noted := getattr(model, "factor_model", None)) is None:
+    if not hasattr(model, "factor_model"):
         return {}
-    values = {name: known_value(noted.tensors[name]) for name in ("nu", "kappa", "transition")}
-    values["aggregation"] = noted.problem.weights
+    tensors = model.factor_model.tensors
+    values = {name: known_value(tensors[name]) for name in ("nu", "kappa", "transition")}
+    values["aggregation"] = _aggregation_weights(model, tensors["Lambda"])
     return {_SETTINGS: json.dumps({k: x.tolist() for k, x in values.items() if x is not None})}
+
+
+def _aggregation_weights(model: Any, Lambda: Any) -> np.ndarray:
+    """The ready-made model's weights, (variables, dates back): its Z if every loading is one."""
+    m, k = shape_of("Lambda", Lambda)
+    Z = blocks_of(model)[0].keywords["Z"]
+    ones = Lambda.type.filter_variable(np.ones((m, k)))
+    return _without_unused_dates(np.asarray(evaluate(clone_replace(Z, {Lambda: ones})))[:, ::k])
+
+
+def _without_unused_dates(weights: np.ndarray) -> np.ndarray:
+    return weights[:, : np.flatnonzero(weights.any(axis=0)).max(initial=0) + 1]
 
 
 def check_same_model(groups: Mapping[str, xr.Dataset], block: Block) -> None:
@@ -60,7 +74,9 @@ def _in_model_order(draws: xr.DataArray, model: Any) -> xr.DataArray:
 
 
 def _check_data(groups: Mapping[str, xr.Dataset], block: Block) -> None:
-    current = {block.name: block.Y} | {x.name: evaluate(x) for x in block.model.data_vars}
+    model = block.model
+    current = {rv.name: known_value(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+    current |= {x.name: evaluate(x) for x in model.data_vars}
     for group in ("observed_data", "constant_data"):
         for name, stored in groups.get(group, {}).items():
             now = current.get(str(name))
@@ -74,7 +90,11 @@ def _check_data(groups: Mapping[str, xr.Dataset], block: Block) -> None:
 
 
 def _check_settings(attrs: Mapping[Any, Any], model: Any) -> None:
+    if _SETTINGS not in attrs:
+        return
     then, now = (json.loads(x.get(_SETTINGS, "{}")) for x in (attrs, settings_of(model)))
+    if "aggregation" in then:  # a saved fit's weights may end in zeros
+        then["aggregation"] = _without_unused_dates(np.array(then["aggregation"])).tolist()
     if changed := [name for name in then if then[name] != now.get(name, then[name])]:
         name = changed[0]
         raise ValueError(f"{_OTHER_MODEL}, whose {name} is {then[name]}; got {now[name]}.")

@@ -13,7 +13,7 @@ from pymc_matss._checks import as_generator, check_count
 from pymc_matss._compat import InferenceData, groups_of
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS, Array, Seed
-from pymc_matss.distributions.block import NamedFunction
+from pymc_matss.distributions.block import NamedFunction, draw_function
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.kalman.keywords import varies
@@ -51,7 +51,7 @@ class Posterior:
         draws = aligned_draws(groups["posterior"], self.model)
         self.dataset = draws = draws.isel(draw=slice(None, None, check_count("thin", thin)))
         self.shape = (draws.sizes["chain"], draws.sizes["draw"])
-        self.keywords = NamedFunction(self.block.tensors, self.model.free_RVs)
+        self.keywords = draw_function(self.model, self.block.tensors)
         """From a draw's values to what `block.bind` takes."""
         if absent := [name for name in self.keywords.names if name not in draws]:
             raise ValueError(
@@ -89,25 +89,27 @@ class Posterior:
     def mixture_priors(self) -> dict[str, NamedFunction]:
         """For each ScaleMixture, its inverse gamma `shape` and `rate` as a function of a draw."""
         return {
-            rv.name: NamedFunction(
+            rv.name: draw_function(
+                self.model,
                 dict(zip(("shape", "rate"), rv.owner.op.dist_params(rv.owner), strict=True)),
-                self.model.free_RVs,
             )
             for rv in self.variables_of(ScaleMixtureRV)
         }
 
-    def calm_keywords(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """Constant keywords for a calm date: regime 0, each ScaleMixture at its `variance`.
-
-        What still varies over time is averaged.
-        """
+    def calm_values(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """A draw's values with every date in regime 0, and each ScaleMixture at its `variance`."""
         calm = dict(values) | {
             rv.name: 0 * values[rv.name] for rv in self.variables_of(MarkovChainRV)
         }
         for name, prior in self.mixture_priors.items():
             law = prior(calm)
             calm[name] = np.broadcast_to(law["rate"] / law["shape"], values[name].shape)
-        keywords = {name: x for name, x in self.keywords(calm).items() if name != "cells"}
+        return calm
+
+    def calm_keywords(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Constant keywords for the `calm_values`. What still varies over time is averaged."""
+        keywords = self.keywords(self.calm_values(values))
+        keywords.pop("cells", None)
         return {
             k: x[min(1, len(x) - 1) :].mean(0) if varies(k, x) else x for k, x in keywords.items()
         }
