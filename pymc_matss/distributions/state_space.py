@@ -23,9 +23,10 @@ from pymc_matss.distributions.tensors import (
 )
 from pymc_matss.kalman.cells import first_guess
 from pymc_matss.kalman.keywords import check_values, find_sizes, sort_keywords, varies
-from pymc_matss.kalman.matrices import Matrices, unstable
+from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import simulate
 from pymc_matss.kalman.system import System
+from pymc_matss.kalman.transitions import is_stationary, unstable
 from pymc_matss.ops.graph import log_likelihood
 
 
@@ -85,7 +86,7 @@ def _check(given: Mapping[str, Any], start: str, sizes: Mapping[str, int]) -> No
             check_values(name, value, orthogonal="U_Y" not in given)
     if start == "stationary" and "T" in known:
         T = known["T"][min(1, sizes["t"] - 1)] if varies("T", known["T"]) else known["T"]
-        if np.abs(np.linalg.eigvals(T)).max() > 1 - 1e-11:
+        if not is_stationary(T):
             raise unstable(T)
 
 

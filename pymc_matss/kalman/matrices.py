@@ -13,6 +13,7 @@ from pymc_matss.kalman.kernels.right_scales import gls_columns, right_scale, sca
 from pymc_matss.kalman.kernels.shocks import shock_scales, whiten_means
 from pymc_matss.kalman.kernels.start import given_start, stationary_start, typical_variance
 from pymc_matss.kalman.keywords import Stacks, as_stacks, find_sizes, form_of
+from pymc_matss.kalman.transitions import unstable
 
 
 def root(scales: Array) -> Array:
@@ -130,11 +131,3 @@ class Matrices:
     @cached_property
     def shock_root(self) -> Array:
         return root(self.stacks.Q)
-
-
-def unstable(T: Array) -> ValueError:
-    radius = np.abs(np.linalg.eigvals(T)).max()
-    return ValueError(
-        f'P1="stationary", the default, needs the eigenvalues of T inside the unit circle; got one '
-        f'of modulus {radius:.6g}. Pass P1="diffuse", or a matrix P1 with A1 as its mean.'
-    )

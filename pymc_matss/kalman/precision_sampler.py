@@ -12,6 +12,7 @@ from pymc_matss._compiled.jit import contiguous, loop
 from pymc_matss._compiled.padded import at
 from pymc_matss._types import Array
 from pymc_matss.kalman.simulation_smoother import one_by_one, side_by_side
+from pymc_matss.kalman.transitions import is_companion
 from pymc_matss.kalman.whitened import Whitened
 
 
@@ -55,7 +56,7 @@ class PrecisionSampler:
         shocked = np.flatnonzero(RQR.any(axis=(0, 2)))
         self.k = k = int(shocked[-1]) + 1 if shocked.size else s
         dynamics = "shocks of full rank, or a VAR's companion form with such shocks"
-        if (T[:, k:] != np.eye(s - k, s)).any() or C[:, k:].any():
+        if not is_companion(T, k) or C[:, k:].any():
             raise _refuse(dynamics)
         if (model.observed & (model.h <= 0)).any():
             raise _refuse("a positive definite H")
