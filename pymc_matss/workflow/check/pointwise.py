@@ -12,7 +12,7 @@ from pymc_matss._compat import InferenceData
 from pymc_matss._dates import format_date
 from pymc_matss._types import Array, Seed
 from pymc_matss.data.panel import first_few
-from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.distributions.scale_mixture import ScaleMixtureRV, why_not_error_variance
 from pymc_matss.kalman.pointwise import leave_out
 from pymc_matss.kalman.pointwise.cell_density import PieceDensity
 from pymc_matss.kalman.pointwise.variance_integral import (
@@ -107,20 +107,16 @@ def compute_log_likelihood(
 
 def _mixture_in_errors(posterior: Posterior) -> str | None:
     """The ScaleMixture that multiplies H_diag entry by entry and enters no other keyword."""
-    block, values, found = posterior.block, posterior.values(), None
-    for name in posterior.mixture_priors:
-        rv = posterior.model[name]
-        entered = [key for key, x in block.keywords.items() if depends_on([x], rv)]
-        if found is None and entered == ["H_diag"] and values[name].shape == block.Y.shape[:2]:
-            ratios = np.linspace(1, 2, values[name].size).reshape(values[name].shape)
-            moved = posterior.keywords(values | {name: values[name] * ratios})["H_diag"]
-            before = posterior.keywords(values)["H_diag"]
-            if before.shape == ratios.shape and np.allclose(moved, before * ratios, 1e-9, 0):
-                found = name
-                continue
+    found = None
+    for rv in posterior.variables_of(ScaleMixtureRV):
+        reason = why_not_error_variance(posterior.block, rv, posterior.values())
+        if reason is None and found is None:
+            found = rv.name
+            continue
         warnings.warn(
-            f"The terms are conditional on {name}, which may raise Pareto k: only one ScaleMixture "
-            "is integrated out, and it must multiply H_diag entry by entry and enter nothing else.",
+            f"The terms are conditional on {rv.name}, which may raise Pareto k. Only one "
+            "ScaleMixture is integrated out, and it must multiply H_diag entry by entry and enter "
+            f"nothing else; but {reason or f'{found} is that one'}.",
             stacklevel=3,
         )
     return found
