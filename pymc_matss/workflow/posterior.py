@@ -49,7 +49,8 @@ class Posterior:
             raise ValueError(f"idata must have a posterior group; got only {sorted(groups)}.")
         check_same_model(groups, self.block)
         draws = aligned_draws(groups["posterior"], self.model)
-        self.dataset = draws = draws.isel(draw=slice(None, None, check_count("thin", thin)))
+        self._idata, self.thin = idata, check_count("thin", thin)
+        self.dataset = draws = draws.isel(draw=slice(None, None, self.thin))
         self.shape = (draws.sizes["chain"], draws.sizes["draw"])
         self.keywords = draw_function(self.model, self.block.tensors)
         """From a draw's values to what `block.bind` takes."""
@@ -64,6 +65,9 @@ class Posterior:
                     f"idata.posterior must hold numbers; got NaN in {name!r}. Keep only the draws "
                     "that are complete, as with .sel(draw=...)."
                 )
+
+    def unthinned(self) -> "Posterior":
+        return self if self.thin == 1 else Posterior(self._idata, self.model, self.block.name)
 
     @cached_property
     def _arrays(self) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from pymc_matss._types import Array
 from pymc_matss.kalman.keywords import varies
 from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.simulation import feed_back_lags
-from pymc_matss.workflow.interpret.identification import change_of_basis, factor_draws, read_factors
+from pymc_matss.workflow.interpret.factors import Ordering, default_ordering, is_factor_model
 from pymc_matss.workflow.posterior import Posterior
 
 Basis = Literal["factors", "cholesky"] | None
@@ -75,27 +75,24 @@ def _choose_basis(posterior: Posterior, basis: Basis) -> tuple[str, Matrices]:
     if basis is not None:
         check_choice("basis", basis, ("factors", "cholesky"))
         return basis, calm
-    try:
-        read_factors(calm.given, calm.n, None)
-    except ValueError:
-        return "cholesky", calm
-    return "factors" if calm.q < calm.m or calm.r < calm.n else "cholesky", calm
+    reduces = calm.q < calm.m or calm.r < calm.n
+    return "factors" if reduces and is_factor_model(calm.given) else "cholesky", calm
 
 
-def _factor_roots(loadings: Array, scale: Array) -> Array:
-    """Takes normalised shocks of unit variance to the model's own."""
-    G = change_of_basis(loadings, scale)
-    return np.linalg.inv(G) * np.sqrt(np.linalg.diagonal(G @ scale @ G.mT).clip(0))[..., None, :]
+def _factor_roots(side: Ordering) -> Array:
+    """Takes ordered shocks of unit variance to the model's own."""
+    return np.linalg.inv(side.basis) * np.sqrt(side.variances.clip(0))[..., None, :]
 
 
-def _shocks(posterior: Posterior, basis: str, title: str, progressbar: bool) -> Iterator[Shocks]:
-    if basis == "factors":
-        raw = factor_draws(posterior, progressbar)
-        left, right = _factor_roots(raw.Lambda, raw.Omega), _factor_roots(raw.W, raw.U)
+def _shocks(
+    posterior: Posterior, ordered: Sequence[Ordering], title: str, progressbar: bool
+) -> Iterator[Shocks]:
+    """Those of the `ordered` row and column factors; with none, the Cholesky ones."""
+    roots = list(map(_factor_roots, ordered))
     for position, values, _ in posterior.draws(title, progressbar):
         calm = _calm(posterior, values)
-        if basis == "factors":
-            yield Shocks(position, calm, left[position], right[position])
+        if roots:
+            yield Shocks(position, calm, *(side[position] for side in roots))
         else:
             U = calm.unwhiten.T @ calm.unwhiten
             yield Shocks(position, calm, _lower_root(calm.stacks.Q[0]), _lower_root(U))
@@ -135,9 +132,10 @@ def impulse_responses(
     row_shock, column_shock : int or sequence of ints
         Which entry is shocked, counted from 0. A sequence adds a dim of that name.
     basis : {"factors", "cholesky"}, optional
-        "factors" shocks the factors as `identify` orders and signs them by default. "cholesky"
-        uses the lower triangular roots of Q and U, so a shock moves only the rows and columns from
-        its own on. The default is "factors" for a factor model with fewer factors than series.
+        "factors" shocks the factors as `identify` orders and signs them by default, whatever
+        `thin` is, and warns as it does if two are tied. "cholesky" uses the lower triangular roots
+        of Q and U, so a shock moves only the rows and columns from its own on. The default is
+        "factors" for a factor model with fewer factors than series.
 
     Returns
     -------
@@ -150,7 +148,8 @@ def impulse_responses(
     rows = _counts("row_shock", row_shock, 0, sizes.q)
     columns = _counts("column_shock", column_shock, 0, sizes.r)
     out = posterior.allocate("The responses", (dates, len(rows), len(columns), sizes.m, sizes.n))
-    for shocks in _shocks(posterior, used, "Responses", progressbar):
+    ordered = default_ordering(posterior, progressbar) if used == "factors" else ()
+    for shocks in _shocks(posterior, ordered, "Responses", progressbar):
         out[shocks.position] = shocks.responses(dates, rows, columns)
     dims = ("horizon", "row_shock", "column_shock", *posterior.block.dims[1:])
     labelled = posterior.label(out, dims, row_shock=rows, column_shock=columns)
@@ -206,7 +205,8 @@ def variance_decomposition(
     each_draw = (ahead.max(), sizes.q, sizes.r, sizes.m, sizes.n)
     require_memory(each_draw, "One draw's responses", "Ask for shorter horizons.")
     out = posterior.allocate("The shares", (len(ahead), len(names) + 1, sizes.m, sizes.n))
-    for shocks in _shocks(posterior, used, "Variance shares", progressbar):
+    ordered = default_ordering(posterior, progressbar) if used == "factors" else ()
+    for shocks in _shocks(posterior, ordered, "Variance shares", progressbar):
         errors = shocks.error_variances(ahead.max())[:, None]
         squares = (shocks.responses(ahead.max()) ** 2).sum(axis=pooled)
         parts = np.concatenate([squares.reshape(len(errors), -1, sizes.m, sizes.n), errors], axis=1)

@@ -9,8 +9,7 @@ from pymc_matss._compat import InferenceData
 from pymc_matss._types import Seed
 from pymc_matss.kalman.simulation_smoother import draw_states
 from pymc_matss.kalman.whitened import Whitened
-from pymc_matss.models.normalisation import principal_basis
-from pymc_matss.workflow.interpret.identification import factor_draws
+from pymc_matss.workflow.interpret.factors import default_ordering
 from pymc_matss.workflow.posterior import Posterior
 
 
@@ -29,7 +28,8 @@ def variance_shares(
     states splits a series, less D and its own lags, into a part for each factor and the noise. A
     part's share is its covariance with the series over the observed dates, divided by the series'
     variance. So the shares add up to one, parts that are correlated divide what they have in common
-    equally, and a share near zero can be slightly negative.
+    equally, and a share near zero can be slightly negative. It warns, as `identify` does, of
+    factors that are tied: add up their shares.
 
     Parameters
     ----------
@@ -43,8 +43,8 @@ def variance_shares(
         variable, unit). NaN for a series that does not vary.
     """
     posterior = Posterior(idata, model, var_name, thin)
-    block, raw = posterior.block, factor_draws(posterior, progressbar)
-    G, B = principal_basis(raw.Lambda, raw.Omega), principal_basis(raw.W, raw.U)
+    block = posterior.block
+    G, B = (side.basis for side in default_ordering(posterior, progressbar))
     (dates, m, n), k, r = block.Y.shape, G.shape[-1], B.shape[-1]
     shares, seen = posterior.allocate("The variance shares", (m, n, k, r)), ~np.isnan(block.Y)
     for index, values, rng in posterior.draws("Variance shares", progressbar, random_seed):

@@ -1,0 +1,115 @@
+"""A bilinear factor model's parameters, read from any block's keywords, and their ordering."""
+
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_matss._types import Array
+from pymc_matss.distributions.block import draw_function
+from pymc_matss.kalman.transitions import is_companion
+from pymc_matss.models import normalisation
+from pymc_matss.workflow.interpret.loadings import loadings_of, source_of
+from pymc_matss.workflow.posterior import Posterior
+
+
+class Factors(NamedTuple):
+    """A bilinear factor model's parameters, with (chain, draw) in front."""
+
+    Lambda: Array
+    W: Array
+    Omega: Array
+    U: Array
+    Phi: Array
+    sigma2: Array
+    Psi_trace: Array
+
+
+class Ordering(NamedTuple):
+    """One side of the ordered form, with (chain, draw) in front."""
+
+    basis: Array  # (k, k): takes the model's factors to the ordered ones
+    variances: Array  # (k,): those of the ordered factors' shocks
+
+
+def is_factor_model(keywords: Mapping[str, Array]) -> bool:
+    """Whether constant keywords are those of a VAR in no more factors than there are variables."""
+    (m, s), k = keywords["Z"].shape, len(keywords["Q"])
+    shocks_enter_first = np.allclose(keywords.get("R", np.eye(s)), np.eye(s, k))
+    return s % k == 0 and k <= m and shocks_enter_first and is_companion(keywords["T"], k)
+
+
+def _read(keywords: Mapping[str, Array], n: int) -> dict[str, Array]:
+    """From constant keywords: the fields of `Factors`, with Z's `blocks` in place of Lambda."""
+    (m, s), k = keywords["Z"].shape, len(keywords["Q"])
+    if not is_factor_model(keywords):
+        raise ValueError(
+            "model must be a bilinear factor model, with T and R those of a VAR's companion form "
+            f"and no more factors than variables; got another, with {k} shocks and {s} states."
+        )
+    W = keywords.get("W", np.eye(n))
+    if "U_Y" in keywords:
+        U = np.linalg.inv(W.T @ np.linalg.solve(keywords["U_Y"], W))
+        trace = np.trace(keywords["U_Y"] - W @ U @ W.T)
+    else:
+        U, Psi = keywords.get("U", np.eye(W.shape[1])), keywords.get("Psi", np.zeros(()))
+        trace = np.trace(Psi) - np.trace(W.T @ Psi @ W) if Psi.ndim else Psi * (n - W.shape[1])
+    return {
+        "blocks": keywords["Z"].reshape(m, -1, k),
+        "W": W,
+        "Omega": keywords["Q"],
+        "U": U,
+        "Phi": keywords["T"][:k].reshape(k, -1, k).transpose(1, 0, 2),
+        "sigma2": np.diag(keywords["H"]) if "H" in keywords else keywords["H_diag"],
+        "Psi_trace": trace,
+    }
+
+
+def factor_draws(posterior: Posterior, progressbar: bool) -> Factors:
+    _, m, n = posterior.block.Y.shape
+    k = posterior.keywords(posterior.values())["Q"].shape[-1]
+    source = source_of(posterior, (m, k))
+    read_source = draw_function(posterior.model, {} if source is None else {"source": source})
+    draws = [
+        _read(posterior.calm_keywords(values), n) | read_source(values)
+        for _, values, _ in posterior.draws("Identifying", progressbar)
+    ]
+    stacks = {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
+    stacks["Lambda"] = loadings_of(stacks.pop("blocks"), stacks.pop("source", None))
+    lags = np.flatnonzero(stacks["Phi"].any(axis=(0, 2, 3))).max(initial=0) + 1
+    stacks["Phi"] = stacks["Phi"][:, :lags]
+    return Factors(**{name: x.reshape(posterior.shape + x.shape[1:]) for name, x in stacks.items()})
+
+
+def ordering(loadings: Array, scale: Array, anchors: list[int] | None = None) -> Ordering:
+    """For the row factors from Lambda and Omega, and for the column factors from W and U."""
+    G = normalisation.principal_basis(loadings, scale)
+    G = G * normalisation.agreeing_signs(loadings @ np.linalg.inv(G), anchors)[..., None]
+    return Ordering(G, np.linalg.diagonal(G @ scale @ G.mT))
+
+
+def default_ordering(posterior: Posterior, progressbar: bool) -> tuple[Ordering, Ordering]:
+    """The rows' and columns' ordering that `identify` gives the kept draws, with its warning.
+
+    Signs and ties are judged from all draws, so that thinning changes neither.
+    """
+    raw = factor_draws(posterior.unthinned(), progressbar)
+    sides = ordering(raw.Lambda, raw.Omega), ordering(raw.W, raw.U)
+    flag_ties(*(side.variances for side in sides), stacklevel=4)
+    rows, columns = (Ordering(*(x[:, :: posterior.thin] for x in side)) for side in sides)
+    return rows, columns
+
+
+def flag_ties(rows: Array, columns: Array, stacklevel: int) -> dict[str, list[int]]:
+    """From the ordered factors' variances: those tied with the next, with a warning if any are."""
+    ties = {"row": normalisation.nearly_tied(rows), "column": normalisation.nearly_tied(columns)}
+    pairs = [f"{side} factors {j} and {j + 1}" for side, found in ties.items() for j in found]
+    if pairs:
+        warnings.warn(
+            f"The scales of {', '.join(pairs)} are nearly tied, given their uncertainty, so their "
+            "loadings, shocks and shares are identified only together. Judge the loadings by W W' "
+            "or Lambda Lambda', and add up the shares.",
+            stacklevel=stacklevel,
+        )
+    return {f"tied_{side}_factors": found for side, found in ties.items()}
