@@ -4,6 +4,7 @@ import subprocess
 import sys
 from functools import cache
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -143,3 +144,16 @@ assert np.isclose(logp.eval(mode="JAX"), -0.5 * np.log(4 * np.pi))
 assert "pymc_matss.ops.jax.dispatch" in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_worker_process_can_run_a_function_compiled_for_jax():
+    """As `pm.sample(backend="jax", cores=2)` sends it: pickled, with its rewrites done."""
+    one, T = np.eye(1), pt.matrix("T", shape=(1, 1))
+    panel = matss.MatrixStateSpace.dist(Z=one, H=one, T=T, Q=one, shape=(1, 1, 1))
+    function = pytensor.function([T], pm.logp(panel, np.zeros((1, 1, 1))), mode="JAX")
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer)([[0.0]]))"
+    worker = subprocess.run(
+        [sys.executable, "-c", script], input=cloudpickle.dumps(function), capture_output=True
+    )
+    assert worker.returncode == 0, worker.stderr.decode()
+    assert np.isclose(float(worker.stdout), -0.5 * np.log(4 * np.pi))

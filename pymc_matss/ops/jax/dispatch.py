@@ -6,11 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from pytensor.graph.features import Feature
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_matss.kalman.keywords import Form, Stacks
 from pymc_matss.ops.jax.likelihood import log_likelihood
 from pymc_matss.ops.likelihood import INPUTS, LogLikelihood
+
+
+class NeedsLowering(Feature):
+    """Does nothing to its graph. A process that unpickles it must import this module."""
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
