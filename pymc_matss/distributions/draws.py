@@ -5,14 +5,28 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape
 
 
 def make_variable(op: RandomVariable, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
     rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
     return op.make_node(rng, size, *parameters).outputs[1]
+
+
+def require_double_precision(distribution: str) -> None:
+    """For a free variable that is float64 by nature, which PyMC's samplers must then be too."""
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"{distribution} needs double precision; got floatX={pytensor.config.floatX!r}. Set "
+            'pytensor.config.floatX = "float64" before building the model, or remove floatX from '
+            "PYTENSOR_FLAGS and .pytensorrc."
+        )
 
 
 class NumPyDraw(RandomVariable):
@@ -30,6 +44,24 @@ class NumPyDraw(RandomVariable):
         parameters = [np.broadcast_to(x, (*size, *np.shape(x)[split:])) for x, split in pairs]
         draws = [self.draw(rng, *(x[index] for x in parameters)) for index in np.ndindex(*size)]
         return np.reshape(draws, (*size, *draws[0].shape))
+
+
+@node_rewriter([Shape])
+def _shape_without_drawing(graph: Any, node: Any) -> list[Any] | None:
+    """PyMC's diagrams find shapes with almost no rewrites, and so would draw each variable.
+
+    That fails for a diffuse start, and wherever a prior gives a matrix that is not valid.
+    """
+    draw = node.inputs[0].owner
+    if draw is None or not isinstance(draw.op, NumPyDraw):
+        return None
+    lengths = draw.op._infer_shape(draw.op.size_param(draw), draw.op.dist_params(draw))
+    return [pt.as_tensor(lengths).astype("int64")]
+
+
+optdb.register(
+    "matss_shape_without_drawing", in2out(_shape_without_drawing), "minimum_compile", position=0.2
+)
 
 
 def first_row(parameter: Any) -> Any:

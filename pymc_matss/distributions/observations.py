@@ -14,7 +14,7 @@ from pymc_matss.kalman.cells import find_cells
 from pymc_matss.kalman.keywords import check_data
 
 
-def _align(observed: xr.DataArray, dims: tuple[str, ...] | None, model: Any) -> xr.DataArray:
+def _with_dims(observed: xr.DataArray, dims: tuple[str, ...] | None) -> xr.DataArray:
     if set(dims or ()) == set(observed.dims):
         observed = observed.transpose(*dims or ())
     else:
@@ -24,21 +24,56 @@ def _align(observed: xr.DataArray, dims: tuple[str, ...] | None, model: Any) -> 
         if any(old != new and new in observed.dims for old, new in renamed.items()):
             raise ValueError(f"observed must have dims {dims}, in any order; got {observed.dims}.")
         observed = observed.rename(renamed)
-    for dim in observed.dims:
-        if model.coords.get(dim) is None or dim not in observed.indexes:
-            continue
-        wanted, found = pd.Index(model.coords[dim]), observed.indexes[dim]
-        if wanted.equals(found):
-            continue
-        if len(odd := wanted.symmetric_difference(found, sort=False)) or not found.is_unique:
-            got = f"{odd[0]!r} in only one of them" if len(odd) else "repeated labels"
-            raise ValueError(f"observed must have the model's coords along {dim!r}; got {got}.")
-        observed = observed.sel({dim: wanted})
     return observed
 
 
+def _clash(panel: xr.DataArray, dim: str, model: Any) -> str | None:
+    """How the panel differs along `dim` from the model, order apart; None if it does not."""
+    if dim not in model.dim_lengths:
+        return None
+    if model.coords[dim] is not None and dim in panel.indexes:
+        wanted, found = pd.Index(model.coords[dim]), panel.indexes[dim]
+        if wanted.equals(found):
+            return None
+        odd = wanted.symmetric_difference(found, sort=False)
+        if len(odd):
+            return f"{odd[0]!r} in only one of them"
+        if not found.is_unique:
+            return "repeated labels"
+    (expected,) = whole_numbers(dim, [model.dim_lengths[dim]])
+    return None if panel.sizes[dim] == expected else f"shape {panel.shape}"
+
+
+def _check_dims(name: str, panel: xr.DataArray, dims: tuple[str, ...], model: Any) -> None:
+    """Refuse a panel that differs from what the model already has along one of its `dims`."""
+    differences = {dim: _clash(panel, dim, model) for dim in dims}
+    clashes = {dim: got for dim, got in differences.items() if got is not None}
+    if not clashes:
+        return
+    dim, got = next(iter(clashes.items()))
+    (length,) = whole_numbers(dim, [model.dim_lengths[dim]])
+    named = model.named_vars_to_dims
+    earlier = [rv.name for rv in model.observed_RVs if dim in named.get(rv.name, ())]
+    source = f"as {earlier[0]!r} has" if earlier else "as in the model's coords"
+    own = tuple(f"{name}_{x}" if x in clashes else x for x in dims)
+    raise ValueError(
+        f"observed must have the same {length} entries along {dim!r} {source}; got {got}. If they "
+        f"are meant to differ, give this panel dims of its own: pass dims={own}."
+    )
+
+
+def _with_model_labels(panel: xr.DataArray, dims: tuple[str, ...], model: Any) -> xr.DataArray:
+    for dim in dims:
+        if model.coords.get(dim) is not None:
+            wanted = pd.Index(model.coords[dim])
+            if dim in panel.indexes and not wanted.equals(panel.indexes[dim]):
+                panel = panel.sel({dim: wanted})
+            panel = panel.assign_coords({dim: wanted})
+    return panel
+
+
 def read_observed(
-    observed: Any, dims: Any, model: Any, lagged: bool
+    name: str, observed: Any, dims: Any, model: Any, lagged: bool
 ) -> tuple[np.ndarray, tuple[str, ...] | None, xr.DataArray]:
     """The checked values, the variable's dims, and the values with labels on every axis.
 
@@ -53,28 +88,20 @@ def read_observed(
         if (observed := known_value(observed)) is None:
             raise TypeError("observed must be data; got a tensor that is random or has no value.")
     elif isinstance(observed, xr.DataArray) and observed.ndim == 3:
-        aligned = _align(observed, dims, model)
+        aligned = _with_dims(observed, dims)
         observed, coords, dims = aligned.to_numpy(), aligned.coords, tuple(map(str, aligned.dims))
     values = check_data("observed", observed, lagged)
     if np.isnan(values).all():
         raise ValueError("observed must have at least one observed cell; got only NaN.")
 
     labelled = xr.DataArray(values, coords, dims or PANEL_DIMS)
-    for dim, length in zip(dims or (), values.shape, strict=False):
-        if dim in model.dim_lengths:
-            (expected,) = whole_numbers(dim, [model.dim_lengths[dim]])
-            if expected != length:
-                raise ValueError(
-                    f"observed must have {expected} entries along {dim!r}, as in the model's "
-                    f"coords; got shape {values.shape} for dims {dims}."
-                )
-            if model.coords[dim] is not None:
-                labelled = labelled.assign_coords({dim: pd.Index(model.coords[dim])})
+    _check_dims(name, labelled, dims or (), model)
+    labelled = _with_model_labels(labelled, dims or (), model)
     check_regular(labelled.get_index(labelled.dims[0]), "The dates of observed")
     for dim in dims or ():
         if dim not in model.dim_lengths:
             model.add_coord(dim, labelled.get_index(dim))
-    return values, dims, labelled
+    return labelled.to_numpy(), dims, labelled
 
 
 def cell_index(Y: np.ndarray) -> np.ndarray:

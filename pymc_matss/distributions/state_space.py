@@ -11,6 +11,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.replace import vectorize_graph
 
+from pymc_matss.distributions.constraints import with_constraints_named
 from pymc_matss.distributions.draws import NumPyDraw, first_row, make_variable
 from pymc_matss.distributions.observations import cell_index, check_imputed, read_observed
 from pymc_matss.distributions.tensors import (
@@ -33,13 +34,18 @@ from pymc_matss.ops.graph import log_likelihood
 class _ModelDraw(NumPyDraw):
     """Parameters: the panel's shape, flat indices of imputed cells, their values, the keywords."""
 
-    __props__ = (*NumPyDraw.__props__, "keywords", "start", "sizes")
+    __props__ = (*NumPyDraw.__props__, "keywords", "start", "sizes", "in_model")
     dtype = "float64"
 
     def __init__(
-        self, keywords: tuple[str, ...], start: str, sizes: tuple[tuple[str, int], ...], **rest: Any
+        self,
+        keywords: tuple[str, ...],
+        start: str,
+        sizes: tuple[tuple[str, int], ...],
+        in_model: bool,
+        **rest: Any,
     ) -> None:
-        self.keywords, self.start, self.sizes = keywords, start, sizes
+        self.keywords, self.start, self.sizes, self.in_model = keywords, start, sizes, in_model
         super().__init__(**rest)
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
@@ -90,7 +96,9 @@ def _check(given: Mapping[str, Any], start: str, sizes: Mapping[str, int]) -> No
             raise unstable(T)
 
 
-def _describe(keywords: Mapping[str, Any], shape: Any) -> tuple[dict[str, Any], list[Any]]:
+def _describe(
+    keywords: Mapping[str, Any], shape: Any, in_model: bool
+) -> tuple[dict[str, Any], list[Any]]:
     """The properties of the random variable's Op, and its shape and keywords as tensors."""
     given, start = sort_keywords(keywords)
     given = {name: as_float_tensor(name, value) for name, value in given.items()}
@@ -114,6 +122,7 @@ def _describe(keywords: Mapping[str, Any], shape: Any) -> tuple[dict[str, Any], 
         "keywords": tuple(given),
         "start": start,
         "sizes": tuple(sorted((axis, size) for axis, size in sizes.items() if axis != "t")),
+        "in_model": in_model,
         "signature": "(three),(cells),(cells)," + ",".join(f"({core})" for core in cores),
     }
     return properties, [pt.as_tensor(lengths).astype("int64"), *given.values()]
@@ -133,6 +142,7 @@ class MatrixStateSpace(pm.distributions.Continuous):
 
     The matrices are those of `System`, as arrays or as PyTensor variables. An invalid value, such
     as an indefinite scale or an unstable T under a stationary start, has log density -inf.
+    `model.debug()` then lists the constraints.
 
     Parameters
     ----------
@@ -162,19 +172,19 @@ class MatrixStateSpace(pm.distributions.Continuous):
 
     def __new__(cls, name: str, *, observed: Any = None, dims: Any = None, **keywords: Any) -> Any:
         if observed is None:
-            return super().__new__(cls, name, dims=dims, **keywords)
+            return super().__new__(cls, name, dims=dims, in_model=True, **keywords)
         model = pm.modelcontext(None)
         if extra := keywords.keys() & {"size", "total_size", "initval", "transform"}:
             raise TypeError(f"An observed MatrixStateSpace takes no {min(extra)}; got one.")
         lagged = keywords.get("lag_rows") is not None
-        values, dims, labelled = read_observed(observed, dims, model, lagged)
+        values, dims, labelled = read_observed(name, observed, dims, model, lagged)
         shape, rng = keywords.pop("shape", None), keywords.pop("rng", None)
         if shape is not None and whole_numbers("shape", shape_tuple(shape)) != values.shape:
             raise ValueError(f"shape must be that of observed, {values.shape}; got {shape}.")
         if isinstance(observed, pt.Variable):
-            described = _describe(keywords, tuple(observed.shape))
+            described = _describe(keywords, tuple(observed.shape), in_model=True)
         else:
-            described = _describe(keywords, values.shape)
+            described = _describe(keywords, values.shape, in_model=True)
             # PyMC would impute every NaN of an array itself, and embed a constant in its code.
             data_name = model.name_for(f"{name}_data")
             observed = pytensor.shared(values.copy(), data_name, shape=values.shape, borrow=True)
@@ -200,7 +210,8 @@ class MatrixStateSpace(pm.distributions.Continuous):
         """The distribution outside a model; `shape` is (dates, m, n) or has batch axes first."""
         if size is None and len(shape_tuple(shape)) > 3:
             size = shape_tuple(shape)[:-3]
-        described = _describe(matrices, shape)
+        in_model = matrices.pop("in_model", False)
+        described = _describe(matrices, shape, in_model)
         return _variable(MatrixStateSpaceRV, described, [], np.empty(0), size=size, rng=rng)
 
 
@@ -220,7 +231,8 @@ def _panel_logp(op: MatrixStateSpaceRV, values: Any, *inputs: Any, **_: Any) -> 
     if all(x.ndim == ndim for x, ndim in zip(tensors, ndims, strict=True)):
         if (Y := known_value(values[0])) is not None:
             check_imputed(Y, np.asarray(evaluate(inputs[3])))
-        return core_logp(*tensors)
+        logp, given = core_logp(*tensors), dict(zip(op.keywords, inputs[5:], strict=True))
+        return with_constraints_named(logp, given, op.start) if op.in_model else logp
     cores = [
         pt.tensor(dtype=x.dtype, shape=x.type.shape[x.ndim - ndim :])
         for x, ndim in zip(tensors, ndims, strict=True)

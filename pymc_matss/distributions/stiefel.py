@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 
 from pymc_matss._checks import check_choice
 from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
-from pymc_matss.distributions.draws import NumPyDraw, make_variable
+from pymc_matss.distributions.draws import NumPyDraw, make_variable, require_double_precision
 from pymc_matss.distributions.tensors import (
     as_float_tensor,
     is_random,
@@ -192,4 +192,5 @@ def _start(op: StiefelRV, rv: Any, rng: Any, size: Any, M: Any) -> Any:
 
 @_default_transform.register(StiefelRV)
 def _transform(op: StiefelRV, rv: Any) -> Orthonormalised:
+    require_double_precision("Stiefel")
     return Orthonormalised(*rv.type.shape[-2:])

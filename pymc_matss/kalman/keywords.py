@@ -167,7 +167,10 @@ def find_sizes(
             raise ValueError(f"W must have no more columns than rows; got {n} x {r}.")
         if n > r and "Psi" not in shapes and "U_Y" not in shapes:
             raise ValueError(
-                f"Psi (or U_Y) is required because W, {n} x {r}, leaves a complement; got neither."
+                f"Psi (or U_Y) is required when W has fewer columns than units; got W of {n} x {r} "
+                "and neither. Psi is the variance of the errors in the directions that W's columns "
+                "leave out. Pass Psi=1.0, or a positive variable such as pm.HalfNormal('Psi'), or "
+                f"a covariance matrix of {n} x {n}."
             )
     return sizes
 
