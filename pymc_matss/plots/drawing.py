@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 if TYPE_CHECKING:
@@ -79,9 +80,18 @@ def lay_out(axes: Any, count: int, columns: int, size: tuple[float, float]) -> n
     return np.array([figure.add_subplot(rows, columns, 1 + place) for place in range(count)])
 
 
+def time_index(array: xr.DataArray, dim: Any) -> pd.Index:
+    """The labels in pandas' own types, even if they are held as Python objects."""
+    index = pd.Index(list(array.get_index(dim)))
+    return pd.DatetimeIndex(index) if index.inferred_type == "date" else index
+
+
 def dates_of(array: xr.DataArray, dim: Any) -> np.ndarray:
-    index = array.get_index(dim)
-    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+    """The labels as matplotlib's date axes take them: by the local clock, with no time zone."""
+    index = time_index(array, dim)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    return np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)
 
 
 def finish(ax: "Axes", title: str, dates: np.ndarray | None = None) -> None:

@@ -29,7 +29,8 @@ def _as_panel(argument: str, array: Any) -> xr.DataArray:
         [x for x in dims if x not in PANEL_DIMS],
         [x for x in PANEL_DIMS if x not in dims],
     )
-    return array.rename(dict(zip(unknown, absent, strict=True))).transpose(..., *PANEL_DIMS)
+    array = array.rename(dict(zip(unknown, absent, strict=True))).transpose(..., *PANEL_DIMS)
+    return array.assign_coords(time=drawing.time_index(array, "time"))
 
 
 def _data_beside(draws: xr.DataArray, panel: Any) -> xr.DataArray:
@@ -129,7 +130,8 @@ def plot_fit(
     for ax, label, one in _each_series(draws, _choose(draws, series, variable, unit), axes):
         data = _at_own_dates(panel, label)
         data = data[data.get_index("time").isin(one.get_index("time"))]
-        dates, values = drawing.dates_of(data, "time"), drawing.draws_of(one.sel(time=data.time))
+        places = one.get_index("time").get_indexer(data.get_index("time"))
+        dates, values = drawing.dates_of(data, "time"), drawing.draws_of(one)[:, places]
         drawing.draw_line(ax, dates, data.to_numpy(), color=drawing.DATA, lw=0.6, label="data")
         drawing.draw_line(ax, dates, values.mean(0), color=drawing.ESTIMATE, lw=1, label="fitted")
         drawing.draw_bands(ax, dates, values, bands)

@@ -28,15 +28,15 @@ def settings_of(model: Any) -> dict[str, str]:
 
 
 def _aggregation_weights(model: Any, Lambda: Any) -> np.ndarray:
-    """The ready-made model's weights, (variables, dates back): its Z if every loading is one."""
+    """The ready-made model's weights, (..., dates back): its Z if every loading is one."""
     m, k = shape_of("Lambda", Lambda)
     Z = blocks_of(model)[0].keywords["Z"]
     ones = Lambda.type.filter_variable(np.ones((m, k)))
-    return _without_unused_dates(np.asarray(evaluate(clone_replace(Z, {Lambda: ones})))[:, ::k])
+    return _without_unused_dates(np.asarray(evaluate(clone_replace(Z, {Lambda: ones})))[..., ::k])
 
 
 def _without_unused_dates(weights: np.ndarray) -> np.ndarray:
-    return weights[:, : np.flatnonzero(weights.any(axis=0)).max(initial=0) + 1]
+    return weights[..., : np.nonzero(weights)[-1].max(initial=0) + 1]
 
 
 def check_same_model(groups: Mapping[str, xr.Dataset], block: Block) -> None:

@@ -3,7 +3,7 @@
 Format 1: each group of the fit is a group of the file, as ArviZ writes them. The group `pymc_matss`
 has the attributes `format` and `model`. For `model = "dynamic_factor_model"` it also holds the
 panel, the array arguments as variables, and the other arguments as JSON in the attribute
-`arguments`.
+`arguments`. `storable.py` says how values are stored for which netCDF has no type.
 """
 
 import json
@@ -21,6 +21,7 @@ from pymc_matss.distributions.block import blocks_of
 from pymc_matss.models.factor.model import dynamic_factor_model
 from pymc_matss.workflow.arguments import as_path, model_or_context
 from pymc_matss.workflow.matching import check_same_model
+from pymc_matss.workflow.storable import restored, storable
 
 FORMAT = 1
 _GROUP = "pymc_matss"
@@ -47,25 +48,9 @@ def _check_model(groups: Mapping[str, xr.Dataset], model: Any) -> None:
         check_same_model(groups, block)
 
 
-def _storable(name: str, group: xr.Dataset) -> xr.Dataset:
-    """netCDF has no type for other attributes than text and numbers, nor for Python objects."""
-    group = group.copy()
-    for label, variable in group.variables.items():
-        if variable.dtype.kind not in "biufMmUS" and not all(
-            isinstance(x, str) for x in variable.values.flat
-        ):
-            raise TypeError(
-                f"idata must hold numbers, dates or text to be saved; got {variable.dtype} in "
-                f"{name}.{label}. Drop it, or convert it to strings."
-            )
-    numeric = {key for key, x in group.attrs.items() if np.asarray(x).dtype.kind in "iuf"}
-    group.attrs = {key: x if key in numeric else str(x) for key, x in group.attrs.items()}
-    return group
-
-
 def write_atomically(groups: Mapping[str, xr.Dataset], path: Path) -> None:
     """Write beside `path`, and put the file in its place only once it is whole."""
-    tree = xr.DataTree.from_dict({name: _storable(name, group) for name, group in groups.items()})
+    tree = xr.DataTree.from_dict({name: storable(name, group) for name, group in groups.items()})
     path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
@@ -86,12 +71,13 @@ def read_groups(path: Path) -> dict[str, xr.Dataset]:
         raise FileNotFoundError(f"path must be a saved fit; got {str(path)!r}, which is no file.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
-            return groups_of(tree.load())
+            stored = groups_of(tree.load())
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"path must be a whole file written by matss.save; got {str(path)!r}, which is cut "
             f"short, damaged or not netCDF ({error})."
         ) from None
+    return {name: restored(group) for name, group in stored.items()}
 
 
 def save(idata: InferenceData, path: str | os.PathLike[str], *, model: Any = None) -> None:

@@ -1,10 +1,13 @@
 """A fit's panels as vectors without gaps, for ArviZ's plots."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 
 from pymc_matss._checks import check_choice
 from pymc_matss._compat import InferenceData, from_groups, groups_of
+from pymc_matss._dates import format_date
 from pymc_matss._memory import require_memory
 from pymc_matss._types import Array
 from pymc_matss.workflow.groups import SAMPLE_DIMS, stored
@@ -26,7 +29,8 @@ def drop_gaps(
         Which panel, if there are replicates of several.
     by : str, optional
         A dim of the panel, such as "variable". Each of its labels becomes a variable of the result,
-        and so gets a plot of its own.
+        and so gets a plot of its own. With PyMC 6, whose fits allow no "/" in a name, "debt/GDP"
+        becomes "debt_GDP". A name that is taken gets a "_" at its end.
 
     Returns
     -------
@@ -49,7 +53,7 @@ def drop_gaps(
     cells = np.nonzero(seen)
     parts = {name: cells}
     if by is not None:
-        labels, place = replicates.get_index(by).astype(str), cells[dims.index(by)]
+        labels, place = _as_names(replicates.get_index(by)), cells[dims.index(by)]
         parts = {labels[k]: tuple(x[place == k] for x in cells) for k in np.unique(place)}
     out: dict[str, dict[str, xr.DataArray]] = {}
     for label, at in parts.items():
@@ -62,6 +66,22 @@ def drop_gaps(
             out.setdefault(group, {})[label] = xr.DataArray(values, coords, tuple(coords))
     flat = {group: xr.Dataset(variables) for group, variables in out.items()}
     return from_groups({"posterior": groups["posterior"].sel(draws)} | flat)
+
+
+def _as_names(labels: Iterable[object]) -> list[str]:
+    """Distinct names for variables, clear of the names of the draws' dims and each other's."""
+    allows_slash = not isinstance(from_groups({}), xr.DataTree)
+    texts = list(map(format_date, labels))
+    names: dict[int, str] = {}
+    taken = set(SAMPLE_DIMS)
+    # Labels that can stay as they are choose first.
+    for position in sorted(range(len(texts)), key=lambda i: "/" in texts[i]):
+        name = texts[position] if allows_slash else texts[position].replace("/", "_")
+        endings = ("_" * count for count in range(2 * len(taken) + 1))
+        free = (name + x for x in endings if taken.isdisjoint({name + x, f"{name}{x}_obs"}))
+        names[position] = next(free)
+        taken |= {names[position], f"{names[position]}_obs"}
+    return [names[position] for position in range(len(texts))]
 
 
 def _terms_by_date(groups: dict[str, xr.Dataset], replicates: xr.DataArray) -> Array | None:

@@ -96,7 +96,7 @@ def default_ordering(posterior: Posterior, progressbar: bool) -> tuple[Ordering,
     """
     raw = factor_draws(posterior.unthinned(), progressbar)
     sides = ordering(raw.Lambda, raw.Omega), ordering(raw.W, raw.U)
-    flag_ties(*(side.variances for side in sides), stacklevel=4)
+    flag_ties(sides[0].variances, sides[1].variances, stacklevel=4)
     rows, columns = (Ordering(*(x[:, :: posterior.thin] for x in side)) for side in sides)
     return rows, columns
 

@@ -31,6 +31,9 @@ def summary(draws: Any, **options: Any) -> Any:
     for dim in [dim for dim in draws.dims if isinstance(draws.indexes.get(dim), pd.MultiIndex)]:
         labels = [", ".join(map(format_date, cell)) for cell in draws.indexes[dim]]
         draws = draws.reset_index(dim, drop=True).assign_coords({dim: labels})
+    for dim, index in draws.indexes.items():
+        if isinstance(index.dtype, pd.DatetimeTZDtype | pd.PeriodDtype):  # ArviZ cannot stack these
+            draws = draws.assign_coords({dim: list(map(format_date, index))})
     if "variable" in {*draws.dims, *draws.coords}:
         draws = draws.rename(variable="series")
     return az.summary(draws, **options)
