@@ -80,7 +80,7 @@ class Block:
     def __init__(self, model: Any, rv: Any) -> None:
         _, _, _, index, cells, *tensors = rv.owner.inputs
         self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
-        self._sizes = dict(rv.owner.op.sizes)
+        self.sizes = dict(rv.owner.op.sizes)
         keywords = dict(zip(rv.owner.op.keywords, tensors, strict=True))
         self.keywords = given_observations(model, keywords)
         self._data, index = model.rvs_to_values[rv], np.asarray(evaluate(index))
@@ -119,7 +119,7 @@ class Block:
     def filled(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """From values of `tensors`: the data filled in, less their lags."""
         Y = with_cells(self.Y, self.cells, values.get("cells", np.empty(0)))
-        return remove_lags(Y, values, self._sizes | {"t": len(Y)}, np.concatenate)
+        return remove_lags(Y, values, self.sizes | {"t": len(Y)}, np.concatenate)
 
     def bind(self, values: Mapping[str, np.ndarray]) -> tuple[Matrices, np.ndarray]:
         """From values of `tensors`: the matrices, and the `filled` data."""

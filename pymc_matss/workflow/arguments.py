@@ -10,9 +10,9 @@ import pymc as pm
 from pymc_matss.distributions.block import Block, blocks_of
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: Any, name: str = "path") -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file's path; got a {type(path).__name__}.")
+        raise TypeError(f"{name} must be a path, as text or a Path; got a {type(path).__name__}.")
     return Path(path).expanduser()
 
 

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -93,23 +92,6 @@ def test_jobs_on_threads_of_one_process_take_turns(monkeypatch):
         options = {"executor": executor, "folder": None, "random_seed": 0, "progressbar": False}
         results = jobs.run_jobs({"a": job, "b": job}, "", {}, **options)
     assert [result["n"] for result in results.values()] == [1, 1]
-
-
-def test_a_changed_builder_is_another_run():
-    def builder(source, k=1):
-        return eval(source, {"k": k})
-
-    frame = pd.DataFrame(np.zeros((99, 2)))
-    for make, first, second in [
-        (builder, "lambda x: x + k", "lambda x: x - k"),
-        (builder, "lambda x, lags=1: x", "lambda x, lags=2: x"),
-        (builder, "lambda x: x(kappa=(1, 5))", "lambda x: x(kappa=(1, 9))"),
-        (builder, "lambda x: lambda: x + 1", "lambda x: lambda: x + 2"),
-        (partial(builder, "lambda x: x + k"), 1, 2),
-        (partial(partial, max), frame, frame.add(frame.index == 50, axis=0)),
-    ]:
-        assert jobs.fingerprint(make(first)) == jobs.fingerprint(make(first))
-        assert jobs.fingerprint(make(first)) != jobs.fingerprint(make(second))
 
 
 def test_scores_match_those_of_a_normal_forecast():

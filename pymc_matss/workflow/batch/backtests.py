@@ -1,8 +1,9 @@
 """Forecasts from rolling origins, scored against what came."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,15 @@ from pymc_matss._dates import check_regular, format_date
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS, Array, Seed
 from pymc_matss.workflow.arguments import as_options, find_block
-from pymc_matss.workflow.batch.jobs import Job, fingerprint, run_jobs, stack_results
+from pymc_matss.workflow.batch.covariates import (
+    check_no_fixed_covariates,
+    data_behind_dated_matrices,
+    later_covariates,
+)
+from pymc_matss.workflow.batch.fingerprints import fingerprint
+from pymc_matss.workflow.batch.jobs import Job, run_jobs, stack_results
 from pymc_matss.workflow.predict.forecasts import forecast
+from pymc_matss.workflow.predict.timeline import position_of
 
 
 def score_draws(draws: Array, actual: Array, level: float) -> dict[str, Array]:
@@ -33,15 +41,19 @@ def score_draws(draws: Array, actual: Array, level: float) -> dict[str, Array]:
 
 
 def _summarise(
-    later: xr.DataArray,
-    level: float,
-    thin: int,
     idata: InferenceData,
     model: Any,
     rng: np.random.Generator,
+    *,
+    later: xr.DataArray,
+    future: Mapping[str, Array],
+    level: float,
+    thin: int,
 ) -> xr.Dataset:
     block, steps = find_block(model, None), later.sizes["time"]
-    coming = forecast(idata, steps, model=model, thin=thin, random_seed=rng, progressbar=False)
+    coming = forecast(
+        idata, steps, model=model, thin=thin, future=future, random_seed=rng, progressbar=False
+    )
     draws = coming[block.name].to_numpy().reshape(-1, *later.shape)
     scores = score_draws(draws, later.to_numpy(), level)
     coords = {"horizon": 1 + np.arange(steps)} | {
@@ -51,16 +63,33 @@ def _summarise(
 
 
 def _position(dates: pd.Index, origin: Any) -> int:
-    try:
-        label = pd.Timestamp(origin) if isinstance(dates, pd.DatetimeIndex) else origin
-    except (TypeError, ValueError):
-        label = None
-    if label not in dates[:-1]:
+    """Where a date is, or else the only date in a span such as "2020-03"; not the last."""
+    found = -1
+    with suppress(TypeError, ValueError):  # the origin is no date of this panel
+        label = origin
+        if isinstance(dates, pd.DatetimeIndex) and not isinstance(origin, pd.Period):
+            label = pd.Timestamp(origin)
+            label = label if label.tz else label.tz_localize(dates.tz)
+        found = position_of("origins", label if label in dates else str(origin), dates)
+    if not 0 <= found < len(dates) - 1:
         raise ValueError(
             "origins must be dates of the panel before its last, "
             f"{format_date(dates[-1])}; got {origin!r}."
         )
-    return int(dates.get_indexer([label])[0])
+    return found
+
+
+def _positions(dates: pd.Index, origins: Any) -> list[int]:
+    if isinstance(origins, xr.DataArray) and origins.ndim == 1:
+        origins = origins.to_index()  # which keeps a time zone
+    elif isinstance(origins, xr.DataArray | np.ndarray):
+        origins = list(np.ravel(origins))
+    elif isinstance(origins, str) or not isinstance(origins, Iterable):
+        origins = [origins]
+    positions = [_position(dates, origin) for origin in origins]
+    if not positions or len(set(positions)) < len(positions):
+        raise ValueError(f"origins must be one or more distinct dates; got {origins!r}.")
+    return sorted(positions) if isinstance(origins, set | frozenset) else positions
 
 
 def backtest(
@@ -84,9 +113,10 @@ def backtest(
     panel : (time, variable, unit) DataArray
     build : function
         Takes the panel up to an origin and returns a model of it: a hand-written one, which
-        `pm.sample` fits, or `partial(dynamic_factor_model, row_factors=3, column_factors=11)`.
+        `pm.sample` fits, or `partial(dynamic_factor_model, row_factors=3, column_factors=11)`. A
+        dated `pm.Data` takes, after an origin, the values that `build` gives it for a longer panel.
     origins : labels of dates
-        The last date that each fit sees.
+        The last date that each fit sees, in any order.
     steps : int
         The longest horizon.
     level : float
@@ -116,27 +146,25 @@ def backtest(
     panel, dates = panel.transpose(*PANEL_DIMS), panel.get_index("time")
     check_regular(dates, "The panel's dates")
     steps, thin = check_count("steps", steps), check_count("thin", thin)
-    positions = [
-        _position(dates, origin) for origin in (origins if np.ndim(origins) else [origins])
-    ]
-    if not positions or len(set(positions)) < len(positions):
-        raise ValueError(f"origins must be one or more distinct dates; got {origins!r}.")
+    positions = _positions(dates, origins)
     require_memory((len(positions), steps, *panel.shape[1:]), "The scores", "Ask for fewer steps.")
 
-    jobs = {}
-    for t in positions:
-        seen, later = panel.isel(time=slice(t + 1)), panel.isel(time=slice(t + 1, t + 1 + steps))
-        jobs[f"first_{t + 1}_dates"] = Job(
-            partial(build, seen), partial(_summarise, later, level, thin)
-        )
-    block = find_block(jobs[f"first_{max(positions) + 1}_dates"].build(), None)
-    if not np.array_equal(block.Y, panel[: max(positions) + 1], equal_nan=True):
+    longest = panel[: max(positions) + 1]
+    block = find_block(build(longest), None)
+    if not np.array_equal(block.Y, longest, equal_nan=True):
         raise ValueError(
             "build must observe the panel that it is given, unchanged; got other data."
         )
+    check_no_fixed_covariates(block)
+    has_covariates, jobs = bool(data_behind_dated_matrices(block)), {}
+    for seen in (position + 1 for position in positions):
+        future = later_covariates(build, panel[: seen + steps], seen) if has_covariates else {}
+        later = panel[seen : seen + steps]
+        summarise = partial(_summarise, later=later, future=future, level=level, thin=thin)
+        jobs[f"first_{seen}_dates"] = Job(partial(build, panel[:seen]), summarise, future)
     results = run_jobs(
         jobs,
-        fingerprint(panel, build, steps, level, thin),
+        fingerprint(panel, panel.coords.get("period"), steps, level, thin),
         as_options("fit_options", fit_options, ("model", "random_seed")),
         executor=executor,
         folder=folder,

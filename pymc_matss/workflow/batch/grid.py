@@ -17,7 +17,8 @@ from pymc_matss._compat import InferenceData, elpd_of
 from pymc_matss._types import Seed
 from pymc_matss.models.factor.model import dynamic_factor_model
 from pymc_matss.workflow.arguments import as_options
-from pymc_matss.workflow.batch.jobs import Job, fingerprint, run_jobs, stack_results
+from pymc_matss.workflow.batch.fingerprints import fingerprint
+from pymc_matss.workflow.batch.jobs import Job, run_jobs, stack_results
 from pymc_matss.workflow.check.criteria import loo, waic
 from pymc_matss.workflow.check.pointwise import compute_log_likelihood
 from pymc_matss.workflow.groups import SAMPLE_DIMS
@@ -97,7 +98,7 @@ def factor_grid(
         "__main__":` guard. For a Dask cluster, pass `client.get_executor()`.
     folder : path, optional
         Where finished fits are kept, as files that `load` opens; workers must be able to reach it.
-        The same call then resumes where a killed one stopped.
+        The same call then resumes where a killed one stopped; one with other models is refused.
     random_seed : int or numpy.random.Generator, optional
         The result does not depend on the executor, nor one fit on which others are asked for.
     progressbar : bool

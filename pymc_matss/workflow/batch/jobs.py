@@ -1,35 +1,29 @@
 """Running many fits on any executor, so that a killed run resumes and a failure loses nothing."""
 
-import hashlib
 import multiprocessing
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
-from functools import partial
-from pathlib import Path
-from types import CodeType
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import as_generator
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Seed
+from pymc_matss.workflow.batch.fingerprints import fingerprint, model_fingerprint
+from pymc_matss.workflow.batch.folders import Folder
 from pymc_matss.workflow.fitting import available_cores, fit
 from pymc_matss.workflow.posterior import progress
-from pymc_matss.workflow.saving import load, read_groups, save, write_atomically
 
-_DATA = (int, float, str, tuple, np.generic, np.ndarray, xr.DataArray, pd.DataFrame, pd.Series)
-"""The global variables that count as a function's settings. Lists and dicts may be its logs."""
-
-_RECORD = "run.nc"
+_MOST_PROCESSES_ON_WINDOWS = 61
 _ONE_JOB_AT_A_TIME = threading.Lock()
 """A fit changes PyTensor's flags and the warning filters, which a process's threads share."""
 
@@ -39,93 +33,55 @@ class Job(NamedTuple):
 
     build: Callable[[], Any]
     summarise: Callable[[InferenceData, Any, np.random.Generator], xr.Dataset]
+    inputs: Any = None  # what this job's summary reads beside its fit and the run's settings
+
+    def fingerprint(self, model: Any) -> str:
+        return fingerprint(model_fingerprint(model), self.inputs)
 
 
-def _describe_code(code: CodeType, namespace: Mapping[str, Any]) -> Any:
-    """The instructions, with the constants and the global data that they read."""
-    constants = [
-        _describe_code(x, namespace) if isinstance(x, CodeType) else _describe(x)
-        for x in code.co_consts
-    ]
-    read = {name: x for name in code.co_names if isinstance(x := namespace.get(name), _DATA)}
-    return code.co_code, code.co_names, constants, _describe(read)
-
-
-def _describe(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return sorted((str(key), _describe(x)) for key, x in value.items())
-    if isinstance(value, xr.DataArray):
-        return _describe(value.to_numpy()), [list(map(str, x)) for x in value.indexes.values()]
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return _describe(xr.DataArray(value))
-    if isinstance(value, np.ndarray):
-        if value.dtype == object:
-            return _describe(value.tolist())
-        return value.shape, hashlib.sha256(np.nan_to_num(value, nan=np.inf).tobytes()).hexdigest()
-    if isinstance(value, list | tuple):
-        return list(map(_describe, value))
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    if isinstance(value, partial):
-        return _describe((value.func, value.args, value.keywords))
-    if code := getattr(value, "__code__", None):
-        enclosed = [x for cell in value.__closure__ or () if (x := cell.cell_contents) is not value]
-        defaults = value.__defaults__, value.__kwdefaults__
-        return _describe_code(code, value.__globals__), _describe((enclosed, defaults))
-    if node := getattr(value, "owner", None):  # a prior made with .dist()
-        inputs = [getattr(x, "data", x if x.owner else None) for x in node.inputs]
-        return str(node.op), _describe(inputs)
-    return repr(value) if " at 0x" not in repr(value) else type(value).__name__
-
-
-def fingerprint(*values: Any) -> str:
-    """A hash of settings and data that is the same in every process."""
-    return hashlib.sha256(repr(_describe(values)).encode()).hexdigest()
-
-
-def _load_or_fit(
-    model: Any, rng: np.random.Generator, options: Mapping[str, Any], path: Path | None
-) -> InferenceData:
-    if path is not None and path.exists():
-        return load(path, model=model)[0]
+def _fit(model: Any, rng: np.random.Generator, options: Mapping[str, Any]) -> InferenceData:
     sample = fit if hasattr(model, "factor_model") else pm.sample
     settings: dict[str, Any] = {"cores": 1, "progressbar": False, "quiet": True, **options}
-    idata = sample(model=model, random_seed=rng, **settings)
-    if path is not None:
-        save(idata, path, model=model)
-    return idata
+    return sample(model=model, random_seed=rng, **settings)
 
 
 def _work(
-    pickled_job: bytes, seed: tuple[int, ...], options: Mapping[str, Any], path: Path | None
+    name: str, pickled_job: bytes, seed: int, options: Mapping[str, Any], folder: Folder | None
 ) -> xr.Dataset:
     job: Job = cloudpickle.loads(pickled_job)
-    fit_rng, summary_rng = np.random.default_rng(seed).spawn(2)
+    fit_rng, summary_rng = np.random.default_rng((seed, *name.encode())).spawn(2)
     with _ONE_JOB_AT_A_TIME:
         model = job.build()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            idata = _load_or_fit(model, fit_rng, options, path)
+            if folder is None:
+                idata = _fit(model, fit_rng, options)
+            else:
+                built, idata = job.fingerprint(model), folder.read_fit(name, model)
+                if idata is None:
+                    idata = _fit(model, fit_rng, options)
+                    folder.write_fit(name, idata, model, built)
         notes = [str(note.message) for note in caught if note.category is UserWarning]
-        return job.summarise(idata, model, summary_rng).assign(warning=" ".join(notes))
+        summary = job.summarise(idata, model, summary_rng).assign(warning=" ".join(notes), error="")
+        if folder is not None:
+            folder.write_summary(name, summary, built)
+        return summary
 
 
-def _root_seed(random_seed: Seed, folder: Path | None, settings: str) -> int:
-    """The run's seed. A folder remembers it, and refuses a run with other data or settings."""
-    seed = int(as_generator(random_seed).integers(2**62))
-    if folder is None:
-        return seed
-    folder.mkdir(parents=True, exist_ok=True)
-    record = folder / _RECORD
-    if not record.exists():
-        write_atomically({"run": xr.Dataset(attrs={"settings": settings, "seed": seed})}, record)
-    stored = read_groups(record)["run"].attrs
-    if stored["settings"] != settings or (random_seed is not None and stored["seed"] != seed):
-        raise ValueError(
-            f"folder must be empty or hold this same run; got {str(folder)!r}, whose fits used "
-            "other data, settings or another seed. Pass another folder."
-        )
-    return int(stored["seed"])
+def _local_processes(jobs: int) -> Executor:
+    count = min(available_cores(), max(jobs, 1))
+    if sys.platform == "win32":
+        count = min(count, _MOST_PROCESSES_ON_WINDOWS)
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
+def _finished(jobs: Mapping[str, Job], folder: Folder) -> dict[str, xr.Dataset]:
+    """The summaries in the folder, once all its files are known to be of these models."""
+    for name, job in jobs.items():
+        if folder.has(name):
+            folder.check_model(name, job.fingerprint(job.build()))
+    summaries = {name: folder.read_summary(name) for name in jobs}
+    return {name: summary for name, summary in summaries.items() if summary is not None}
 
 
 def run_jobs(
@@ -147,38 +103,31 @@ def run_jobs(
             "executor must be a concurrent.futures.Executor, such as a Dask client's "
             f"get_executor(); got a {type(executor).__name__}."
         )
-    root = None if folder is None else Path(folder).resolve()
-    seed = _root_seed(random_seed, root, fingerprint(settings, options))
-    results = {
-        name: read_groups(root / f"{name}.summary.nc")["summary"]
-        for name in jobs
-        if root and (root / f"{name}.summary.nc").exists()
-    }
+    kept = None if folder is None else Folder(folder)
+    seed, results = int(as_generator(random_seed).integers(2**62)), {}
+    if kept is not None:
+        seed = kept.claim(fingerprint(settings, options), seed, random_seed is not None)
+        results = _finished(jobs, kept)
+    waiting = [name for name in jobs if name not in results]
     failures, futures = [], {}
     with ExitStack() as stack:
         if executor is None:
-            context = multiprocessing.get_context("spawn")
-            executor = stack.enter_context(ProcessPoolExecutor(available_cores(), context))
-        for name in (name for name in jobs if name not in results):
-            arguments = (seed, *name.encode()), options, root and root / f"{name}.nc"
-            future = executor.submit(_work, cloudpickle.dumps(jobs[name]), *arguments)
+            executor = stack.enter_context(_local_processes(len(waiting)))
+        for name in waiting:
+            pickled = cloudpickle.dumps(jobs[name])
+            future = executor.submit(_work, name, pickled, seed, options, kept)
             stack.callback(future.cancel)  # so that an interrupt does not wait for the queue
             futures[future] = name
         for future in progress(as_completed(futures), len(futures), "Fitting", progressbar):
-            name = futures[future]
             try:
-                results[name] = future.result().assign(error="")
+                results[futures[future]] = future.result()
             except Exception as error:
                 failures.append(error)
-                results[name] = xr.Dataset(
-                    {"error": f"{type(error).__name__}: {error}", "warning": ""}
-                )
-            else:
-                if root:
-                    write_atomically({"summary": results[name]}, root / f"{name}.summary.nc")
+                message = f"{type(error).__name__}: {error}"
+                results[futures[future]] = xr.Dataset({"error": message, "warning": ""})
     if len(failures) == len(jobs):
-        if root and list(root.glob("*.nc")) == [root / _RECORD]:
-            (root / _RECORD).unlink()  # nothing was kept, so a corrected call may use the folder
+        if kept is not None:
+            kept.release_if_unused()
         raise failures[0]
     for kind, verb in (("error", "failed"), ("warning", "warned")):
         if named := [name for name in jobs if results[name][kind].item()]:
@@ -191,11 +140,11 @@ def run_jobs(
 
 
 def stack_results(results: list[xr.Dataset], dim: Any) -> xr.Dataset:
-    """Concatenate summaries, with NaN for what a failed job lacks."""
+    """Concatenate summaries, with NaN for a failed job and for the labels that another lacks."""
     template = next(result for result in results if not result["error"].item())
     blank = xr.full_like(template.drop_vars(["error", "warning"]), np.nan, dtype=float)
     return xr.concat(
-        [blank.assign(result) for result in results],
+        [blank.assign(result) if result["error"].item() else result for result in results],
         dim,
         coords="minimal",
         compat="override",
