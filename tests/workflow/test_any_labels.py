@@ -135,7 +135,9 @@ def test_drop_gaps_gives_every_label_a_variable(labels):
     panel = PANEL.assign_coords(variable=labels)
     model, idata = known_model(KEYWORDS, panel, 2)
     matss.replicate(idata, model=model, **QUIET)
-    observed = groups_of(matss.drop_gaps(idata, by="variable"))["observed_data"]
+    cells = groups_of(matss.drop_gaps(idata, by="variable"))
+    observed = cells["observed_data"]
+    assert list(cells["posterior_predictive"]) == list(observed)
     np.testing.assert_array_equal(
         list(observed.values()), PANEL.values.swapaxes(0, 1).reshape(2, -1)
     )

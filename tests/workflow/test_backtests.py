@@ -119,10 +119,11 @@ def test_a_covariate_in_a_plain_array_is_refused_before_any_fit(backtest, fits):
 
 class Builder:
     def __init__(self):
-        self.prior, self.table = partial(pm.Normal, "b", 0, 1), X
+        self.prior, self.table = partial(pm.Normal, "b", 0, 1), None
 
     def __call__(self, panel):
-        return build(panel, partial(from_table, table=self.table), self.prior)
+        covariate = None if self.table is None else partial(from_table, table=self.table)
+        return build(panel, covariate, self.prior)
 
 
 def wrapped(function):
