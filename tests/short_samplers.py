@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 
 import pymc_matss as matss
+from pymc_matss.workflow.batch import jobs
 
 SHORT = {"tune": 3, "chains": 2, "cores": 1, "progressbar": False}
 
@@ -31,8 +32,12 @@ def _fit(fit, model=None, *_, **options):
     return fit(model, **options | SHORT | {"draws": 5, "starts": 1, "random_seed": 0})
 
 
+def _one_start(fit, **options):
+    return fit(**options, starts=1)
+
+
 def _batch(batch, *arguments, **options):
-    short = {"draws": 50, "tune": SHORT["tune"], "chains": 1, "starts": 1}
+    short = {"draws": 50, "tune": SHORT["tune"], "chains": 1}
     with ThreadPoolExecutor(1) as executor:
         result = batch(*arguments, **options | {"executor": executor, "fit_options": short})
     assert not any(result["error"].to_numpy().flat)  # a failed fit does not raise
@@ -51,6 +56,7 @@ def short_samplers(from_mode=False):
     with (
         _route(pm, "sample", _sample, from_mode=from_mode),
         _route(matss, "fit", _fit),
+        _route(jobs, "fit", _one_start),
         _route(matss, "factor_grid", _batch),
         _route(matss, "backtest", _batch),
         pytensor.config.change_flags(mode="FAST_COMPILE"),

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from pymc_matss._checks import check_choice
 from pymc_matss.kalman.keywords import find_sizes, sort_keywords
-from pymc_matss.kalman.matrices import unstable
+from pymc_matss.kalman.transitions import is_stationary, unstable
 from pymc_matss.models.algebra import block_diagonal, check_dates, join, library, matrix, square
 
 
@@ -23,7 +23,7 @@ def _explicit_start(
     first = {name: given[name] for name in "TRQC" if name in given}
     first = {name: x[min(1, sizes["t"] - 1)] if x.ndim == 3 else x for name, x in first.items()}
     T, R = first["T"], first.get("R", np.eye(s))
-    if library(T) is np and np.abs(np.linalg.eigvals(T)).max() > 1 - 1e-11:
+    if library(T) is np and not is_stationary(T):
         raise unstable(T)
     solvers = linalg if library(*first.values()) is np else pt.linalg
     A1 = solvers.solve(np.eye(s) - T, first["C"]) if "C" in first else None

@@ -187,6 +187,7 @@ def fingerprints():
     return " ".join(map(model_fingerprint, models))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Scan return signature")
 def test_a_model_has_one_fingerprint_in_every_process():
     script = "from tests.workflow.test_backtests import *; print(fingerprints())"
