@@ -65,7 +65,7 @@ def test_debug_names_the_constraint_and_a_sampler_sees_minus_infinity(
     assert constraint in said.split("does not respect one of the following constraints")[1]
     assert "observed values" not in said
     assert ("H_diag" in said) == (name == "H_diag"), "constants are not suspects"
-    logp, gradient = model.logp_dlogp_function(ravel_inputs=True)(np.ravel(value))
+    logp, gradient = model.logp_dlogp_function(ravel_inputs=True)(np.ravel(value), extra_vars={})
     assert logp == -np.inf
     np.testing.assert_array_equal(gradient, -np.ravel(value))  # the prior's alone
 

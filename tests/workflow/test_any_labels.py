@@ -26,11 +26,12 @@ CALENDARS = {
     "zone": DATES.tz_localize("Europe/Paris"),
     "UTC": DATES.tz_localize("UTC"),
     "offset": DATES.tz_localize(datetime.timezone(datetime.timedelta(hours=-3.5))),
-    "dateutil": DATES.tz_localize("dateutil/America/New_York"),
     "months": DATES.to_period("M"),
     "fiscal quarters": pd.period_range("2020Q1", periods=8, freq="Q-MAR"),
     "days": pd.Index(DATES.date),
 }
+if not pd.__version__.startswith("2."):  # which cannot read the time zones of dateutil 4
+    CALENDARS["dateutil"] = DATES.tz_localize("dateutil/America/New_York")
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
