@@ -29,6 +29,7 @@ def run_python(script, folder=ROOT, **variables):
 @pytest.mark.parametrize(
     ("asked", "release", "machine", "compiles", "chosen"),
     [
+        ("", "0.65.1", "Linux x86_64", True, "tuned"),  # the newest that PyMC 5.28 allows
         ("", "0.68.0", "Linux x86_64", True, "tuned"),
         ("", "0.61.2", "Linux x86_64", True, "portable"),
         ("", "0.69.0rc1", "Linux x86_64", True, "portable"),

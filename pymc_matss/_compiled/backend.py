@@ -8,7 +8,7 @@ import platform
 
 import numba
 
-TESTED_NUMBA = ("0.68",)
+TESTED_NUMBA = ("0.65", "0.66", "0.67", "0.68")
 TESTED_PLATFORMS = ("Linux x86_64",)
 
 
