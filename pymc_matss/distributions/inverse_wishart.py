@@ -34,7 +34,12 @@ class InverseWishartRV(NumPyDraw):
 
 
 class LogCholesky(Transform):
-    """The lower triangle of the Cholesky factor, row by row, with its diagonal in logs."""
+    """X = D^1/2 L L' D^1/2, with D diagonal and L unit lower triangular, packed row by row.
+
+    The diagonal holds log D, and the entries below it are those of L times sqrt(size). A change of
+    any series' units only shifts log D. Without the root of the size, PyMC's jitter would make the
+    inverse of L grow exponentially with the size.
+    """
 
     name = "logcholesky"
     ndim_supp = 2
@@ -44,20 +49,31 @@ class LogCholesky(Transform):
         self.rows, self.columns = np.tril_indices(size)
         self.diagonal = np.flatnonzero(self.rows == self.columns)
 
+    def unconstrain(self, matrix: np.ndarray) -> np.ndarray:
+        """`forward`, for an array."""
+        packed = np.linalg.cholesky(matrix)[..., self.rows, self.columns]
+        roots = packed[..., self.diagonal]
+        free = np.sqrt(self.size) * packed / roots[..., self.rows]
+        free[..., self.diagonal] = 2 * np.log(roots)
+        return free
+
     def forward(self, value: Any, *inputs: Any) -> Any:
         packed = pt.linalg.cholesky(value)[..., self.rows, self.columns]
-        return pt.set_subtensor(packed[..., self.diagonal], pt.log(packed[..., self.diagonal]))
+        roots = packed[..., self.diagonal]
+        free = np.sqrt(self.size) * packed / roots[..., self.rows]
+        return pt.set_subtensor(free[..., self.diagonal], 2 * pt.log(roots))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         place = np.zeros((self.size, self.size), "int64")
         place[self.rows, self.columns] = np.arange(len(self.rows))
-        spread, eye = value[..., place], np.eye(self.size)
-        lower = spread * np.tri(self.size, k=-1) + eye * pt.exp(eye * spread)
+        below = np.tri(self.size, k=-1) / np.sqrt(self.size)
+        roots = pt.exp(value[..., self.diagonal] / 2)
+        lower = roots[..., None] * (np.eye(self.size) + below * value[..., place])
         return lower @ lower.mT
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        powers = np.where(self.rows == self.columns, self.size + 1.0 - self.rows, 0.0)
-        return self.size * np.log(2) + (value * powers).sum(-1)
+        k = self.size
+        return (k + 1) / 2 * value[..., self.diagonal].sum(-1) - k * (k - 1) / 4 * np.log(k)
 
 
 class InverseWishart(pm.distributions.Continuous):

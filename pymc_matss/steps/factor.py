@@ -68,9 +68,7 @@ def _unconstrain(transform: Any, value: Array) -> Array:
     if isinstance(transform, Orthonormalised):
         return transform.radius * value
     if isinstance(transform, LogCholesky):
-        packed = np.linalg.cholesky(value)[transform.rows, transform.columns]
-        packed[transform.diagonal] = np.log(packed[transform.diagonal])
-        return packed
+        return transform.unconstrain(value)
     return value if transform is None else np.log(value)
 
 

@@ -84,6 +84,52 @@ def test_log_cholesky_jacobian():
     assert_close(value(transform.forward(pt.constant(function(x)[0]))), x)
 
 
+def test_a_change_of_units_only_shifts_the_diagonal_of_log_cholesky():
+    rng, transform = np.random.default_rng(4), LogCholesky(3)
+    X, units = np.stack([scale(rng, 3), scale(rng, 3)]), np.array([1e-3, 2.0, 1e3])
+    free = transform.unconstrain(X)
+    assert_close(free, value(transform.forward(pt.constant(X))))
+    shift = np.diag(np.log(units**2))[np.tril_indices(3)]
+    assert_close(transform.unconstrain(X * np.outer(units, units)), free + shift)
+
+
+def jittered_losses(model):
+    """How far the log density falls, per free number, at starts jittered as PyMC's are."""
+    rng, logp = np.random.default_rng(0), model.compile_logp(mode=INTERPRETED)
+    centre = model.initial_point()
+    starts = [
+        {name: x + rng.uniform(-1, 1, x.shape) for name, x in centre.items()} for _ in range(10)
+    ]
+    losses = np.array([logp(centre) - logp(start) for start in starts])
+    return losses / sum(x.size for x in centre.values())
+
+
+def inverse_wishart(scale):
+    return lambda: matss.InverseWishart("U", len(scale) + 2, scale)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        inverse_wishart(np.eye(1)),
+        inverse_wishart(np.eye(17)),
+        inverse_wishart(1e-6 * np.eye(76)),
+        inverse_wishart(1e6 * np.eye(76)),
+        inverse_wishart(np.diag(np.resize([1e-6, 1e6], 76))),
+        inverse_wishart(linalg.toeplitz(0.8 ** np.arange(76))),
+        lambda: matss.Stiefel("W", shape=(76, 76)),
+        lambda: matss.Stiefel("W", shape=(300, 20)),
+        lambda: matss.StationaryVAR("Phi", shape=(2, 76, 76)),
+        lambda: matss.ScaleMixture("h", 5.0, [1e-6, 1e6], shape=(300, 2)),
+    ],
+)
+def test_the_default_jitter_costs_little_at_any_size_and_scale(build):
+    """A draw from a normal distribution is 0.5 below the mode for each of its dimensions."""
+    with pm.Model() as model:
+        build()
+    assert (jittered_losses(model) < 2).all()
+
+
 @pytest.mark.parametrize(
     "P", [[[0.7, 0.2, 0.1], [0.0, 0.5, 0.5], [0.3, 0.3, 0.4]], [0.2, 0.5, 0.3]]
 )
