@@ -6,7 +6,10 @@ from importlib import import_module
 
 from benchmarks.reporting import describe_machine
 
-SECTIONS = ("likelihood", "backends", "scaling", "startup", "collapse", "end_to_end", "samplers")
+SECTIONS = (
+    *("likelihood", "backends", "scaling", "startup", "collapse", "end_to_end", "samplers"),
+    *("blocks", "parity", "modes"),
+)
 """Modules of this package, each with a `run(options)`."""
 
 ONE_THREAD = {

@@ -20,7 +20,7 @@ from pymc_matss.plots import (
     plot_news,
     plot_regimes,
 )
-from pymc_matss.steps import MissingCellsStep, RegimeStep, ScaleMixtureStep, StiefelStep
+from pymc_matss.steps import MissingCellsStep, RegimeStep, ScaleMixtureStep, StateSpaceStep, StiefelStep
 from pymc_matss.steps.factor import FactorGibbs, FactorNUTS
 from pymc_matss.workflow.batch.backtests import backtest
 from pymc_matss.workflow.batch.grid import concentration_ratio, factor_grid
@@ -36,6 +36,7 @@ from pymc_matss.workflow.interpret.imputed import imputed_cells
 from pymc_matss.workflow.interpret.shares import variance_shares
 from pymc_matss.workflow.interpret.states import sample_states
 from pymc_matss.workflow.interpret.summaries import summary
+from pymc_matss.workflow.modes import find_mode
 from pymc_matss.workflow.predict.forecasts import forecast
 from pymc_matss.workflow.predict.news import news
 from pymc_matss.workflow.predict.nowcasts import nowcast
@@ -53,6 +54,7 @@ __all__ = [
     "RegimeStep",
     "ScaleMixture",
     "ScaleMixtureStep",
+    "StateSpaceStep",
     "StationaryVAR",
     "Stiefel",
     "StiefelStep",
@@ -66,6 +68,7 @@ __all__ = [
     "drop_gaps",
     "dynamic_factor_model",
     "factor_grid",
+    "find_mode",
     "fit",
     "forecast",
     "identify",

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
+import numpy as np
 import xarray as xr
+from pymc.backends.arviz import dict_to_dataset
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
 
@@ -60,6 +62,19 @@ def set_group(idata: InferenceData, name: str, group: xr.Dataset) -> None:
     if name in idata.groups():
         delattr(idata, name)
     idata.add_groups({name: group})
+
+
+def dataset_of(
+    arrays: Mapping[str, Any], coords: Any, dims: Any, sample_dims: list[str]
+) -> xr.Dataset:
+    """Labelled as `pm.sample` would."""
+    keyword = "sample_dims" if _USES_DATA_TREE else "default_dims"
+    return dict_to_dataset(dict(arrays), coords=coords, dims=dims, **{keyword: sample_dims})
+
+
+def pointwise_elpd_of(result: Any) -> np.ndarray:
+    """The terms in what `az.loo` returns."""
+    return np.asarray(result.elpd_i if _USES_DATA_TREE else result.loo_i)
 
 
 def elpd_of(result: Any) -> float:

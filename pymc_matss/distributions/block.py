@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import clone_get_equiv
@@ -65,10 +66,13 @@ def draw_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
     return NamedFunction(given_observations(model, outputs), model.free_RVs)
 
 
+def in_value_variables(model: Any, tensors: Mapping[Any, Any]) -> dict[Any, Any]:
+    return dict(zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True))
+
+
 def point_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
     """Tensors of a model as a function of a sampler's point, whose values are transformed."""
-    replaced = model.replace_rvs_by_values(list(outputs.values()))
-    return NamedFunction(dict(zip(outputs, replaced, strict=True)), model.value_vars)
+    return NamedFunction(in_value_variables(model, outputs), model.value_vars)
 
 
 class Block:
@@ -98,6 +102,13 @@ class Block:
     def tensors(self) -> dict[str, Any]:
         """The keywords, and the imputed cells as `cells` if there are any."""
         return self.keywords | ({} if self.missing is None else {"cells": self.missing})
+
+    @property
+    def observed_rows(self) -> Any:
+        """(dates, m): which rows have data, as a tensor that follows `pm.set_data`."""
+        if self._data.owner is None and self._data not in self.model.data_vars:
+            return pt.constant(~np.isnan(self.Y).all(axis=2))
+        return ~pt.isnan(self._data).all(axis=2)
 
     @property
     def panel(self) -> xr.DataArray:

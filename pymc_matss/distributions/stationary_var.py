@@ -15,12 +15,6 @@ from pymc_matss.distributions.tensors import (
 )
 
 
-def companion_matrix(Phi: Any, lags: int, k: int, blocks: int) -> Any:
-    """T for a state of `blocks` dates, from an array or tensor (..., lags, k, k)."""
-    s, top = blocks * k, Phi.swapaxes(-3, -2).reshape((*tuple(Phi.shape)[:-3], k, lags * k))
-    return np.eye(s, k) @ top @ np.eye(lags * k, s) + np.eye(s, k=-k)
-
-
 def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
     """Map any `lags` matrices, one to one, onto a stationary VAR's (Ansley and Kohn, 1986).
 

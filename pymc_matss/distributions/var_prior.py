@@ -5,11 +5,16 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
-from pytensor.gradient import disconnected_grad
+from pymc.logprob.transforms import Transform
 
+from pymc_matss._types import Array
 from pymc_matss.distributions.draws import NumPyDraw
-from pymc_matss.distributions.stationary_var import companion_matrix
+from pymc_matss.kalman.transitions import companion_matrix, is_stationary
+from pymc_matss.ops.spectral_radius import SpectralRadius, spectral_radius
+
+_UNCHANGED_BELOW = 0.95
 
 
 class VARPriorRV(NumPyDraw):
@@ -32,12 +37,53 @@ class VARPriorRV(NumPyDraw):
             noise = rng.standard_normal((size, lags, k, k)) * np.sqrt(variance)[:, None, None]
             Phi = mean[:, None, None] * np.eye(k) + noise
             T = companion_matrix(Phi, lags, k, lags)
-            if (stationary := np.abs(np.linalg.eigvals(T)).max(axis=1) < 1).any():
+            if (stationary := is_stationary(T)).any():
                 return root @ Phi[stationary.argmax()] @ np.linalg.inv(root)
         raise ValueError(
             f"Phi's prior must leave stationary draws; got none in 400,000 with {k} factors and "
             f"{lags} lags. Pass a StationaryVAR in `priors`."
         )
+
+
+class Stationary(Transform):
+    """Any coefficients become stationary ones, so that no sampler or optimiser meets an edge.
+
+    Multiplying lag j by c^j multiplies every root by c. Up to a largest modulus of 0.95 nothing
+    changes, and all the moduli beyond are squeezed smoothly below 1.
+    """
+
+    name = "stationary"
+    ndim_supp = 3
+
+    def __init__(self, lags: int, k: int) -> None:
+        self._powers, self._k = np.arange(1.0, lags + 1)[:, None, None], k
+
+    def _rescaled(self, Phi: Any, radius: Any, sign: int) -> tuple[Any, Any, Any]:
+        """For arrays and tensors: the result, c, and the new modulus's slope in the old one."""
+        room = 1 - _UNCHANGED_BELOW
+        excess = (radius > _UNCHANGED_BELOW) * (radius - _UNCHANGED_BELOW) / room
+        squeeze = (1 + sign * excess**2) ** -0.5
+        c = (_UNCHANGED_BELOW + room * excess * squeeze) / (_UNCHANGED_BELOW + room * excess)
+        return Phi * c**self._powers, c, squeeze**3
+
+    def unconstrain(self, Phi: Array) -> Array:
+        """`forward`, for an array."""
+        return self._rescaled(Phi, spectral_radius(Phi)[0], -1)[0]
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return self._rescaled(value, SpectralRadius()(value)[0], -1)[0]
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._rescaled(value, SpectralRadius()(value)[0], 1)[0]
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        _, c, slope = self._rescaled(value, SpectralRadius()(value)[0], 1)
+        return (self._k**2 * self._powers.sum() - 1) * pt.log(c) + pt.log(slope)
+
+
+@_default_transform.register(VARPriorRV)
+def _transform(op: Any, rv: Any) -> Stationary:
+    return Stationary(*rv.type.shape[:2])
 
 
 @_logprob.register(VARPriorRV)
@@ -47,8 +93,8 @@ def _logp(
     (Phi,), lags, k = values, mean.type.shape[0], Omega.type.shape[0]
     E = Phi - mean[:, None, None] * np.eye(k)
     squares = sum(E[lag] @ Omega @ E[lag].T / variance[lag] for lag in range(lags))
-    power = pt.linalg.matrix_power(companion_matrix(disconnected_grad(Phi), lags, k, lags), 2**24)
-    return pt.switch(abs(power).sum() < 1, -(pt.linalg.inv(Omega) * squares).sum() / 2, -np.inf)
+    logp = -(pt.linalg.inv(Omega) * squares).sum() / 2
+    return pt.switch(SpectralRadius()(Phi)[0] < 1, logp, -np.inf)
 
 
 @_support_point.register(VARPriorRV)

@@ -1,11 +1,19 @@
 """What a transition matrix T says of a model: is it a VAR's companion form, is it stationary?"""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_matss._types import Array
 
 _LARGEST_STATIONARY_MODULUS = 1 - 1e-11
 """Nearer to the unit circle, the kernels' sum for the stationary covariance does not converge."""
+
+
+def companion_matrix(Phi: Any, lags: int, k: int, blocks: int) -> Any:
+    """T for a state of `blocks` dates, from an array or tensor (..., lags, k, k)."""
+    s, top = blocks * k, Phi.swapaxes(-3, -2).reshape((*tuple(Phi.shape)[:-3], k, lags * k))
+    return np.eye(s, k) @ top @ np.eye(lags * k, s) + np.eye(s, k=-k)
 
 
 def is_companion(T: Array, k: int) -> bool:

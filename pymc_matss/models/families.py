@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_matss._checks import check_choice, check_count
 from pymc_matss._memory import require_memory
-from pymc_matss.distributions.stationary_var import companion_matrix
 from pymc_matss.kalman.keywords import as_real_array
+from pymc_matss.kalman.transitions import companion_matrix
 from pymc_matss.models.algebra import block_diagonal, join, matrix, square
 
 

@@ -63,23 +63,24 @@ def draw_given_errors(
     return pull
 
 
-def impute(matrices: Matrices, Y: Array, cells: Cells, rng: np.random.Generator) -> Array:
-    """New values for the cells, whose old ones are in Y.
+def impute(matrices: Matrices, Y: Array, cells: Cells, rng: np.random.Generator | None) -> Array:
+    """New values for the cells, whose old ones are in Y; without `rng`, their conditional means.
 
     A few cells are drawn with the states integrated out. Many are drawn given a draw of the
     states, at a cost linear in their number, unless a singular H would then pin them.
     """
-    data = Whitened(matrices, Y)
-    if len(cells[0]) > _BLOCK and not (data.observed & (data.h <= 0)).any():
+    data, count = Whitened(matrices, Y), len(cells[0])
+    if count > _BLOCK and not (data.observed & (data.h <= 0)).any():
         weights = (data.observed / np.where(data.observed, data.h, 1.0))[:, None]
         left = weights if data.mixing is None else (data.mixing.mT * weights) @ data.mixing
         right = np.stack([matrices.right_precision(t) for t in range(len(matrices.J))])
-        errors = Y - matrices.signal(draw_states(data, rng))
-        return Y[cells] + draw_given_errors(
-            errors, cells, left, right, rng.standard_normal(len(cells[0]))
-        )
-    for first in range(0, len(cells[0]), _BLOCK):
+        if rng is None:
+            states, noise = data.run_data(smooth=True).means @ matrices.unwhiten, np.zeros(count)
+        else:
+            states, noise = draw_states(data, rng), rng.standard_normal(count)
+        return Y[cells] + draw_given_errors(Y - matrices.signal(states), cells, left, right, noise)
+    for first in range(0, count, _BLOCK):
         block = tuple(index[first : first + _BLOCK] for index in cells)
         law = CellLaw(matrices, Y, block)
-        Y = with_cells(Y, block, law.mean + law.deviations(rng, 1)[0])
+        Y = with_cells(Y, block, law.mean if rng is None else law.mean + law.deviations(rng, 1)[0])
     return Y[cells]

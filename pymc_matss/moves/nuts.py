@@ -11,6 +11,10 @@ import numpy as np
 from pymc_matss._types import Array
 
 
+Density = Callable[[Array], tuple[float, Array]]
+"""A log density and its gradient."""
+
+
 class Phase(NamedTuple):
     """A point of a trajectory."""
 
@@ -51,10 +55,24 @@ def _turns(first: _Tree, second: _Tree) -> bool:
     return any(min(a.velocity @ total, b.velocity @ total) <= 0 for a, b, total in spans)
 
 
+def _has_swung(first: _Tree, second: _Tree) -> bool:
+    """Whether the momentum has reversed, on the whole, along either tree or both.
+
+    A few flat directions, such as a factor model's rotations, never turn back. They can hide the
+    U-turn of all the others, and a trajectory would go on for hundreds of steps to no purpose.
+    """
+    ends = (first.near, first.far), (second.near, second.far), (first.near, second.far)
+    return any(a.velocity @ b.momentum < 0 for a, b in ends)
+
+
 def no_u_turn(
     start: Phase, leapfrog: Leapfrog, step: float, max_depth: int, rng: np.random.Generator
 ) -> tuple[Phase, Trajectory]:
+    """With masses near the curvature, a duration of pi is half an oscillation."""
     errors: list[float] = []
+
+    def ends(first: _Tree, second: _Tree, depth: int) -> bool:
+        return _turns(first, second) or (step * 2**depth > 1.5 * np.pi and _has_swung(first, second))
 
     def join(first: _Tree, second: _Tree, favour_second: bool) -> _Tree:
         total = np.logaddexp(first.log_weight, second.log_weight)
@@ -70,7 +88,7 @@ def no_u_turn(
             return _Tree(point, point, point, weight, point.momentum) if errors[-1] < 1000 else None
         first = grow(edge, signed_step, depth - 1)
         second = None if first is None else grow(first.far, signed_step, depth - 1)
-        if first is None or second is None or _turns(first, second):
+        if first is None or second is None or ends(first, second, depth):
             return None
         return join(first, second, favour_second=False)
 
@@ -81,7 +99,7 @@ def no_u_turn(
         extension = grow(tree.far, direction * step, depth)
         if extension is None:
             break
-        turned, tree = _turns(tree, extension), join(tree, extension, favour_second=True)
+        turned, tree = ends(tree, extension, depth + 1), join(tree, extension, favour_second=True)
         if turned:
             break
     acceptance = float(np.exp(-np.maximum(errors, 0.0)).mean())
@@ -89,29 +107,28 @@ def no_u_turn(
 
 
 def straight_nuts(
-    target: Callable[[Array], tuple[float, Array]],
-    allowed: Callable[[Array], bool],
+    density: Density,
     x: Array,
-    root: Array,
     step: float,
     max_depth: int,
     rng: np.random.Generator,
-) -> tuple[Array, Trajectory]:
-    """One transition in flat space, where root root' is near the target's covariance.
+    allowed: Callable[[Array], bool] = lambda x: True,
+) -> tuple[Phase, Trajectory]:
+    """One transition in flat space, with unit masses.
 
-    `target` gives a log density and its gradient, and the law that is kept is its restriction to
-    what is `allowed`. Trajectories cross that border and come back, where a wall would end them.
+    It keeps the density's restriction to what is `allowed`. Trajectories cross that border and come
+    back, where a wall would end them.
     """
 
     def phase(x: Array, logp: float, gradient: Array, momentum: Array) -> Phase:
         return Phase(x, 0.5 * momentum @ momentum - logp, momentum, momentum, gradient, allowed(x))
 
-    def leapfrog(at: Phase, step: float) -> Phase:
-        momentum = at.momentum + 0.5 * step * (at.carried @ root)
-        x = at.position + step * (root @ momentum)
-        logp, gradient = target(x)
-        return phase(x, logp, gradient, momentum + 0.5 * step * (gradient @ root))
+    def leapfrog(start: Phase, step: float) -> Phase:
+        momentum = start.momentum + 0.5 * step * start.carried
+        x = start.position + step * momentum
+        logp, gradient = density(x)
+        return phase(x, logp, gradient, momentum + 0.5 * step * gradient)
 
-    start = phase(x, *target(x), rng.standard_normal(len(x)))
-    end, trajectory = no_u_turn(start, leapfrog, step, max_depth, rng)
-    return end.position, trajectory
+    with np.errstate(all="ignore"):  # a diverging trajectory may overflow, and is rejected
+        start = phase(x, *density(x), rng.standard_normal(len(x)))
+        return no_u_turn(start, leapfrog, step, max_depth, rng)

@@ -29,6 +29,11 @@ def orthonormalise(X: Array) -> tuple[Array, Array]:
     return Q * signs, R * signs[:, None]
 
 
+def complement(W: Array) -> Array:
+    """An orthonormal basis of what W's columns leave out."""
+    return np.linalg.qr(W, mode="complete")[0][:, W.shape[1] :]
+
+
 def force(W: Array, gradient: Array) -> Tangent:
     inner = W.T @ gradient
     return Tangent(inner - inner.T, gradient - W @ inner)

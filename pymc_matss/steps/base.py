@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -16,8 +17,9 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_matss._compat import RestartingStep
 from pymc_matss._interrupts import interrupt_deferred
-from pymc_matss.distributions.block import Block, blocks_of
+from pymc_matss.distributions.block import Block, NamedFunction, blocks_of
 from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.steps.callers import compound_being_built
 
 Point = dict[str, np.ndarray]
 
@@ -33,10 +35,40 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(threading_layer="pthreads")
 
 
+def initial_point_of(model: Any) -> Point:
+    """The model's, without the seconds that compiling it would take."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return dict(model.initial_point(random_seed=0))
+
+
 @dataclass_state
 class _State(StepMethodState):
     tune: bool
     tuning: dict[str, Any]
+
+
+class _DeclaredStatistics:
+    """A step's `stats_dtypes`, which depend on its place in a `CompoundStep`.
+
+    PyMC keeps only the last step's log density, but stores zeros for every other that declares one.
+    """
+
+    def __get__(self, step: "Step | None", _: type) -> list[dict[str, type]]:
+        if step is None:
+            return []
+        declared = {name: dtype for name, (dtype, _) in step.stats_dtypes_shapes.items()}
+        if (compound := compound_being_built()) is not None:
+            if compound.methods[-1] is not step:
+                return [self._without_logp(declared)]
+            compound.stats_dtypes[:] = map(self._without_logp, compound.stats_dtypes)
+        return [declared]
+
+    def __set__(self, step: "Step", value: Any) -> None:
+        """PyMC derives a value from the class, which does not know the model."""
+
+    @staticmethod
+    def _without_logp(statistics: Mapping[str, type]) -> dict[str, type]:
+        return {name: dtype for name, dtype in statistics.items() if name != "model_logp"}
 
 
 class Step(RestartingStep):
@@ -47,6 +79,7 @@ class Step(RestartingStep):
     """
 
     _state_class = _State
+    stats_dtypes = _DeclaredStatistics()
     draws: ClassVar[type]
     """The random variable that `pm.sample` gives to this step unasked."""
 
@@ -63,6 +96,13 @@ class Step(RestartingStep):
         self.rng = get_random_generator(rng)
         self.tune = True
         self.tuning: dict[str, Any] = {}
+        self._model_logp = NamedFunction({"model_logp": model.logp()}, model.value_vars)
+        self.declare({name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()})
+
+    def declare(self, statistics: Mapping[str, type]) -> None:
+        """Name the statistics that `move` returns, with their types."""
+        declared = {**statistics, "model_logp": np.float64}
+        self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in declared.items()}
 
     @classmethod
     def _chosen(cls, vars: Any, model: Any) -> list[Any]:
@@ -106,7 +146,8 @@ class Step(RestartingStep):
         # than all the rest. There the limit stays.
         with interrupt_deferred(), nullcontext() if os.getpid() != _IMPORTED_IN else limit:
             moved, statistics = self.move(point)
-        return {**point, **moved}, [statistics]
+            point = {**point, **moved}
+            return point, [statistics | {"model_logp": float(self._model_logp(point)["model_logp"])}]
 
 
 def uses_of(model: Any, rv: Any) -> tuple[list[Block], Mapping[str, Any]]:

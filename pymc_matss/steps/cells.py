@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.state_space import MissingCellsRV
 from pymc_matss.moves.cells import impute
 from pymc_matss.steps.base import Point, Step, uses_of
+from pymc_matss.steps.keywords import keywords_of
 
 
 class MissingCellsStep(Step):
@@ -30,8 +32,12 @@ class MissingCellsStep(Step):
                 f"{rv.name} must enter only its own panel to be drawn conjugately; got a model in "
                 f"which it enters more. Pass step=pm.NUTS([model[{rv.name!r}]])."
             )
-        self._block, self._values = blocks[0], point_function(model, blocks[0].tensors)
+        self._block, self._values = blocks[0], keywords_of(model, blocks[0])
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        return self.redraw(point, self.rng), {}
+
+    def redraw(self, point: Point, rng: np.random.Generator | None) -> Point:
+        """Without `rng`, the cells' conditional means."""
         matrices, Y = self._block.refreshed().bind(self._values(point))
-        return {self.vars[0].name: impute(matrices, Y, self._block.cells, self.rng)}, {}
+        return {self.vars[0].name: impute(matrices, Y, self._block.cells, rng)}

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pymc.logprob.transforms import LogTransform
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import point_function
-from pymc_matss.distributions.inverse_wishart import LogCholesky
 from pymc_matss.distributions.stiefel import Orthonormalised
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.moves.factor.problem import Parameters, Problem
@@ -50,6 +50,12 @@ class FactorModel(NamedTuple):
         terms = {*model.basic_RVs, *model.potentials}
         return self.arguments is not None and terms == {self.observed, *self.defaults.values()}
 
+    def has_default_priors(self, model: Any) -> bool:
+        """Whether the factor model's own steps can move all its variables."""
+        groups, broken = self.movable(model)
+        moved = {self.defaults.get(name) for group in groups for name in GROUPS[group]}
+        return not broken and moved.issuperset(model.free_RVs)
+
     def _is_used(self, name: str) -> bool:
         n, r = self.problem.priors.W.shape
         return name != "Psi" or n > r
@@ -58,8 +64,8 @@ class FactorModel(NamedTuple):
 def factor_model_of(model: Any) -> FactorModel:
     if not isinstance(found := getattr(model, "factor_model", None), FactorModel):
         raise TypeError(
-            "model must be what dynamic_factor_model returned; got another model, or a copy such "
-            "as pm.do makes. Sample that one with pm.sample, or fix parameters through `priors`."
+            "FactorNUTS and FactorGibbs need what dynamic_factor_model returned; got another model, "
+            "or a copy such as pm.do makes. Call fit or pm.sample without choosing a sampler."
         )
     return found
 
@@ -67,9 +73,9 @@ def factor_model_of(model: Any) -> FactorModel:
 def _unconstrain(transform: Any, value: Array) -> Array:
     if isinstance(transform, Orthonormalised):
         return transform.radius * value
-    if isinstance(transform, LogCholesky):
-        return transform.unconstrain(value)
-    return value if transform is None else np.log(value)
+    if isinstance(transform, LogTransform):
+        return np.log(value)
+    return value if transform is None else transform.unconstrain(value)
 
 
 class _FactorStep(Step):
@@ -100,12 +106,10 @@ class _FactorStep(Step):
             name: (model.rvs_to_values[rv].name, model.rvs_to_transforms[rv])
             for name, rv in moved.items()
         }
-        self.stats_dtypes_shapes: dict[str, Any] = {
-            name: (dtype, [])
-            for name, (group, dtype) in self.statistics.items()
-            if group in self._groups
+        self._reported = {"diverging": bool} | {
+            name: dtype for name, (group, dtype) in self.statistics.items() if group in self._groups
         }
-        self.stats_dtypes = [{name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()}]
+        self.declare(self._reported)
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
         at = Parameters(**self._read(point))
@@ -115,7 +119,7 @@ class _FactorStep(Step):
             value: np.asarray(_unconstrain(transform, getattr(sweep.at, name)))
             for name, (value, transform) in self._write.items()
         }
-        return moved, {name: sweep.statistics[name] for name in self.stats_dtypes_shapes}
+        return moved, {name: sweep.statistics[name] for name in self._reported}
 
 
 class FactorNUTS(_FactorStep):
@@ -139,7 +143,6 @@ class FactorNUTS(_FactorStep):
         "W_steps": ("columns", np.int64),
         "acceptance_rate": ("dynamics", np.float64),
         "n_steps": ("dynamics", np.int64),
-        "diverging": ("dynamics", bool),
         "step_size": ("dynamics", np.float64),
     }
 

@@ -12,7 +12,8 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.kalman.keywords import AXES, varies
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of, draw_hidden_path
-from pymc_matss.steps.base import Point, Step, uses_of
+from pymc_matss.steps.base import Point, Step, initial_point_of, uses_of
+from pymc_matss.steps.keywords import keywords_of
 
 Values = Mapping[str, Array]
 
@@ -54,10 +55,10 @@ class RegimeStep(Step):
         self._block = blocks[0] if blocks else None
         P, init, _ = rv.owner.op.dist_params(rv.owner)
         self._law = point_function(model, {"P": P, "init": init})
-        self._values = point_function(model, self._block.tensors if self._block else {})
+        self._values = keywords_of(model, self._block) if self._block else point_function(model, {})
         self._terms = NamedFunction(others, model.value_vars)
 
-        point = model.initial_point() if initial_point is None else initial_point
+        point = initial_point_of(model) if initial_point is None else initial_point
         dates = len(point[self._name])
         if self._block and dates != len(self._block.Y):
             raise self._refusal(f"have the {len(self._block.Y)} dates of the data, not {dates}")
@@ -89,7 +90,7 @@ class RegimeStep(Step):
                 table = [pair[is_term][name] for pair in tables]
                 if is_term and value.shape[:1] != path.shape:
                     raise self._refusal(f"enter only terms with one entry a date, unlike {name!r}")
-                if all(np.array_equal(value, other, equal_nan=True) for other in table):
+                if all(value is x or np.array_equal(value, x, equal_nan=True) for x in table):
                     continue
                 dated = is_term or (name in AXES and varies(name, value))
                 if not dated and name not in ("A1", "P1"):
@@ -106,6 +107,11 @@ class RegimeStep(Step):
                     )
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        moved = self.redraw(point, self.rng)
+        return moved, {"regime_changes": int((moved[self._name] != point[self._name]).sum())}
+
+    def redraw(self, point: Point, rng: np.random.Generator | None) -> Point:
+        """Without `rng`, each regime goes to its conditional median."""
         old, tables = point[self._name], self._tabulate(point)
         weights = np.zeros((len(old), len(tables)))
         for regime, (_, terms) in enumerate(tables):
@@ -114,11 +120,13 @@ class RegimeStep(Step):
         chain = chain_of(**self._law(point), dates=weights)
         self._verify(point, tables, old)
         if self._block is None:
-            new = draw_hidden_path(chain, self.rng)
+            new = draw_hidden_path(chain, rng)
         else:
             Y = self._block.refreshed().filled(self._values(point))
             keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
-            new = redraw_regimes(keywords, self._block.start, Y, chain, old, self.rng)
-        self._verify(point, tables, new)
-        self._verify(point, tables, self.rng.integers(len(tables), size=len(old)))
-        return {self._name: new.astype(old.dtype)}, {"regime_changes": int((new != old).sum())}
+            new = redraw_regimes(keywords, self._block.start, Y, chain, old, rng)
+        if (new != old).any():
+            self._verify(point, tables, new)
+        if rng is not None:
+            self._verify(point, tables, rng.integers(len(tables), size=len(old)))
+        return {self._name: new.astype(old.dtype)}

@@ -126,7 +126,7 @@ class StiefelStep(Step):
             var.name: x.reshape(point[var.name].shape)
             for var, x in zip(self.vars, parts, strict=False)
         }
-        return moved, dict(zip(self.stats_dtypes_shapes, statistics, strict=True))
+        return moved, dict(zip(type(self).stats_dtypes_shapes, statistics, strict=True))
 
     def _hamiltonian(
         self, target: Any, matrices: list[Array]

@@ -1,6 +1,7 @@
-"""Whether the factor model's chains agree, judged on what no rotation or rescaling changes."""
+"""Whether a fit can be trusted, judged on what no rotation or rescaling changes."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
@@ -8,30 +9,104 @@ import numpy as np
 import xarray as xr
 
 from pymc_matss._types import Array
-from pymc_matss.distributions.block import NamedFunction
-from pymc_matss.moves.factor.ascent import height
-from pymc_matss.moves.factor.problem import Parameters
-from pymc_matss.steps.factor import FactorModel
+from pymc_matss.distributions.block import Block, blocks_of, draw_function
+from pymc_matss.distributions.markov_chain import MarkovChainRV
+from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.state_space import MissingCellsRV
+from pymc_matss.distributions.stiefel import StiefelRV
+from pymc_matss.distributions.tensors import depends_on, is_random
+from pymc_matss.kalman.invariants import invariants, typical_keywords
+from pymc_matss.workflow.matching import aligned_draws
+
+Quantities = dict[str, Array]
+"""By name, draws (chain, draw, entry)."""
+
+STACKING_WEIGHTS = "stacking_weights"
+"""The posterior's attribute that marks a mixture of modes."""
 
 _MOST_DRAWS = 250
 """Of each chain, evenly spaced."""
 
-_FEWEST_FOR_MODES = 100
+_MOST_ENTRIES = 300
+"""Of each quantity, evenly spaced."""
+
+_FEWEST_DRAWS = 20
+
+FEWEST_FOR_MODES = 100
 """In fewer draws a chain's slow drift does not show, and would pass for a mode of its own."""
 
+_LEAST_EFFECTIVE_SIZE = 100
 
-def invariants(at: Parameters, basis: Array) -> Array:
-    """One draw's identified quantities; the dynamics are seen in a `basis` that all draws share."""
-    size, turn = np.trace(at.Omega), basis.T @ at.Lambda
-    parts = (
-        np.linalg.eigvalsh(at.U) * size,
-        at.sigma2 / size,
-        (at.W**2).sum(axis=1),
-        (at.Lambda**2).sum(axis=1),
-        turn @ at.Omega @ turn.T / size,
-        turn @ at.Phi @ turn.T,
+_TURNING_WITH = {"Z": ("Z", "T", "R", "Q", "C", "A1", "P1"), "W": ("W", "U", "Psi", "C", "A1")}
+"""The keywords whose rotations and signs the likelihood leaves open, where Z or W has a prior."""
+
+
+def _is_identified(rv: Any, blocks: list[Block]) -> bool:
+    if isinstance(rv.owner.op, MissingCellsRV | StiefelRV):
+        return False
+    for block in blocks:
+        given, free = block.keywords, block.model.free_RVs
+        sides = [x for side, x in _TURNING_WITH.items() if side in given and is_random(given[side])]
+        turning = [given[name] for names in sides for name in names if name in given]
+        if rv.ndim and depends_on(turning, rv, free):
+            return False
+    return True
+
+
+def _own_variables(arrays: Mapping[str, Array], model: Any) -> dict[str, Array]:
+    blocks, found = blocks_of(model), {}
+    for rv in (rv for rv in model.free_RVs if rv.name in arrays):
+        if isinstance(rv.owner.op, ScaleMixtureRV):
+            found[f"{rv.name}, averaged over dates"] = np.log(arrays[rv.name]).mean(axis=2)
+        elif isinstance(rv.owner.op, MarkovChainRV):
+            found[f"{rv.name}, averaged over dates"] = arrays[rv.name].mean(axis=2)
+        elif _is_identified(rv, blocks):
+            found[rv.name] = arrays[rv.name]
+    return found
+
+
+def _invariants(arrays: Mapping[str, Array], model: Any) -> Quantities:
+    shape, blocks, found = next(iter(arrays.values())).shape[:2], blocks_of(model), {}
+    for block in blocks:
+        read = draw_function(model, block.keywords)
+        if not read.names or not all(name in arrays for name in read.names):
+            continue
+        keywords = (read({k: arrays[k][index] for k in read.names}) for index in np.ndindex(shape))
+        each = [invariants(typical_keywords(given), block.sizes["n"]) for given in keywords]
+        for name in each[0]:
+            label = name if len(blocks) == 1 else f"{name} in {block.name}"
+            found[label] = np.array([x[name] for x in each])
+    return {name: x.reshape(*shape, -1) for name, x in found.items()}
+
+
+def identified_quantities(posterior: xr.Dataset, model: Any, most_draws: int = _MOST_DRAWS) -> Quantities:
+    """Each panel's `invariants`, and the model's own variables where their values have a meaning."""
+    step = -(-posterior.sizes["draw"] // most_draws)
+    draws = aligned_draws(posterior.isel(draw=slice(None, None, step)), model)
+    arrays = {rv.name: draws[rv.name].to_numpy() for rv in model.free_RVs if rv.name in draws}
+    return _varying(_own_variables(arrays, model) | _invariants(arrays, model)) if arrays else {}
+
+
+def covers(posterior: xr.Dataset, values: Mapping[str, Array], model: Any) -> bool:
+    """Whether the chains have been near these values of the free variables, in every respect."""
+    thinned = posterior.isel(draw=slice(None, None, -(-posterior.sizes["draw"] // 50)))
+    draws = {rv.name: thinned[rv.name].to_numpy() for rv in model.free_RVs}
+    point = {name: np.asarray(values.get(name, x[0, 0]))[None, None] for name, x in draws.items()}
+    there, here = _invariants(point, model), _invariants(draws, model)
+    return all(
+        (np.abs(there[name] - x.mean(axis=(0, 1))) <= 4 * x.std(axis=(0, 1)) + 1e-9).all()
+        for name, x in here.items()
     )
-    return np.concatenate(parts, axis=None)
+
+
+def _varying(quantities: Quantities) -> Quantities:
+    kept = {}
+    for name, x in quantities.items():
+        x = x.reshape(*x.shape[:2], -1)
+        x = x[..., x.std(axis=(0, 1)) > 1e-9 * np.abs(x).max()]
+        if x.size:
+            kept[name] = x[..., :: -(-x.shape[2] // _MOST_ENTRIES)].astype(float)
+    return kept
 
 
 def group_by_mode(draws: Array) -> list[list[int]]:
@@ -56,50 +131,79 @@ def group_by_mode(draws: Array) -> list[list[int]]:
     return groups
 
 
-def _thinned_chains(posterior: xr.Dataset, read: NamedFunction) -> list[list[Parameters]]:
-    step = -(-posterior.sizes["draw"] // _MOST_DRAWS)
-    arrays = {name: posterior[name][:, ::step].to_numpy() for name in read.names}
+def chains_by_mode(quantities: Quantities, chains: int) -> list[list[int]]:
+    if not quantities or next(iter(quantities.values())).shape[1] < FEWEST_FOR_MODES:
+        return [list(range(chains))]
+    return group_by_mode(np.concatenate(list(quantities.values()), axis=2))
+
+
+def divergences(statistics: xr.Dataset) -> list[str]:
+    flags = [x for name, x in statistics.data_vars.items() if str(name).endswith("diverging")]
+    count = int(sum(x.sum() for x in flags))
+    if not count:
+        return []
     return [
-        [
-            Parameters(**read({name: x[chain, draw] for name, x in arrays.items()}))
-            for draw in range(-(-posterior.sizes["draw"] // step))
-        ]
-        for chain in range(posterior.sizes["chain"])
+        f"The chains diverged {count} times after warm-up, so they may have missed part of the "
+        "posterior. Pass target_accept=0.95. If that does not help, look for a scale whose prior "
+        "reaches down to zero, and write what it scales in non-centred form."
     ]
 
 
-def warn_about_chains(posterior: xr.Dataset, model: Any, noted: FactorModel) -> None:
-    read = NamedFunction(noted.tensors, model.free_RVs)
-    if posterior.sizes["chain"] < 2 or posterior.sizes["draw"] < 20:
-        return
-    if not all(name in posterior for name in read.names):
-        return
-    chains = _thinned_chains(posterior, read)
-    spans = sum(at.Lambda @ at.Lambda.T for chain in chains for at in chain)
-    basis = np.linalg.eigh(spans)[1][:, -len(chains[0][0].Omega) :]
-    draws = np.array([[invariants(at, basis) for at in chain] for chain in chains])
-    draws = draws[..., draws.std(axis=(0, 1)) > 1e-9 * np.abs(draws).max(axis=(0, 1))]
+def slow_mixing(quantities: Quantities) -> list[str]:
+    """What R-hat and the effective sample size say."""
+    if not quantities or (shape := next(iter(quantities.values())).shape)[1] < _FEWEST_DRAWS:
+        return []
+    dims = {name: ("chain", "draw", f"entry {i}") for i, name in enumerate(quantities)}
+    draws = xr.Dataset({name: (dims[name], x) for name, x in quantities.items()})
+    # The largest of many R-hats exceeds 1.01 by chance alone, the more so in short runs.
+    limit, problems = min(1.01 + 20 / (shape[0] * shape[1]), 1.05), []
+    with np.errstate(all="ignore"):
+        sizes = {str(name): float(x.min()) for name, x in az.ess(draws).items()}
+        rhats = {str(k): float(x.max()) for k, x in az.rhat(draws).items()} if shape[0] > 1 else {}
+    if high := sorted((name for name in rhats if rhats[name] > limit), key=lambda k: -rhats[k]):
+        problems.append(f"R-hat reaches {rhats[high[0]]:.2f}, for {', '.join(high[:4])}")
+    if low := sorted((name for name in sizes if sizes[name] < _LEAST_EFFECTIVE_SIZE), key=sizes.get):  # type: ignore[arg-type]
+        problems.append(
+            f"the effective sample size is only {sizes[low[0]]:.0f}, for {', '.join(low[:4])}"
+        )
+    if not problems:
+        return []
+    return [
+        f"The chains have not converged: {', and '.join(problems)}. Fit again with more `tune` and "
+        "`draws`. If one variable stays slow, give it a tighter prior or fix it."
+    ]
 
-    if draws.shape[1] >= _FEWEST_FOR_MODES and len(groups := group_by_mode(draws)) > 1:
-        heights = np.mean([[height(noted.problem, at) for at in x[::5]] for x in chains], axis=1)
-        tops = np.array([heights[group].mean() for group in groups])
-        found = "; ".join(
-            f"chains {group} at height {top:.0f}"
-            for group, top in zip(groups, tops - tops.max(), strict=True)
+
+def _different_modes(groups: list[list[int]], statistics: xr.Dataset) -> str:
+    found = [f"chains {group}" for group in groups]
+    if "lp" in statistics:
+        means = np.array([float(statistics["lp"].isel(chain=group).mean()) for group in groups])
+        found = [f"{x} at {mean:.0f}" for x, mean in zip(found, means - means.max(), strict=True)]
+    return (
+        f"The chains ended in {len(groups)} different modes: {'; '.join(found)}"
+        f"{' in mean log posterior' if 'lp' in statistics else ''}. Pooling them does not give "
+        "the posterior. Call matss.fit, with more `starts` if you did: it begins in the best "
+        "modes, and weighs those that are about equally high. Fewer factors leave fewer modes."
+    )
+
+
+def warn_about_chains(groups: Mapping[str, xr.Dataset], model: Any, stacklevel: int) -> None:
+    """Warn of divergences in any step, of chains in different modes, and of slow mixing."""
+    posterior, statistics = groups["posterior"], groups.get("sample_stats", xr.Dataset())
+    messages = divergences(statistics)
+    if STACKING_WEIGHTS in posterior.attrs:
+        weights = ", ".join(f"{x:.2f}" for x in posterior.attrs[STACKING_WEIGHTS])
+        messages.append(
+            "The posterior has several modes of nearly equal height. The draws mix them, with the "
+            f"stacking weights {weights}. Forecasts allow for that, but a parameter's mean may lie "
+            'between modes: split the draws by sample_stats["mode"], or use fewer factors.'
         )
-        warnings.warn(
-            f"The chains ended in {len(groups)} different modes: {found}. Pooling them does not "
-            "give the posterior. If one mode is far higher, fit again with more `starts`, so that "
-            "all chains begin there. If they are within about 20 units, the data do not choose "
-            "between them: use fewer factors, or choose with M_W or M_Lambda.",
-            stacklevel=3,
-        )
-        return
-    worst = float(az.rhat(xr.Dataset({"x": (("chain", "draw", "which"), draws)}))["x"].max())
-    if worst > 1.05:
-        warnings.warn(
-            f"The chains have not converged: R-hat reaches {worst:.2f} on identified quantities. "
-            "Fit again with more `tune` and `draws`, and see which they are with "
-            "summary(identify(...)).",
-            stacklevel=3,
-        )
+    elif posterior.sizes["draw"] >= _FEWEST_DRAWS:
+        quantities = identified_quantities(posterior, model)
+        modes = chains_by_mode(quantities, posterior.sizes["chain"])
+        if len(modes) > 1:
+            messages.append(_different_modes(modes, statistics))
+        else:
+            messages += slow_mixing(quantities)
+    for message in messages:
+        warnings.warn(message, stacklevel=stacklevel + 1)

@@ -4,24 +4,23 @@ The height is the log posterior density, up to a constant, with the factors, U a
 out and the scales in logs. A round improves each group of parameters given the others.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import optimize
 
 from pymc_matss._compiled.jit import contiguous
-from pymc_matss.moves.factor import errors, given_factors, spans, symmetries, volatility
+from pymc_matss._types import Array
+from pymc_matss.kalman.transitions import companion_matrix, largest_modulus
+from pymc_matss.moves.columns import spans
+from pymc_matss.moves.factor import errors, given_factors, symmetries, volatility
 from pymc_matss.moves.factor.chart import shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw
 from pymc_matss.moves.factor.dynamics import Dynamics, covariance_root
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
-from pymc_matss.moves.factor.problem import Parameters, Problem, is_stationary
+from pymc_matss.moves.factor.problem import Parameters, Problem
+from pymc_matss.moves.search import Round
 from pymc_matss.moves.stiefel import orthonormalise
 
-
-class Peak(NamedTuple):
-    at: Parameters
-    height: float
+_LARGEST_MODULUS = 0.9995
 
 
 def _log_priors(problem: Problem, at: Parameters) -> float:
@@ -44,6 +43,14 @@ def _log_priors(problem: Problem, at: Parameters) -> float:
     )
 
 
+def _within_stationary(Phi: Array) -> Array:
+    """Multiplying lag j by c^j multiplies the roots by c. At the edge, a climb could not move on."""
+    lags, k, _ = Phi.shape
+    modulus = largest_modulus(companion_matrix(Phi, lags, k, lags))
+    c = _LARGEST_MODULUS / max(modulus, _LARGEST_MODULUS)
+    return contiguous(Phi * c ** np.arange(1, lags + 1)[:, None, None])
+
+
 def _expectation_maximisation(problem: Problem, at: Parameters) -> Parameters:
     """A cheap step for Lambda, Omega and Phi: safe from any start, but slow near a mode."""
     priors, law, X = problem.priors, FactorLaw(problem, at), whitened_rows(problem, at)
@@ -52,8 +59,7 @@ def _expectation_maximisation(problem: Problem, at: Parameters) -> Parameters:
     pull = (sums.loading_cross + priors.Lambda)[..., None]
     Lambda, G = orthonormalise(np.linalg.solve(sums.loading_squares, pull)[..., 0])
     Phi = given_factors.by_lag(given_factors.Phi_law(problem, at.Omega, sums)[0])
-    while not is_stationary(Phi):
-        Phi = contiguous((Phi + at.Phi) / 2)
+    Phi = _within_stationary(Phi)
     Omega = G @ shock_squares(sums, Phi) @ G.T + priors.Omega_size * np.eye(len(G))
     Omega /= priors.Omega_degrees + len(at.U) * len(F) / len(G)
     return at._replace(Lambda=Lambda, Omega=Omega, Phi=G @ Phi @ np.linalg.inv(G))
@@ -91,29 +97,27 @@ def _errors(problem: Problem, at: Parameters) -> Parameters:
     return at
 
 
-def ascend(problem: Problem, at: Parameters, *, polish: bool = False, exchanges: int = 0) -> Peak:
-    """One round. `polish` pays for fast convergence; `exchanges` tries that many jumps of W."""
-    if polish:
+def ascend(problem: Problem, at: Parameters, plan: Round) -> tuple[Parameters, float]:
+    """One round, and the height after it."""
+    if plan.polish:
         at = _quasi_newton(problem, at)
     else:
         at = _expectation_maximisation(problem, _expectation_maximisation(problem, at))
-    if len(at.kappa) > 1:
+    if plan.regimes and len(at.kappa) > 1:
         at = volatility.redraw_regimes(problem, at, None)
     at = _errors(problem, at)
     at = symmetries.rescaled(at, float(symmetries.gig_mode(*symmetries.scale_law(problem, at))))
 
     law = FactorLaw(problem, at)
     columns = ColumnLaw(problem, at, law)
-    W = spans.exchange_directions(columns, at.W, exchanges)
-    at = at._replace(
-        W=W, U=W.T @ columns.inside @ W / columns.U_degrees, Psi=columns.draw_Psi(W, None)
-    )
-    return Peak(at, _height(problem, at, law, columns))
+    W = spans.exchange_directions(columns.conditional, at.W, plan)
+    at = at._replace(W=W, U=columns.draw_U(W, None), Psi=columns.draw_Psi(W, None))
+    return at, _height(problem, at, law, columns)
 
 
 def _height(problem: Problem, at: Parameters, law: FactorLaw, columns: ColumnLaw) -> float:
     n, r = at.W.shape
-    total = columns.density(at.W)[0] + r * law.precision.log_volume + _log_priors(problem, at)
+    total = columns.log_marginal(at) + r * law.precision.log_volume + _log_priors(problem, at)
     total -= n / 2 * np.log(at.variance[problem.observed]).sum()
     return float(total - r * len(at.Omega) / 2 * np.log(at.kappa[at.regime[1:]]).sum())
 

@@ -6,8 +6,8 @@ from pymc_matss._compiled.jit import contiguous
 from pymc_matss._types import Array
 from pymc_matss.moves.factor.chart import Chart, Given, chart_density, unpack
 from pymc_matss.moves.factor.factors import term_weights
-from pymc_matss.moves.factor.problem import Parameters, Problem, complement, is_stationary
-from pymc_matss.moves.stiefel import orthonormalise
+from pymc_matss.moves.factor.problem import Parameters, Problem, is_stationary
+from pymc_matss.moves.stiefel import complement, orthonormalise
 
 
 def chart_around(Lambda: Array) -> Chart:

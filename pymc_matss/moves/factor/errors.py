@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.moves.cells import draw_given_errors
-from pymc_matss.moves.factor.problem import Parameters, Problem, complement, whitener
+from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 from pymc_matss.moves.factor.symmetries import move_gig
+from pymc_matss.moves.stiefel import complement
 from pymc_matss.moves.variances import draw_variances
 
 

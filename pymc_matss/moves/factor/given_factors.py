@@ -7,10 +7,12 @@ from scipy import linalg
 
 from pymc_matss._compiled.jit import contiguous
 from pymc_matss._types import Array
+from pymc_matss.moves.columns.covariances import draw_inverse_wishart
 from pymc_matss.moves.factor.chart import Phi_prior, shock_squares
-from pymc_matss.moves.factor.columns import ColumnLaw, Density, draw_inverse_wishart
+from pymc_matss.moves.factor.columns import ColumnLaw
 from pymc_matss.moves.factor.factors import Statistics
 from pymc_matss.moves.factor.problem import Parameters, Priors, Problem, is_stationary
+from pymc_matss.moves.nuts import Density
 from pymc_matss.moves.stiefel import column_walk, orthonormalise
 
 
@@ -68,11 +70,11 @@ def expand_Lambda(
 
 
 def W_density(law: ColumnLaw, U: Array, pull: Array) -> Density:
-    """Step 5's target, with Psi integrated out, and W's prior in; `pull` is Y' H^-1 Z A U^-1."""
+    """Step 5's target, with a dense Psi integrated out, and W's prior in; `pull` is Y' H^-1 Z A U^-1."""
     precision = np.linalg.inv(U)
 
     def density(W: Array) -> tuple[float, Array]:
-        logp, gradient = law.complement_density(W)
+        logp, gradient = law.conditional.complement_density(W)
         resistance = law.G_H @ W @ precision
         return logp + np.vdot(W, pull - resistance / 2), gradient + pull - resistance
 

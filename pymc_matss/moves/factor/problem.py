@@ -103,8 +103,3 @@ def is_stationary(Phi: Array) -> bool:
 def whitener(scale: Array) -> Array:
     """K with K' scale K = I."""
     return np.linalg.inv(np.linalg.cholesky(scale)).T
-
-
-def complement(W: Array) -> Array:
-    """An orthonormal basis of what W's columns leave out."""
-    return np.linalg.qr(W, mode="complete")[0][:, W.shape[1] :]

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from pymc_matss._types import Array
+from pymc_matss.moves.columns import turns
+from pymc_matss.moves.curvature import standardised
 from pymc_matss.moves.factor import errors, given_factors, symmetries
-from pymc_matss.moves.factor.columns import ColumnLaw, Density, complete_Psi, turn_W
+from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi
 from pymc_matss.moves.factor.dynamics import Dynamics, chart_around, covariance_root
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 from pymc_matss.moves.factor.volatility import redraw_regimes
-from pymc_matss.moves.nuts import straight_nuts
+from pymc_matss.moves.nuts import Density, straight_nuts
 from pymc_matss.moves.stiefel import tuned_walk_sizes
 from pymc_matss.moves.tuning import StepSize
 
@@ -51,7 +53,7 @@ class Sweep:
         self.problem, self.at, self.groups = problem, at, groups
         self.tuning, self.tune, self.rng = tuning, tune, rng
         self.iteration = tuning["iteration"] = tuning.get("iteration", -1) + 1
-        self.statistics: dict[str, Any] = {}
+        self.statistics: dict[str, Any] = {"diverging": False}
 
     def collapsed(self) -> None:
         """Everything large moves with the factors integrated out."""
@@ -117,9 +119,12 @@ class Sweep:
 
     def _turn(self, law: ColumnLaw, density: Density | None = None) -> Array:
         step = self.tuning.setdefault("W_step", StepSize(0.3, largest=1.0))
-        W, path = turn_W(law, self.at.W, step.size(self.tune), self.rng, density)
+        planes = turns.planes(law.conditional, given_states=density is not None)
+        density = density or law.conditional.density
+        W, path = turns.turn(density, self.at.W, *planes, step.size(self.tune), self.rng)
         self.at = self.at._replace(W=W)
         self.statistics |= {"W_accept": path.acceptance, "W_steps": path.steps}
+        self.statistics["diverging"] |= path.diverging
         if self.tune:
             self.tuning["W_step"] = step.updated(path.acceptance)
         return W
@@ -134,15 +139,20 @@ class Sweep:
             tuning["curvatures"].append(target.curvature())
             tuning["root"] = covariance_root(np.mean(tuning["curvatures"], axis=0))
         step = tuning.setdefault("step", StepSize(0.4, largest=1.2))
-        size = step.size(self.tune)
-        x, path = straight_nuts(
-            target, target.is_stationary, target.start, tuning["root"], size, 7, self.rng
+        size, root = step.size(self.tune), tuning["root"]
+        end, path = straight_nuts(
+            standardised(target, target.start, root),
+            np.zeros(len(root)),
+            size,
+            7,
+            self.rng,
+            lambda z: target.is_stationary(target.start + root @ z),
         )
-        self.at = target.parameters(x)
+        self.at = target.parameters(target.start + root @ end.position)
         self.statistics |= {
             "acceptance_rate": path.acceptance,
             "n_steps": path.steps,
-            "diverging": path.diverging,
+            "diverging": self.statistics["diverging"] or path.diverging,
             "step_size": size,
         }
         if self.tune:

@@ -8,8 +8,8 @@ expanded space, and `identify` normalises them afterwards.
 import numpy as np
 
 from pymc_matss._types import Array
-from pymc_matss.moves.factor.problem import Parameters, Problem, complement
-from pymc_matss.moves.stiefel import column_walk, orthonormalise, reflect
+from pymc_matss.moves.factor.problem import Parameters, Problem
+from pymc_matss.moves.stiefel import column_walk, complement, orthonormalise, reflect
 
 
 def gig_mode(power: Array, up: Array, down: Array) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_matss._compiled.padded import padded, zeros
+from pymc_matss.kalman.transitions import companion_matrix
 from pymc_matss.moves.factor.factors import whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.regimes import filtered, hidden_chain
@@ -22,8 +23,7 @@ def redraw_regimes(problem: Problem, at: Parameters, rng: np.random.Generator | 
     blocks = max(lags, problem.weights.shape[1])
     s, aggregation = blocks * k, problem.window_weights[:, ::-1][:, :blocks]
     Z = (aggregation[:, :, None] * at.Lambda[:, None]).reshape(1, m, s)
-    T, RQR = np.eye(s, k=-k), zeros(len(at.kappa), s, s)
-    T[:k, : lags * k] = np.hstack(list(at.Phi))
+    T, RQR = companion_matrix(at.Phi, lags, k, blocks), zeros(len(at.kappa), s, s)
     RQR[:, :k, :k] = at.kappa[:, None, None] * at.Omega
     X, C = zeros(dates, m, r), zeros(1, s, r)
     X[problem.observed] = whitened_rows(problem, at)
@@ -32,7 +32,7 @@ def redraw_regimes(problem: Problem, at: Parameters, rng: np.random.Generator | 
         padded(Z)[None], h[None], padded(T[None])[None], RQR[:, None], C[None], X[None]
     )
     start = C[0], padded(np.kron(np.eye(blocks), problem.priors.start * at.Omega)[None])[0]
-    uniforms = np.full(dates, 0.5) if rng is None else rng.uniform(size=(dates,))
+    uniforms = hidden_chain.quantiles(dates, rng)
     return at._replace(
         regime=filtered.sweep(
             tables, problem.observed, regime_chain(at), start, r, at.regime, uniforms

@@ -188,7 +188,7 @@ def redraw_start_regime(
     t: int,
     r: int,
     path: Array,
-    rng: np.random.Generator,
+    uniform: float,
 ) -> Array:
     """Redraw date t's regime by whole passes of the filter, where the regime of date `decides`
     picks one of `starts`; None stands for a start that does not exist."""
@@ -203,5 +203,5 @@ def redraw_start_regime(
         if valid:
             _, squares = filter_means(model, gains, X.copy(), C, start[0])
             weights[regime] = weight - 0.5 * (squares + r * log_product(gains.F, observed))
-    path[t] = choose(weights, rng.uniform())
+    path[t] = choose(weights, uniform)
     return path

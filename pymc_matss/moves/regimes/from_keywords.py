@@ -19,7 +19,7 @@ from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves.regimes import filtered
 from pymc_matss.moves.regimes.filtered import Start, Tables
-from pymc_matss.moves.regimes.hidden_chain import Chain
+from pymc_matss.moves.regimes.hidden_chain import Chain, quantiles
 
 Keywords = Mapping[str, Array]
 
@@ -86,12 +86,12 @@ def _draw_flat_rows(
     flat: Array,
     r: int,
     path: Array,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> Array:
     """A draw of the diffuse rows' mean, (flat rows, r). Given it, the start is proper."""
     model, X, C = filtered.model_along(tables, observed, start[1], path)
     _, mean, root, _ = flat_start(model, filter_scales(model)[1], X, C, start[0], flat, r)
-    return (mean + root @ rng.standard_normal((len(flat), r)))[flat]
+    return (mean if rng is None else mean + root @ rng.standard_normal((len(flat), r)))[flat]
 
 
 def redraw_regimes(
@@ -100,7 +100,7 @@ def redraw_regimes(
     Y: Array,
     chain: Chain,
     path: Array,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> Array:
     """One sweep, given the keywords on each path that stays in one regime and the kind of start."""
     chain = chain._replace(dates=chain.dates.copy())
@@ -125,8 +125,8 @@ def redraw_regimes(
         first = decides + 1
         for t in range(first):
             path = filtered.redraw_start_regime(
-                tables, observed, chain, starts, decides, t, r, path, rng
+                tables, observed, chain, starts, decides, t, r, path, quantiles(1, rng)[0]
             )
     return filtered.sweep(
-        tables, observed, chain, current(), r, path, rng.uniform(size=len(Y)), first
+        tables, observed, chain, current(), r, path, quantiles(len(Y), rng), first
     )

@@ -68,6 +68,11 @@ def _sample_backward(chain: Chain, uniforms: Array) -> Array:
     return path
 
 
-def draw_hidden_path(chain: Chain, rng: np.random.Generator) -> Array:
+def quantiles(dates: int, rng: np.random.Generator | None) -> Array:
+    """Which quantile of its conditional each regime takes: without `rng`, the median."""
+    return np.full(dates, 0.5) if rng is None else rng.uniform(size=dates)
+
+
+def draw_hidden_path(chain: Chain, rng: np.random.Generator | None) -> Array:
     """A whole path at once, where no state links the dates."""
-    return _sample_backward(chain, rng.uniform(size=len(chain.dates)))
+    return _sample_backward(chain, quantiles(len(chain.dates), rng))

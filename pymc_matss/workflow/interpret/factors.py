@@ -31,6 +31,7 @@ class Ordering(NamedTuple):
 
     basis: Array  # (k, k): takes the model's factors to the ordered ones
     variances: Array  # (k,): those of the ordered factors' shocks
+    ranked_by: Array  # (k,): the variances, or what stands in for them
 
 
 def is_factor_model(keywords: Mapping[str, Array]) -> bool:
@@ -82,11 +83,21 @@ def factor_draws(posterior: Posterior, progressbar: bool) -> Factors:
     return Factors(**{name: x.reshape(posterior.shape + x.shape[1:]) for name, x in stacks.items()})
 
 
-def ordering(loadings: Array, scale: Array, anchors: list[int] | None = None) -> Ordering:
-    """For the row factors from Lambda and Omega, and for the column factors from W and U."""
+def ordering(
+    loadings: Array, scale: Array, anchors: list[int] | None = None, Phi: Array | None = None
+) -> Ordering:
+    """For the row factors from Lambda, Omega and Phi, and for the column factors from W and U.
+
+    If the model makes all shocks' variances equal, as Q = I does, they cannot order the factors.
+    The variance that the first lag passes on does so instead.
+    """
     G = normalisation.principal_basis(loadings, scale)
+    variances = np.linalg.diagonal(G @ scale @ G.mT)
+    if Phi is not None and np.allclose(variances, variances[..., :1], rtol=1e-9, atol=0):
+        scale = scale + Phi[..., 0, :, :] @ scale @ Phi[..., 0, :, :].mT
+        G = normalisation.principal_basis(loadings, scale)
     G = G * normalisation.agreeing_signs(loadings @ np.linalg.inv(G), anchors)[..., None]
-    return Ordering(G, np.linalg.diagonal(G @ scale @ G.mT))
+    return Ordering(G, variances, np.linalg.diagonal(G @ scale @ G.mT))
 
 
 def default_ordering(posterior: Posterior, progressbar: bool) -> tuple[Ordering, Ordering]:
@@ -95,15 +106,16 @@ def default_ordering(posterior: Posterior, progressbar: bool) -> tuple[Ordering,
     Signs and ties are judged from all draws, so that thinning changes neither.
     """
     raw = factor_draws(posterior.unthinned(), progressbar)
-    sides = ordering(raw.Lambda, raw.Omega), ordering(raw.W, raw.U)
-    flag_ties(sides[0].variances, sides[1].variances, stacklevel=4)
+    sides = ordering(raw.Lambda, raw.Omega, Phi=raw.Phi), ordering(raw.W, raw.U)
+    flag_ties(*sides, stacklevel=4)
     rows, columns = (Ordering(*(x[:, :: posterior.thin] for x in side)) for side in sides)
     return rows, columns
 
 
-def flag_ties(rows: Array, columns: Array, stacklevel: int) -> dict[str, list[int]]:
-    """From the ordered factors' variances: those tied with the next, with a warning if any are."""
-    ties = {"row": normalisation.nearly_tied(rows), "column": normalisation.nearly_tied(columns)}
+def flag_ties(rows: Ordering, columns: Ordering, stacklevel: int) -> dict[str, list[int]]:
+    """The factors that are tied with the next, with a warning if any are."""
+    sides = {"row": rows, "column": columns}
+    ties = {side: normalisation.nearly_tied(x.ranked_by) for side, x in sides.items()}
     pairs = [f"{side} factors {j} and {j + 1}" for side, found in ties.items() for j in found]
     if pairs:
         warnings.warn(

@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._checks import check_choice
-from pymc_matss._compat import InferenceData
+from pymc_matss._compat import InferenceData, groups_of
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.models.normalisation import triangular_basis
+from pymc_matss.workflow.convergence import warn_about_chains
 from pymc_matss.workflow.groups import SAMPLE_DIMS
 from pymc_matss.workflow.interpret.factors import factor_draws, flag_ties, ordering
 from pymc_matss.workflow.interpret.states import STATE_DIMS
@@ -29,10 +30,12 @@ def _positions(
     return [int(x) for x in labels.get_indexer(chosen)]
 
 
-def _change_of_basis(loadings: Array, scale: Array, form: str, anchors: list[int] | None) -> Array:
+def _change_of_basis(
+    loadings: Array, scale: Array, form: str, anchors: list[int] | None, Phi: Array | None = None
+) -> Array:
     """G for every draw, such that the normalised loadings are `loadings` G^-1."""
     if form == "ordered":
-        return ordering(loadings, scale, anchors).basis
+        return ordering(loadings, scale, anchors, Phi).basis
     if anchors is not None and len(set(anchors)) < len(anchors):
         raise ValueError("The triangular form needs distinct anchors; got a repeated one.")
     return triangular_basis(loadings, anchors or range(loadings.shape[-1]))
@@ -66,6 +69,8 @@ def identify(
     Lambda and W become orthonormal, Omega and U diagonal and descending, and the mean of Omega's
     diagonal 1. It works from the keywords, so a hand-written block may name its variables freely.
     Omega is Q in regime 0, and sigma2 is H's diagonal with any `ScaleMixture` at its `variance`.
+    Where the model fixes Omega at a multiple of the identity, the more persistent factor comes first.
+    It warns as `fit` does, of divergences, of chains in different modes and of slow mixing.
     Lambda is the matrix that `bilinear_factor` was given. Where Z is fixed, or is built in another
     way, it is the sum of Z's blocks, divided by the period in a row with the weights of "growth".
 
@@ -97,10 +102,11 @@ def identify(
     if states is not None:
         _check_states(states, posterior)
     raw = factor_draws(posterior, progressbar)
+    warn_about_chains(groups_of(idata), posterior.model, stacklevel=2)
     k, r = raw.Omega.shape[-1], raw.U.shape[-1]
     rows = _positions("row_anchors", row_anchors, posterior.panel.get_index(variable), k)
     columns = _positions("column_anchors", column_anchors, posterior.panel.get_index(unit), r)
-    G = _change_of_basis(raw.Lambda, raw.Omega, form, rows)
+    G = _change_of_basis(raw.Lambda, raw.Omega, form, rows, raw.Phi)
     B = _change_of_basis(raw.W, raw.U, form, columns)
     Omega, U, G_inverse = G @ raw.Omega @ G.mT, B @ raw.U @ B.mT, np.linalg.inv(G)
     size = np.linalg.trace(Omega) / k
@@ -132,7 +138,7 @@ def identify(
         name = f"{rv.name}_regime" if is_taken else rv.name
         out[name] = label(posterior.dataset[rv.name].to_numpy(), (time,))
     if form == "ordered":
-        out.attrs |= flag_ties(out["Omega"].to_numpy(), out["U"].to_numpy(), stacklevel=3)
+        out.attrs |= flag_ties(ordering(raw.Lambda, raw.Omega, Phi=raw.Phi), ordering(raw.W, raw.U), 3)
     if states is None:
         return out
 

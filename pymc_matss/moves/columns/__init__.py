@@ -1,0 +1,1 @@
+"""Moves of W, U and Psi, which need only the `ColumnStatistics`."""

@@ -1,0 +1,119 @@
+"""NUTS, climbing and scattering on a `Conditional`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_matss._types import Array
+from pymc_matss.moves import curvature as curvatures
+from pymc_matss.moves.nuts import Density, straight_nuts
+from pymc_matss.moves.tuning import StepSize
+from pymc_matss.steps.base import Point
+from pymc_matss.steps.block.conditional import Conditional
+
+_MOST_FOR_DENSE = 800
+"""With more numbers than this the mass matrix is diagonal."""
+
+_MOST_FOR_ROUGH = 100
+
+_LOOSE = 0.2
+"""The posterior standard deviation, in transformed units, above which a direction is loose."""
+
+_EARLY = 200
+"""The iterations of warm-up to which `early_max_treedepth` applies, as in PyMC."""
+
+
+class NutsOptions(NamedTuple):
+    target_accept: float = 0.8
+    max_treedepth: int = 10
+    early_max_treedepth: int = 8
+
+
+class GradientMove:
+    """Its mass matrix is the mean curvature over the later part of warm-up."""
+
+    def __init__(self, conditional: Conditional, options: NutsOptions) -> None:
+        self.conditional, self._options = conditional, options
+
+    def _curvature(
+        self, density: Density, x: Array, rng: np.random.Generator, most: int = _MOST_FOR_DENSE
+    ) -> Array:
+        with np.errstate(all="ignore"):
+            if len(x) > most:
+                return curvatures.diagonal_curvature(density, x, rng)
+            return curvatures.dense_curvature(density, x)
+
+    def sample(
+        self, point: Point, tuning: dict[str, Any], tune: bool, rng: np.random.Generator
+    ) -> tuple[Point, dict[str, Any]]:
+        density, x = self.conditional.density(point), self.conditional.vector(point)
+        options, iteration = self._options, tuning.get("iteration", 0)
+        # A dense curvature takes two gradients for each number, which sets how often it pays.
+        every = max(20, len(x) // 4 if len(x) <= _MOST_FOR_DENSE else 0)
+        is_due = iteration % every == 0 or iteration in (4, 10)
+        if "root" not in tuning or (tune and is_due):
+            mean = tuning.get("curvature", curvatures.MeanCurvature())
+            tuning["curvature"] = mean = mean.added(self._curvature(density, x, rng))
+            tuning["root"] = curvatures.covariance_root(mean.value())
+        step = tuning.setdefault("step", StepSize(0.4, options.target_accept, largest=1.5))
+        root, size, depth = tuning["root"], step.size(tune), options.max_treedepth
+        if tune and iteration < _EARLY:
+            depth = min(depth, options.early_max_treedepth)
+        end, path = straight_nuts(
+            curvatures.standardised(density, x, root), np.zeros(len(x)), size, depth, rng
+        )
+        if tune:
+            tuning |= {"step": step.updated(path.acceptance), "iteration": iteration + 1}
+        statistics = {
+            "acceptance_rate": path.acceptance,
+            "step_size": size,
+            "n_steps": path.steps,
+            "tree_depth": path.steps.bit_length(),
+            "reached_max_treedepth": path.steps == 2**depth - 1,
+            "diverging": path.diverging,
+            "energy": end.energy,
+        }
+        return self.conditional.point(point, x + curvatures.times(root, end.position)), statistics
+
+    def root_at(self, point: Point, rng: np.random.Generator, rough: bool = False) -> Array:
+        """A root of about the covariance there. A `rough` one is diagonal unless it is small."""
+        most = _MOST_FOR_ROUGH if rough else _MOST_FOR_DENSE
+        density, x = self.conditional.density(point), self.conditional.vector(point)
+        return curvatures.covariance_root(self._curvature(density, x, rng, most))
+
+    def climb(self, point: Point, root: Array, iterations: int) -> Point:
+        density, x = self.conditional.density(point), self.conditional.vector(point)
+        with np.errstate(all="ignore"):
+            return self.conditional.point(point, curvatures.climb(density, x, root, iterations))
+
+    def restart_loose_part(
+        self, point: Point, root: Array, start: Array, rng: np.random.Generator
+    ) -> Point:
+        """Move to `start` in the directions that the data leave loose, and climb; keep the higher.
+
+        A factor whose variance has collapsed has loadings and dynamics that nothing pins, and no
+        gradient leads them to a better use. This gives them another, and keeps what fits well.
+        """
+        density, x = self.conditional.density(point), self.conditional.vector(point)
+        gap = start - x
+        if root.ndim == 1:
+            other = x + gap * root**2 / (root**2 + _LOOSE**2)
+        else:
+            covariance = root @ root.T
+            other = x + covariance @ np.linalg.solve(covariance + _LOOSE**2 * np.eye(len(x)), gap)
+        with np.errstate(all="ignore"):
+            if np.abs(other - x).max() < _LOOSE or density(other)[0] == -np.inf:
+                return point
+            root = curvatures.covariance_root(curvatures.diagonal_curvature(density, other, rng))
+            other = curvatures.climb(density, other, root, 40)
+            return self.conditional.point(point, other) if density(other)[0] > density(x)[0] else point
+
+    def displaced(self, point: Point, step: Array, most_fall: float = np.inf) -> Point:
+        """The point moved by `step`, halved until the density has fallen by less than the most."""
+        density, x = self.conditional.density(point), self.conditional.vector(point)
+        with np.errstate(all="ignore"):
+            least = density(x)[0] - most_fall
+            for halvings in range(30):
+                if density(moved := x + step / 2**halvings)[0] > least:
+                    return self.conditional.point(point, moved)
+        return point

@@ -1,0 +1,134 @@
+"""A panel's log-likelihood in the cheapest form that is exact along one NUTS trajectory.
+
+A form has `inputs`, which stay the same along the trajectory, a `logp` in terms of them and of the
+model's value variables, and `values` for the inputs at a point. Constants may be left out.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
+from pymc_matss._types import Array
+from pymc_matss.distributions.block import Block, in_value_variables
+from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.kalman.column_statistics import column_statistics
+from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.ops.graph import log_likelihood
+from pymc_matss.steps.base import Point
+from pymc_matss.steps.keywords import keywords_of
+from pymc_matss.steps.block.structure import COLUMN_KEYWORDS, has_dense_Psi, variable_behind
+
+_OF_THE_DATA = ("D", "cells", "lag_rows", "lag_columns", "presample")
+
+
+class Likelihood:
+    """The whole of it, as the model has it."""
+
+    def __init__(self, model: Any, block: Block) -> None:
+        self.inputs: list[Any] = []
+        self.logp = model.logp([block.rv])
+
+    def values(self, point: Point) -> list[Array]:
+        return []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("inputs", "logp")}
+
+
+class Projected(Likelihood):
+    """While W stands still, the data are projected onto it only once.
+
+    A dense Psi may change by a factor alone, whose logarithm is `log_factor`.
+    """
+
+    def __init__(self, model: Any, block: Block, log_factor: Any) -> None:
+        self._block, self._keywords = block, keywords_of(model, block)
+        n, r = block.sizes["n"], block.sizes["r"]
+        given = in_value_variables(model, block.keywords)
+        X, squares = pt.dtensor3(), pt.dmatrix()
+        self.inputs, rows = [X, squares], ~pt.isnan(X[..., 0])
+        left = {k: x for k, x in given.items() if k not in (*_OF_THE_DATA, *COLUMN_KEYWORDS)}
+        variances = given["H_diag"]
+        if "U_Y" in given:
+            left["U"] = pt.dmatrix()
+            self.inputs.append(left["U"])
+        elif "U" in given:
+            left["U"] = given["U"]
+        if has_dense_Psi(block):
+            variances = variances * pt.exp(log_factor)
+        elif "Psi" in given:
+            variances = variances * given["Psi"][..., None]
+        variances = pt.switch(rows, variances, 1.0)
+        deviance = (squares / variances + (n - r) * pt.log(variances)).sum()
+        self.logp = log_likelihood(X, left, block.start, block.sizes | {"n": r}) - deviance / 2
+
+    @staticmethod
+    def allows(block: Block, moving: Collection[Any], scaled: Collection[Any]) -> bool:
+        tensors = block.tensors
+        fixed = [tensors[name] for name in ("W", "U_Y", *_OF_THE_DATA) if name in tensors]
+        if has_dense_Psi(block) and variable_behind(tensors["Psi"]) not in scaled:
+            fixed.append(tensors["Psi"])
+        free = block.model.free_RVs
+        return (
+            block.sizes["n"] > block.sizes["r"]
+            and "H_diag" in tensors
+            and not any(depends_on(fixed, rv, free) for rv in (*moving, *scaled))
+        )
+
+    def values(self, point: Point) -> list[Array]:
+        given = self._keywords(point)
+        data = Whitened(*self._block.refreshed().bind(given))
+        unwhiten, squares = data.matrices.unwhiten, data.data.squares
+        X = data.X[..., : len(unwhiten)] @ unwhiten
+        X[~data.observed] = np.nan
+        if "U_Y" in given:
+            return [X, squares, unwhiten.T @ unwhiten]
+        return [X, squares * given["Psi"][..., None] if given["Psi"].ndim < 2 else squares]
+
+
+class Summarised(Likelihood):
+    """While only W, U, a dense Psi or U_Y move, the column statistics stand in for the data."""
+
+    def __init__(self, model: Any, block: Block) -> None:
+        self._block, self._keywords = block, keywords_of(model, block)
+        n, r = block.sizes["n"], block.sizes["r"]
+        given = in_value_variables(model, {k: x for k, x in block.keywords.items() if k in COLUMN_KEYWORDS})
+        self.inputs = [pt.dmatrix(), pt.dmatrix(), pt.dscalar(), pt.dscalar()]
+        innovations, errors, rows, diffuse = self.inputs
+        W, U = given.get("W", np.eye(n)), given.get("U", pt.eye(r))
+        if has_dense_Psi(block):
+            off_span = np.eye(n) - W @ W.T
+            given["U_Y"] = W @ U @ W.T + off_span @ given["Psi"] @ off_span
+
+        if "U_Y" in given:
+            whitener, log_U_Y = _inverse_root(given["U_Y"], n)
+            weighted = whitener.T @ (whitener @ W)
+            precision = W.T @ weighted
+            root, log_precision = _inverse_root(precision, r)
+            J = weighted @ (root.T @ root)  # takes a row to its r columns
+            deviance = rows * log_U_Y + diffuse * log_precision
+            deviance += (whitener @ errors * whitener).sum() - (J.T @ errors @ J * precision).sum()
+        else:
+            root, log_U = _inverse_root(U, r)
+            J, precision = W, root.T @ root
+            deviance = (rows - diffuse) * log_U - (errors @ W * W).sum()
+        J = pt.concatenate([J, np.eye(r)])
+        self.logp = -(deviance + (J.T @ innovations @ J * precision).sum()) / 2
+        if "W" in given and "U_Y" not in block.keywords:
+            error = abs(W.T @ W - np.eye(r)).max()
+            self.logp += pt.switch(error <= CONSTRAINT_TOLERANCE, 0.0, -np.inf)
+
+    def values(self, point: Point) -> list[Array]:
+        block, given = self._block.refreshed(), self._keywords(point)
+        statistics = column_statistics(given, block.start, block.filled(given), block.sizes["r"])
+        return [np.asarray(x, float) for x in statistics[:4]]
+
+
+def _inverse_root(covariance: Any, size: int) -> tuple[Any, Any]:
+    """K with K' K the inverse, and the log determinant; NaN unless it is positive definite."""
+    lower = pt.linalg.cholesky(covariance)
+    root = pt.linalg.solve_triangular(lower, np.eye(size), lower=True)
+    return root, 2 * pt.log(pt.diagonal(lower)).sum()

@@ -1,0 +1,48 @@
+"""Further coordinates that multiply a whole variable by a factor.
+
+The data pin products such as H times U far better than either. If U moved only in a step of its
+own, a chain would crawl along that ridge. So NUTS gets the factor's logarithm as one more
+coordinate, which starts at zero in every iteration (Liu and Sabatti, 2000).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymc.distributions.transforms import CholeskyCovPacked
+from pymc.logprob.transforms import LogTransform
+
+from pymc_matss._types import Array
+from pymc_matss.distributions.inverse_wishart import LogCholesky
+from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+
+
+class Scaling(NamedTuple):
+    """Entries of a transformed variable that are logarithms shift, and plain ones are multiplied."""
+
+    logarithms: Array  # 1 or 0, broadcast against the variable
+    plain: Array
+    size: int  # one factor, or one for each entry of the last axis
+
+    def apply(self, value: Any, log_factor: Any) -> Any:
+        """For arrays and tensors alike."""
+        if self.plain.any():
+            value = value * np.exp(self.plain * log_factor)
+        return value + self.logarithms * log_factor
+
+    def log_jacobian(self, log_factor: Any) -> Any:
+        return self.plain.sum() * log_factor.sum()
+
+
+def scaling_of(model: Any, rv: Any, shape: tuple[int, ...]) -> Scaling | None:
+    """None under a transform that has no notion of size, such as a correlation's."""
+    transform, one, zero = model.rvs_to_transforms[rv], np.ones(()), np.zeros(())
+    if isinstance(transform, LogTransform):
+        by_variable = isinstance(rv.owner.op, ScaleMixtureRV) and len(shape) == 2
+        return Scaling(one, zero, shape[-1] if by_variable else 1)
+    if transform is None:
+        return Scaling(zero, np.ones(shape), 1)
+    if isinstance(transform, LogCholesky | CholeskyCovPacked):
+        rows, columns = np.tril_indices(int(np.sqrt(2 * shape[-1])))
+        diagonal = np.broadcast_to(rows == columns, shape).astype(float)
+        return Scaling(diagonal, zero if isinstance(transform, LogCholesky) else 1 - diagonal, 1)
+    return None

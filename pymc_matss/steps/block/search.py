@@ -1,0 +1,92 @@
+"""Any block, as the search for modes sees it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_matss._types import Array
+from pymc_matss.kalman.invariants import typical_keywords
+from pymc_matss.moves.columns.spans import start_span, unit_moments
+from pymc_matss.moves.curvature import times
+from pymc_matss.moves.search import SPREAD, Mode, Round
+from pymc_matss.steps.base import Point
+from pymc_matss.steps.block.gradient_move import GradientMove
+from pymc_matss.steps.block.sweep import Sweep
+
+_RESTARTS = 2
+
+_STALE_AFTER = {False: 1000.0, True: 10.0}
+"""How far a climb may rise before its curvature is measured again: in rough rounds, and polishing."""
+
+
+class BlockPosterior(NamedTuple):
+    sweep: Sweep
+    first: Point  # the first start, which also gives the variables that no move changes
+
+    def starts(self, count: int, rng: np.random.Generator) -> Iterator[Point]:
+        turning = [x for x in self.sweep.columns if x.moves_W]
+        moments = [unit_moments(columns.block.Y) for columns in turning]
+        for index in range(count):
+            point = self.first
+            for move in self.sweep.gradient_moves.values() if index else ():
+                point = move.displaced(point, self._random_step(move, rng))
+            for columns, squares in zip(turning, moments, strict=True):
+                W = start_span(squares, columns.block.sizes["r"], index, rng)
+                point = columns.with_W(point, W)
+            yield point
+
+    def _random_step(self, move: GradientMove, rng: np.random.Generator) -> Array:
+        """As PyMC's jitter, but an orthonormal matrix goes anywhere."""
+        step = np.zeros(move.conditional.size)
+        for name, (place, shape) in move.conditional.moving.items():
+            value = self.first[name].ravel()
+            if name in self.sweep.stiefel_names:
+                drawn = np.linalg.qr(rng.standard_normal(shape))[0].ravel()
+                step[place] = drawn * np.linalg.norm(value) / np.linalg.norm(drawn) - value
+            else:
+                step[place] = rng.uniform(-1, 1, len(value))
+        return step
+
+    def ascend(self, mode: Mode, plan: Round, rng: np.random.Generator) -> Mode:
+        """`mode.memory` holds each NUTS move's covariance root, and the height where it was taken."""
+        sweep, point, is_start = self.sweep, mode.point, mode.memory is None
+        roots, measured_at = ({}, -np.inf) if is_start else mode.memory
+        for step in (*sweep.cells, *(sweep.regimes if plan.regimes else ()), *sweep.mixtures):
+            point = point | step.redraw(point, None)
+        for columns in sweep.columns:
+            point = columns.settle(point) if is_start else columns.climb(point, plan)
+        is_stale = plan.exchanges and mode.height > measured_at + _STALE_AFTER[plan.polish]
+        if is_start or is_stale:
+            roots, measured_at = {}, mode.height
+        for name, move in sweep.gradient_moves.items():
+            if name not in roots:
+                roots[name] = move.root_at(point, rng, rough=not plan.polish)
+            point = move.climb(point, roots[name], 15 if is_start or plan.polish else 6)
+            for _ in range(_RESTARTS if plan.polish and name == "filter" else 0):
+                vector = move.conditional.vector(self.first) + self._random_step(move, rng)
+                point = move.restart_loose_part(point, roots[name], vector, rng)
+        return Mode(point, sweep.height(point), mode.starts, (roots, measured_at))
+
+    def wander(self, point: Point, rng: np.random.Generator) -> Point:
+        tuning = dict[str, Any]()
+        for _ in range(40):
+            point = self.sweep.sample(point, tuning, True, rng)[0]
+        return point
+
+    def scatter(self, point: Point, rng: np.random.Generator) -> Point:
+        for move in self.sweep.gradient_moves.values():
+            root = move.root_at(point, rng)
+            step = SPREAD * times(root, rng.standard_normal(len(root)))
+            point = move.displaced(point, step, most_fall=SPREAD**2 * (len(root) + 4))
+        for columns in self.sweep.columns:
+            point = columns.scatter(point, SPREAD, rng)
+        for mixture in self.sweep.mixtures:
+            point = point | mixture.redraw(point, rng)
+        return point
+
+    def with_regimes(self, point: Point, other: Point) -> Point:
+        return point | {step.vars[0].name: other[step.vars[0].name] for step in self.sweep.regimes}
+
+    def keywords(self, point: Point) -> list[Mapping[str, Array]]:
+        return [typical_keywords(read(point)) for read in self.sweep.keywords.values()]

@@ -1,0 +1,154 @@
+"""Reading a model's graph to choose a move for each variable."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Identity
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_matss.distributions.block import Block, blocks_of, point_function
+from pymc_matss.distributions.inverse_wishart import InverseWishartRV, LogCholesky
+from pymc_matss.distributions.markov_chain import MarkovChainRV
+from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.stiefel import Orthonormalised, StiefelRV
+from pymc_matss.kalman.keywords import varies
+from pymc_matss.steps.base import Point
+from pymc_matss.steps.scale_mixture import why_not_conjugate
+
+COLUMN_KEYWORDS = ("W", "U", "Psi", "U_Y")
+
+_MOST_UNITS_WITH_SCALAR_PSI = 300
+"""Beyond this, n x n statistics cost more than the filter, which needs no such matrix."""
+
+_FEW = 32
+"""So few numbers in U or a scalar Psi cost less in the filter's trajectory than in one of their own."""
+
+
+class Columns(NamedTuple):
+    """The variables of one panel that `ColumnMove` serves; None where it holds a keyword fixed."""
+
+    block: Block
+    W: Any
+    U: Any
+    Psi: Any
+
+    @property
+    def variables(self) -> list[Any]:
+        return [rv for rv in self[1:] if rv is not None]
+
+
+class Structure(NamedTuple):
+    """The random variables, each under the cheapest move that keeps the target."""
+
+    blocks: list[Block]
+    cells: list[Any]
+    regimes: list[Any]
+    mixtures: dict[Any, Block]
+    columns: list[Columns]
+    by_statistics: list[Any]  # NUTS, on the column statistics
+    by_filter: list[Any]  # NUTS, on the filter's gradient
+    by_prior: list[Any]  # NUTS, with no likelihood of a panel
+    scaled: list[Any]  # of the other moves' variables, those that `by_filter` also rescales
+
+
+def variable_behind(tensor: Any) -> Any:
+    """The tensor, less any operations that only copy it or state its shape."""
+    op = tensor.owner and tensor.owner.op
+    if isinstance(op, SpecifyShape | ViewOp) or isinstance(getattr(op, "scalar_op", 0), Identity):
+        return variable_behind(tensor.owner.inputs[0])
+    return tensor
+
+
+def has_dense_Psi(block: Block) -> bool:
+    return block.sizes["n"] > block.sizes["r"] and getattr(block.keywords.get("Psi"), "ndim", 0) > 1
+
+
+def has_statistics(block: Block) -> bool:
+    """Whether the column statistics are sufficient for W, U and Psi, and pay."""
+    dense = has_dense_Psi(block) or "U_Y" in block.keywords
+    names = ("W", "U_Y", "Psi") if dense else ("W",)
+    if any(varies(name, block.keywords[name]) for name in names if name in block.keywords):
+        return False
+    return dense or block.sizes["n"] <= max(_MOST_UNITS_WITH_SCALAR_PSI, block.sizes["r"])
+
+
+class _Uses:
+    """Where each free variable enters directly, and not through another random variable."""
+
+    def __init__(self, model: Any, blocks: Sequence[Block]) -> None:
+        self._variables = set(model.basic_RVs)
+        self.keywords: dict[Any, set[tuple[Block, str]]] = {rv: set() for rv in model.free_RVs}
+        self.terms: dict[Any, set[Any]] = {rv: set() for rv in model.free_RVs}
+        for block in blocks:
+            for name, tensor in block.tensors.items():
+                for rv in self.parents([tensor]):
+                    self.keywords[rv].add((block, name))
+        panels = {x for block in blocks for x in (block.rv, block.missing)}
+        for term in {*model.basic_RVs, *model.potentials} - panels:
+            for rv in self.parents(term.owner.inputs if term in self._variables else [term]):
+                self.terms[rv].add(term)
+
+    def parents(self, tensors: Sequence[Any]) -> list[Any]:
+        return [x for x in ancestors(tensors, blockers=self._variables) if x in self.keywords]
+
+    def only(self, rv: Any, block: Block, name: str) -> bool:
+        return self.keywords[rv] == {(block, name)} and not self.terms[rv]
+
+
+def _columns(model: Any, block: Block, own: Collection[Any], uses: _Uses, point: Point) -> Columns:
+    def variable(name: str, kind: type, transform: type) -> Any:
+        rv = variable_behind(block.keywords[name]) if name in block.keywords else None
+        fits = rv in own and isinstance(rv.owner.op, kind) and uses.only(rv, block, name)
+        return rv if fits and isinstance(model.rvs_to_transforms[rv], transform) else None
+
+    if not has_statistics(block) or "U_Y" in block.keywords:
+        return Columns(block, None, None, None)
+    W, U = variable("W", StiefelRV, Orthonormalised), variable("U", InverseWishartRV, LogCholesky)
+    if not has_dense_Psi(block):
+        return Columns(block, W, U, None)
+    if (Psi := variable("Psi", InverseWishartRV, LogCholesky)) is None:
+        # A Psi that is singular on W's span is valid, but has no inverse to move W with.
+        value = point_function(model, {"Psi": block.keywords["Psi"]})(point)["Psi"]
+        if np.linalg.matrix_rank(value, hermitian=True) < len(value):
+            return Columns(block, None, None, None)
+    return Columns(block, W, U, Psi)
+
+
+def read_structure(model: Any, own: Sequence[Any], point: Point) -> Structure:
+    """Sort the random variables `own`. The model's others stay fixed in every move."""
+    blocks = blocks_of(model)
+    uses = _Uses(model, blocks)
+    cells = [x.missing for x in blocks if x.missing in own and uses.only(x.missing, x, "cells")]
+    regimes = [rv for rv in own if isinstance(rv.owner.op, MarkovChainRV)]
+    mixtures = {
+        rv: next(iter(uses.keywords[rv]))[0]
+        for rv in own
+        if isinstance(rv.owner.op, ScaleMixtureRV) and not why_not_conjugate(model, rv, point)
+    }
+    columns = [x for block in blocks if (x := _columns(model, block, own, uses, point)).variables]
+    conjugate = [rv for x in columns for rv in (x.U, x.Psi) if rv is not None]
+    served = {*cells, *regimes, *mixtures, *(rv for x in columns for rv in x.variables)}
+    rest = [rv for rv in own if rv not in served]
+
+    def is_in_columns(block: Block, name: str) -> bool:
+        scalar = name == "Psi" and not has_dense_Psi(block)  # the statistics hold that one fixed
+        return name in COLUMN_KEYWORDS and not scalar and has_statistics(block)
+
+    by_statistics = [
+        rv for rv in rest if uses.keywords[rv] and all(is_in_columns(*x) for x in uses.keywords[rv])
+    ]
+    in_U = [rv for rv in by_statistics if {name for _, name in uses.keywords[rv]} == {"U"}]
+    if sum(point[model.rvs_to_values[rv].name].size for rv in in_U) <= _FEW:
+        by_statistics = [rv for rv in by_statistics if rv not in in_U]
+
+    # The data pin products of scales, so a variance's own scale must move along with it.
+    of_mixtures = uses.parents([x for rv in mixtures for x in rv.owner.inputs])
+    by_prior = [rv for rv in rest if not uses.keywords[rv] and rv not in of_mixtures]
+    by_filter = [rv for rv in rest if rv not in {*by_statistics, *by_prior}]
+    scaled = [*conjugate, *by_statistics, *mixtures] if by_filter else []
+    return Structure(
+        blocks, cells, regimes, mixtures, columns, by_statistics, by_filter, by_prior, scaled
+    )

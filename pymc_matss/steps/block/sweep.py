@@ -1,0 +1,108 @@
+"""One iteration: every move that the model's structure calls for, in order."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_matss.distributions.block import NamedFunction, point_function
+from pymc_matss.distributions.stiefel import StiefelRV
+from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.steps.base import Point
+from pymc_matss.steps.block.column_move import ColumnMove
+from pymc_matss.steps.block.conditional import Conditional, other_terms
+from pymc_matss.steps.block.gradient_move import GradientMove, NutsOptions
+from pymc_matss.steps.block.structure import read_structure
+from pymc_matss.steps.cells import MissingCellsStep
+from pymc_matss.steps.keywords import keywords_of
+from pymc_matss.steps.regime import RegimeStep
+from pymc_matss.steps.scale_mixture import ScaleMixtureStep
+
+_NUTS_STATISTICS = {
+    "acceptance_rate": np.float64,
+    "step_size": np.float64,
+    "n_steps": np.int64,
+    "tree_depth": np.int64,
+    "reached_max_treedepth": bool,
+    "energy": np.float64,
+}
+
+
+class Sweep:
+    """Moves the random variables `own`. What it learns in warm-up is in the caller's `tuning`."""
+
+    def __init__(
+        self,
+        model: Any,
+        own: Sequence[Any],
+        point: Point,
+        options: NutsOptions,
+        compile_kwargs: Mapping[str, Any],
+    ) -> None:
+        structure = read_structure(model, own, point)
+        self.cells = [MissingCellsStep(rv, model=model) for rv in structure.cells]
+        self.regimes = [RegimeStep(x, model=model, initial_point=point) for x in structure.regimes]
+        self.mixtures = [ScaleMixtureStep(rv, model=model) for rv in structure.mixtures]
+        self.keywords = {block: keywords_of(model, block) for block in structure.blocks}
+        self.stiefel_names = {
+            model.rvs_to_values[rv].name for rv in own if isinstance(rv.owner.op, StiefelRV)
+        }
+        free = (*structure.by_statistics, *structure.by_filter)
+        self.columns = [
+            ColumnMove(model, x, any(depends_on(U, rv, model.free_RVs) for rv in free))
+            for x in structure.columns
+            for U in [[x.block.keywords["U"]] if "U" in x.block.keywords else []]
+        ]
+        groups = {
+            "statistics": (structure.by_statistics, []),
+            "prior": (structure.by_prior, []),
+            "filter": (structure.by_filter, structure.scaled),
+        }
+        self.gradient_moves = {
+            name: GradientMove(
+                Conditional(model, structure, moving, scaled, point, compile_kwargs), options
+            )
+            for name, (moving, scaled) in groups.items()
+            if moving
+        }
+
+        served = [rv for x in structure.columns for rv in x.variables]
+        summarised = [x.block for x in structure.columns]
+        terms = other_terms(model, structure, without=served)
+        terms += [model.logp([x.rv]) for x in structure.blocks if x not in summarised]
+        self._other_terms = NamedFunction({"logp": pt.add(pt.zeros(()), *terms)}, model.value_vars)
+
+        self.statistics: dict[str, type] = {"diverging": bool}
+        self.statistics |= _NUTS_STATISTICS if self.gradient_moves else {}
+        self.statistics |= {"regime_changes": np.int64} if self.regimes else {}
+        if any(move.moves_W for move in self.columns):
+            self.statistics |= {"W_accept": np.float64, "W_steps": np.int64}
+
+    def sample(
+        self, point: Point, tuning: dict[str, Any], tune: bool, rng: np.random.Generator
+    ) -> tuple[Point, dict[str, Any]]:
+        """The new point, and statistics: the last move's of each kind, and if any diverged."""
+        statistics: dict[str, Any] = {"regime_changes": 0, "diverging": False}
+        for step in self.cells:
+            point = point | step.redraw(point, rng)
+        for regime in self.regimes:
+            for name, path in regime.redraw(point, rng).items():
+                statistics["regime_changes"] += int((path != point[name]).sum())
+                point = point | {name: path}
+        moves = {f"columns {i}": move for i, move in enumerate(self.columns)} | self.gradient_moves
+        for name, move in moves.items():
+            point, found = move.sample(point, tuning.setdefault(name, {}), tune, rng)
+            diverging = statistics["diverging"] or found.get("diverging", False)
+            statistics |= found | {"diverging": diverging}
+        for mixture in self.mixtures:  # last, for NUTS has left the missing rows' variances stale
+            point = point | mixture.redraw(point, rng)
+        return point, {name: statistics[name] for name in self.statistics}
+
+    def height(self, point: Point) -> float:
+        """The log posterior density, with conjugate U and Psi integrated out as the states are."""
+        with np.errstate(all="ignore"):
+            total = float(self._other_terms(point)["logp"])
+        if not np.isfinite(total):
+            return -np.inf
+        return total + sum(move.log_marginal(point) for move in self.columns)
