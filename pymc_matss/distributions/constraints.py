@@ -23,6 +23,10 @@ def _constraints(given: Mapping[str, Any], start: str) -> list[str]:
             'the eigenvalues of T are inside the unit circle, as P1="stationary" needs (for unit '
             'roots pass P1="diffuse")'
         )
+    elif not isinstance(given.get("P1"), Constant | None):
+        rules["T"] = (
+            "the eigenvalues of T are inside the unit circle for states that start stationary"
+        )
     changing = [name for name, x in given.items() if not isinstance(x, Constant)]
     found = [rules[name] for name in changing if name in rules]
     found += ["all matrices are finite", "the covariance of the data is not singular"]

@@ -10,6 +10,7 @@ from pymc_matss._memory import require_memory
 from pymc_matss.distributions.stationary_var import companion_matrix
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.models.algebra import block_diagonal, join, matrix, square
+from pymc_matss.models.components import Component
 
 
 def _lag_stack(name: str, coefficients: Any) -> tuple[Any, int, int]:
@@ -73,11 +74,12 @@ def aggregation_weights(periods: Any, aggregation: Any, m: int) -> np.ndarray:
 
 def bilinear_factor(
     Lambda: Any, Phi: Any, Omega: Any, *, periods: Any = 1, aggregation: Any = "average"
-) -> dict[str, Any]:
+) -> Component:
     """Z, T, R and Q of Y_t = Lambda F_t W' + E_t, where the factors F_t follow a VAR.
 
     Pass W, U, Psi and H or H_diag beside them. The first k rows of the state are F_t. Lambda, Phi
-    and Omega are arrays or PyTensor variables.
+    and Omega are arrays or PyTensor variables. The result adds with `+` to components such as
+    `seasonal`, and the factors then keep their stationary start.
 
     Parameters
     ----------
@@ -104,16 +106,17 @@ def bilinear_factor(
     blocks = max(lags, weights.shape[1])
     weights = np.pad(weights, ((0, 0), (0, blocks - weights.shape[1])))
     Z = np.repeat(weights, k, axis=1) * (Lambda @ np.tile(np.eye(k), blocks))
-    return {"Z": Z, "T": companion(Phi, blocks), "R": np.eye(blocks * k, k), "Q": Omega}
+    return Component(Z=Z, T=companion(Phi, blocks), R=np.eye(blocks * k, k), Q=Omega)
 
 
 def marma(
     Sigma: Any, *, Phi: Any = None, Upsilon: Any = None, Theta: Any = None, presample: Any = None
-) -> dict[str, Any]:
+) -> Component:
     """The keywords of Y_t = sum Phi_j Y_{t-j} Upsilon_j' + E_t + sum Theta_j E_{t-j}.
 
     E_t is MN(0, Sigma, U); pass U beside them. The likelihood conditions on `presample`. Predictive
-    draws and forecasts feed their own lags back. With Phi, the data must be complete.
+    draws and forecasts feed their own lags back. With Phi, the data must be complete. Without it,
+    the result adds with `+` to components such as `local_level`.
 
     Parameters
     ----------
@@ -132,14 +135,14 @@ def marma(
         Theta, order = _row_lags("Theta", Theta, m)
         parts += [Theta[lag] for lag in range(order)]
     s = m * len(parts)
-    keywords = {
-        "Z": join(parts, -1),
-        "H_diag": np.zeros(m),
-        "T": np.eye(s, k=-m),
-        "R": np.eye(s, m),
-        "Q": Sigma,
-        "P1": reduce(block_diagonal, [Sigma[0] if len(shape) == 3 else Sigma] * len(parts)),
-    }
+    keywords = Component(
+        Z=join(parts, -1),
+        H_diag=np.zeros(m),
+        T=np.eye(s, k=-m),
+        R=np.eye(s, m),
+        Q=Sigma,
+        P1=reduce(block_diagonal, [Sigma[0] if len(shape) == 3 else Sigma] * len(parts)),
+    )
     if Phi is None:
         if Upsilon is not None or presample is not None:
             raise ValueError("Upsilon and presample need Phi beside them; got none.")

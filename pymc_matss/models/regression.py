@@ -4,30 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from scipy import linalg
 
 from pymc_matss._checks import check_choice
-from pymc_matss.kalman.keywords import find_sizes, sort_keywords
-from pymc_matss.kalman.transitions import is_stationary, unstable
 from pymc_matss.models.algebra import block_diagonal, check_dates, join, library, matrix, square
-
-
-def _explicit_start(
-    given: Mapping[str, Any], start: str, sizes: Mapping[str, int]
-) -> tuple[Any, Any]:
-    """A1, or None if it is zero, and P1."""
-    s = sizes["s"]
-    if start != "stationary":
-        return given.get("A1"), given.get("P1", np.diag(np.full(s, np.inf)))
-    first = {name: given[name] for name in "TRQC" if name in given}
-    first = {name: x[min(1, sizes["t"] - 1)] if x.ndim == 3 else x for name, x in first.items()}
-    T, R = first["T"], first.get("R", np.eye(s))
-    if library(T) is np and not is_stationary(T):
-        raise unstable(T)
-    solvers = linalg if library(*first.values()) is np else pt.linalg
-    A1 = solvers.solve(np.eye(s) - T, first["C"]) if "C" in first else None
-    return A1, solvers.solve_discrete_lyapunov(T, R @ first["Q"] @ R.T)
+from pymc_matss.models.components import Component, explicit_start, read_state
 
 
 def _covariates(X: Any, X_state: Any, sizes: Mapping[str, int]) -> tuple[Any, Any, int]:
@@ -63,7 +43,7 @@ def with_regression(
     *,
     mean: Any = None,
     scale: Any = "diffuse",
-) -> dict[str, Any]:
+) -> Component:
     """Add X beta W' to the data's mean and X_state beta to the state's, with beta in the state.
 
     Under its conjugate prior, MN(mean, scale, U), beta (covariates x r) becomes the last rows of
@@ -84,13 +64,8 @@ def with_regression(
         raise TypeError(
             f"keywords must be a dict of the model's matrices; got a {type(keywords).__name__}."
         )
-    state = {name: keywords.get(name) for name in ("Z", "T", "R", "Q", "C", "A1", "P1")}
-    given, start = sort_keywords(state | {"H": 0.0})  # the real H may be passed later
-    del given["H"]
-    shapes = {}
-    for name in given:
-        given[name], shapes[name] = matrix(name, given[name])
-    sizes = find_sizes(shapes)
+    state = read_state(keywords)
+    given, sizes = state.given, state.sizes
     X, X_state, count = _covariates(X, X_state, sizes)
     if isinstance(scale, str):
         check_choice("scale", scale, ("diffuse",))
@@ -100,12 +75,12 @@ def with_regression(
         raise ValueError(f"scale must have a row for each of {count} covariates; got {shape[0]}.")
 
     s = sizes["s"]
-    A1, P1 = _explicit_start(given, start, sizes)
+    A1, P1 = explicit_start(state)
     below = np.eye(s + count, s)
-    out = {**keywords, **given} | {
+    out = Component({**keywords, **given}) | {
         "Z": join([given["Z"], X], -1),
         "T": join([join([given["T"], X_state], -1), np.eye(count, s + count, k=s)], -2),
-        "R": below @ given["R"] if "R" in given else below,
+        "R": below @ given["R"],
         "P1": block_diagonal(P1, scale),
     }
     if "C" in given:

@@ -10,30 +10,11 @@ from pymc_matss.models.algebra import (
     block_diagonal,
     check_dates,
     in_blocks,
-    join,
     library,
     matrix,
     square,
 )
-
-
-class Component(dict[str, Any]):
-    """The keywords Z, T, R, Q and P1 of a part of the signal. Components add with `+`."""
-
-    def __add__(self, other: "Component") -> "Component":
-        if not isinstance(other, Component):
-            return NotImplemented
-        rows = [matrix("Z", part["Z"])[1][-2] for part in (self, other)]
-        if rows[0] != rows[1]:
-            raise ValueError(f"Components must have the same number of variables; got {rows}.")
-        check_dates(
-            {"A component": matrix("Q", self["Q"])[1], "the next": matrix("Q", other["Q"])[1]}
-        )
-        blocks = {name: block_diagonal(self[name], other[name]) for name in ("T", "R", "Q", "P1")}
-        return Component(Z=join([self["Z"], other["Z"]], -1), **blocks)
-
-    def __radd__(self, other: int) -> "Component":
-        return self if isinstance(other, int) and not other else NotImplemented  # for `sum`
+from pymc_matss.models.components import Component
 
 
 def _diffuse(T: np.ndarray, R: np.ndarray, Q: Any, m: int) -> Component:

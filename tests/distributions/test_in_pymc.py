@@ -70,6 +70,15 @@ def test_debug_names_the_constraint_and_a_sampler_sees_minus_infinity(
     np.testing.assert_array_equal(gradient, -np.ravel(value))  # the prior's alone
 
 
+def test_debug_names_the_roots_of_factors_in_a_sum(capsys):
+    with pm.Model() as model:
+        Phi = pm.Normal("Phi", shape=(1, 1), initval=np.array([[1.2]]))
+        total = matss.bilinear_factor(np.ones((2, 1)), Phi, [[1.0]]) + matss.seasonal(np.eye(2), 2)
+        matss.MatrixStateSpace("Y", **total, H_diag=np.ones(2), observed=Y)
+    model.debug()
+    assert "eigenvalues of T are inside the unit circle" in capsys.readouterr().out
+
+
 def test_naming_the_constraints_adds_only_scalar_operations():
     model = invalid_model("T", [[1.2]])
     (T,) = model.value_vars
