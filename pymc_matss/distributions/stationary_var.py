@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, shape_from_dims
+from pymc.logprob.transforms import Transform
 
 from pymc_matss.distributions.tensors import (
     as_float_tensor,
@@ -14,11 +16,29 @@ from pymc_matss.distributions.tensors import (
     whole_numbers,
 )
 
+_MOST_VARIANCE_FROM_JITTER = 3e4
+"""In units of the shocks'. A hundred times more, and rounding spoils the stationary covariance."""
+
+_LEAST_SIGMA_FOR_JITTER = 0.01
+
 
 def companion_matrix(Phi: Any, lags: int, k: int, blocks: int) -> Any:
     """T for a state of `blocks` dates, from an array or tensor (..., lags, k, k)."""
     s, top = blocks * k, Phi.swapaxes(-3, -2).reshape((*tuple(Phi.shape)[:-3], k, lags * k))
     return np.eye(s, k) @ top @ np.eye(lags * k, s) + np.eye(s, k=-k)
+
+
+def _scalar_coefficients(free: Any, lags: int) -> list[Any]:
+    """Durbin and Levinson's recursion, which Whittle's is for one series.
+
+    PyTensor would expand Whittle's products of 1 x 1 matrices, in a time exponential in the lags.
+    """
+    x = pt.as_tensor(free).reshape((lags,))
+    partial = x / pt.sqrt(1 + x**2)
+    phi = partial[:1]
+    for lag in range(1, lags):
+        phi = pt.concatenate([phi - partial[lag] * phi[::-1], partial[lag : lag + 1]])
+    return [phi[lag, None, None] for lag in range(lags)]
 
 
 def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
@@ -39,6 +59,8 @@ def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
 
     if lags == 1:
         return [free[0] @ factors(free[0])[1]]
+    if k == 1:
+        return _scalar_coefficients(free, lags)
     for lag in range(lags):
         (G, G_inverse), (B, B_inverse) = factors(free[lag]), factors(free[lag].T)
         partial = G_inverse @ free[lag]
@@ -50,6 +72,36 @@ def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
         ahead, ahead_inverse = ahead @ G_inverse, G @ ahead_inverse
         behind, behind_inverse = behind @ B_inverse.T, B.T @ behind_inverse
     return [ahead_inverse @ coefficient @ ahead for coefficient in forward]
+
+
+class Rescaled(Transform):
+    """A variable as a multiple of `unit`, which is then the reach of PyMC's jitter."""
+
+    name = "rescaled"
+
+    def __init__(self, unit: Any) -> None:
+        self.unit = np.asarray(unit, pytensor.config.floatX)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.unit
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return value * self.unit
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value) + np.log(self.unit)
+
+
+def _jitter_transform(lags: int, k: int, sigma: np.ndarray | None) -> Rescaled | None:
+    """None where a jitter of up to 1 on each free number is harmless.
+
+    Each lag's jitter multiplies the variance of the series by about 1 + k / 3.
+    """
+    is_large = lags * np.log1p(k / 3) > np.log(_MOST_VARIANCE_FROM_JITTER)
+    unit = 1 / np.sqrt(lags * k)
+    if sigma is not None and sigma.min() < _LEAST_SIGMA_FOR_JITTER:
+        return Rescaled(np.minimum(unit, sigma))
+    return Rescaled(unit) if is_large else None
 
 
 def StationaryVAR(
@@ -80,9 +132,13 @@ def StationaryVAR(
     known = known_value(as_float_tensor("sigma", sigma))
     if known is not None and not (known > 0).all():
         raise ValueError(f"sigma must be positive; got {known.min()}.")
-    free = pm.Normal(f"{name}_free", mu, sigma, shape=lengths, dims=dims)
+    lags, k = lengths[0] if len(lengths) == 3 else 1, lengths[-1]
+    transform = _jitter_transform(lags, k, known)
+    free = pm.Normal(
+        f"{name}_free", mu, sigma, shape=lengths, dims=dims, default_transform=transform
+    )
     if len(lengths) == 2:
-        (coefficients,) = stationary_coefficients([free], 1, lengths[0])
+        (coefficients,) = stationary_coefficients([free], 1, k)
     else:
-        coefficients = pt.stack(stationary_coefficients(free, *lengths[:2]))
+        coefficients = pt.stack(stationary_coefficients(free, lags, k))
     return pm.Deterministic(name, coefficients, dims=dims)

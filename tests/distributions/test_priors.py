@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import pymc_matss as matss
+from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.inverse_wishart import LogCholesky
 from pymc_matss.distributions.stationary_var import stationary_coefficients
 from pymc_matss.distributions.stiefel import Orthonormalised
@@ -120,6 +121,7 @@ def inverse_wishart(scale):
         lambda: matss.Stiefel("W", shape=(76, 76)),
         lambda: matss.Stiefel("W", shape=(300, 20)),
         lambda: matss.StationaryVAR("Phi", shape=(2, 76, 76)),
+        lambda: matss.StationaryVAR("Phi", sigma=[1e-6, 1e6], shape=(2, 2)),
         lambda: matss.ScaleMixture("h", 5.0, [1e-6, 1e6], shape=(300, 2)),
     ],
 )
@@ -128,6 +130,26 @@ def test_the_default_jitter_costs_little_at_any_size_and_scale(build):
     with pm.Model() as model:
         build()
     assert (jittered_losses(model) < 2).all()
+
+
+@pytest.mark.parametrize("shape", [(12, 4, 4), (12, 8, 8), (12, 17, 17), (24, 1, 1), (52, 1, 1)])
+def test_a_long_var_has_a_sound_likelihood_under_the_default_jitter(shape):
+    rng, eye = np.random.default_rng(0), np.eye(shape[-1])
+    Y = rng.normal(size=(30, len(eye), 1))
+    with pm.Model() as model:
+        Phi = matss.StationaryVAR("Phi", shape=shape)
+    read, (name,) = point_function(model, {"Phi": Phi}), model.initial_point()
+    for jitter in rng.uniform(-1, 1, (5, *shape)):
+        factors = matss.bilinear_factor(eye, read({name: jitter})["Phi"], eye)
+        assert matss.System(**factors, H=eye).loglik(Y) / Y.size > -4
+
+
+def test_a_rescaled_var_keeps_its_prior():
+    with pm.Model() as model:
+        matss.StationaryVAR("Phi", sigma=1e-3, shape=(2, 2))
+    x = np.random.default_rng(0).normal(size=(2, 2))
+    logp = model.compile_logp(mode=INTERPRETED)({"Phi_free_rescaled__": x})
+    assert_close(logp, stats.norm.logpdf(x).sum())
 
 
 @pytest.mark.parametrize(
@@ -152,7 +174,7 @@ def test_scale_mixture_makes_student_t_errors():
     assert stats.kstest(errors, stats.t(4, scale=3).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("lags", "k"), [(1, 1), (1, 3), (2, 2), (3, 2)])
+@pytest.mark.parametrize(("lags", "k"), [(1, 1), (4, 1), (1, 3), (2, 2), (3, 2)])
 def test_var_coefficients_are_stationary_with_the_stated_partial_autocorrelations(lags, k):
     free = pt.tensor("free", shape=(lags, k, k))
     function = pytensor.function(
