@@ -130,6 +130,18 @@ def wrapped(function):
     return lambda: FromFunctionOp(function, [pt.dscalar], [pt.dscalar], None)(pm.Normal("b"))
 
 
+class Multiplier:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def apply(self, x):
+        return np.asarray(self.factor * x)
+
+
+def times(factor):
+    return lambda x: np.asarray(factor * x)
+
+
 def scanned(steps):
     def prior():
         path = pytensor.scan(lambda x: x * steps, outputs_info=pm.Normal("b"), n_steps=2)
@@ -151,6 +163,8 @@ CHANGES = {
     "a potential": ("prior", NORMAL, lambda: pm.Potential("p", -(NORMAL() ** 2))),
     "a custom density": ("prior", with_density(2), with_density(4)),
     "a wrapped function": ("prior", wrapped(lambda x: x + 1), wrapped(lambda x: x + 2)),
+    "a wrapped closure": ("prior", wrapped(times(2)), wrapped(times(3))),
+    "a wrapped method": ("prior", wrapped(Multiplier(2).apply), wrapped(Multiplier(3).apply)),
     "a loop": ("prior", scanned(2.0), scanned(3.0)),
     "a later covariate": ("table", X, X.where(X.index != "2020-07", 0)),
 }

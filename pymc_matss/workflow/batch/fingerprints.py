@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
+
+from pymc_matss.distributions.block import NamedFunction
 
 
 def fingerprint(*values: Any) -> str:
@@ -28,8 +31,31 @@ def model_fingerprint(model: Any) -> str:
     """
     starts = {rv.name: x for rv, x in model.rvs_to_initial_values.items()}
     coords = {dim: list(map(str, labels or ())) for dim, labels in model.coords.items()}
-    graphs = _graph_digests([*model.named_vars.values(), *model.logp(sum=False)])
+    terms = model.logp(sum=False)
+    graphs = _graph_digests([*model.named_vars.values(), *terms]), _opaque_outputs(model, terms)
     return fingerprint(graphs, list(model.named_vars), model.named_vars_to_dims, coords, starts)
+
+
+def _is_opaque(op: Any) -> bool:
+    """Whether an operation runs a user's Python, which can read what no graph shows."""
+    if isinstance(op, HasInnerGraph):
+        return any(_is_opaque(node.op) for node in toposort(op.inner_outputs))
+    library = type(op).__module__.partition(".")[0]
+    return isinstance(op, FromFunctionOp) or library not in ("pytensor", "pymc", "pymc_matss")
+
+
+def _opaque_outputs(model: Any, terms: Sequence[Any]) -> list[Any]:
+    """What such operations give near the initial point, whose own zeros could hide a change."""
+    outputs = [x for node in toposort(terms) if _is_opaque(node.op) for x in node.outputs]
+    if not outputs:
+        return []
+    rng = np.random.default_rng(0)
+    point = {
+        name: x + rng.uniform(0, 0.1, x.shape) if x.dtype.kind == "f" else x
+        for name, x in model.initial_point(random_seed=0).items()
+    }
+    read = NamedFunction({str(i): x for i, x in enumerate(outputs)}, model.value_vars)
+    return list(map(_rounded, read(point).values()))
 
 
 def _graph_digests(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> list[str]:
