@@ -25,7 +25,7 @@ from pymc_matss.distributions.tensors import (
 class InverseWishartRV(NumPyDraw):
     name = "inverse_wishart"
     signature = "(),(k,k)->(k,k)"
-    dtype = "float64"
+    dtype = "floatX"
     _print_name = ("InverseWishart", r"\operatorname{InverseWishart}")
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
@@ -61,7 +61,8 @@ class LogCholesky(Transform):
         packed = pt.linalg.cholesky(value)[..., self.rows, self.columns]
         roots = packed[..., self.diagonal]
         free = np.sqrt(self.size) * packed / roots[..., self.rows]
-        return pt.set_subtensor(free[..., self.diagonal], 2 * pt.log(roots))
+        free = pt.set_subtensor(free[..., self.diagonal], 2 * pt.log(roots))
+        return free.astype(value.dtype)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         place = np.zeros((self.size, self.size), "int64")
@@ -69,7 +70,7 @@ class LogCholesky(Transform):
         below = np.tri(self.size, k=-1) / np.sqrt(self.size)
         roots = pt.exp(value[..., self.diagonal] / 2)
         lower = roots[..., None] * (np.eye(self.size) + below * value[..., place])
-        return lower @ lower.mT
+        return (lower @ lower.mT).astype(value.dtype)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         k = self.size

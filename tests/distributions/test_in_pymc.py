@@ -101,13 +101,15 @@ def test_single_precision_is_refused_for_a_stiefel_with_the_cure():
         matss.Stiefel("W", shape=(3, 1))
 
 
-def test_a_scale_mixture_is_sampled_beside_variables_in_single_precision():
+def test_other_priors_are_sampled_beside_variables_in_single_precision():
     with pytensor.config.change_flags(floatX="float32"), pm.Model():
         h = pm.HalfNormal("size") * matss.ScaleMixture("h", 5, shape=Y.shape[:2])
-        matss.MatrixStateSpace("Y", **KEYWORDS | {"H_diag": h}, observed=Y)
+        U = matss.InverseWishart("U", 5, np.eye(3))
+        matss.MatrixStateSpace("Y", **KEYWORDS | {"H_diag": h}, U=U, observed=Y)
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         idata = pm.sample(3, tune=3, chains=1, random_seed=0, **quiet)
     assert (idata["posterior"]["h"].std("draw") > 0).all()
+    assert (np.linalg.eigvalsh(idata["posterior"]["U"].values) > 0).all()
 
 
 def panel(dates=6, units="abc", **options):
