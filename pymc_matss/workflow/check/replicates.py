@@ -12,6 +12,7 @@ from pymc_matss.kalman.pointwise import leave_out
 from pymc_matss.kalman.simulation import draw_deviations, feed_back_lags, prior_mean, propagate
 from pymc_matss.kalman.simulation_smoother import draw_states
 from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.moves.variances import draw_variances
 from pymc_matss.workflow.groups import add_to_group, check_room
 from pymc_matss.workflow.posterior import Posterior
 
@@ -64,8 +65,8 @@ def replicate(
         if fresh_variances and posterior.mixture_priors:
             values = dict(values)
             for name, prior in posterior.mixture_priors.items():
-                law = prior(values)
-                values[name] = law["rate"] / rng.standard_gamma(law["shape"], values[name].shape)
+                law, no_errors = prior(values), np.zeros(values[name].shape)
+                values[name] = draw_variances(law["shape"], law["rate"], no_errors, no_errors, rng)
             new = block.bind(posterior.keywords(values))[0]
         errors = new.draw_errors(rng, 1)[0]
         if states == "fresh":
