@@ -60,7 +60,7 @@ class Component(dict[str, Any]):
             return self
         return _add(other, self) if isinstance(other, Mapping) else NotImplemented
 
-    def __or__(self, other: Any) -> "Component":
+    def __or__(self, other: Any) -> "Component":  # type: ignore[override]
         return Component({**self, **other}) if isinstance(other, dict) else NotImplemented
 
 
