@@ -110,7 +110,9 @@ def StationaryVAR(
     """Coefficients of a VAR that no sampler can push out of the stationary region.
 
     A normal variable, `<name>_free`, is mapped one to one onto that region through partial
-    autocorrelations. For a single series and lag the coefficient is x / sqrt(1 + x^2).
+    autocorrelations. For a single series and lag the coefficient is x / sqrt(1 + x^2). With many
+    lags of many series, or a `sigma` below 0.01, samplers see that variable in smaller units, so
+    that PyMC's jitter still gives a sound start.
 
     Parameters
     ----------
