@@ -27,6 +27,16 @@ def _with_dims(observed: xr.DataArray, dims: tuple[str, ...] | None) -> xr.DataA
     return observed
 
 
+def _with_flat_labels(panel: xr.DataArray, model: Any) -> xr.DataArray:
+    """Labels of several levels joined as "US, Ohio": PyMC fails on tuples, once it has sampled."""
+    for dim in panel.dims:
+        index, declared = panel.indexes.get(dim), model.coords.get(dim)
+        if isinstance(index, pd.MultiIndex) and not (declared and isinstance(declared[0], tuple)):
+            labels = [", ".join(map(str, levels)) for levels in index]
+            panel = panel.drop_vars([dim, *index.names]).assign_coords({dim: labels})
+    return panel
+
+
 def _clash(panel: xr.DataArray, dim: str, model: Any) -> str | None:
     """How the panel differs along `dim` from the model, order apart; None if it does not."""
     if dim not in model.dim_lengths:
@@ -88,7 +98,7 @@ def read_observed(
         if (observed := known_value(observed)) is None:
             raise TypeError("observed must be data; got a tensor that is random or has no value.")
     elif isinstance(observed, xr.DataArray) and observed.ndim == 3:
-        aligned = _with_dims(observed, dims)
+        aligned = _with_flat_labels(_with_dims(observed, dims), model)
         observed, coords, dims = aligned.to_numpy(), aligned.coords, tuple(map(str, aligned.dims))
     values = check_data("observed", observed, lagged)
     if np.isnan(values).all():

@@ -153,7 +153,8 @@ class MatrixStateSpace(pm.distributions.Continuous):
     observed : (dates, m, n) array or xarray.DataArray, optional
         NaN where missing. Wholly missing rows are skipped. Cells missing from other rows become
         the variable `<name>_missing`, which `pm.sample` imputes. A DataArray is matched to `dims`
-        by name and to the model's coords by label, and supplies those that the model lacks.
+        by name and to the model's coords by label, and supplies those that the model lacks. A
+        MultiIndex becomes text: ("US", "Ohio") is "US, Ohio".
     dims, shape : optional
         As for any PyMC distribution; for dates, variables and units, in that order.
 

@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from matplotlib import dates as date_axes
@@ -71,6 +72,18 @@ def test_the_ready_made_model_comes_back_with_its_labels(calendar, tmp_path):
     coords = matss.load(tmp_path / "fit.nc")[1].coords
     assert list(map(repr, coords["time"])) == list(map(repr, model.coords["time"]))
     assert coords["unit"] == tuple("abcdef")
+
+
+def test_stacked_units_are_fitted_and_saved_under_joined_labels(tmp_path):
+    units = pd.MultiIndex.from_tuples([("US", 1), ("US", 2), ("CA", 1)], names=["land", "part"])
+    panel = PANEL.assign_coords(xr.Coordinates.from_pandas_multiindex(units, "unit"))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model() as model:
+        H_diag = pm.HalfNormal("h", shape=2)
+        matss.MatrixStateSpace("Y", **KEYWORDS | {"H_diag": H_diag}, observed=panel)
+        idata = pm.sample(2, tune=2, chains=1, compute_convergence_checks=False, **QUIET)
+    matss.save(idata, tmp_path / "fit.nc", model=model)
+    coming = matss.forecast(matss.load(tmp_path / "fit.nc")[0], 1, model=model, **QUIET)
+    assert list(coming["unit"].values) == ["US, 1", "US, 2", "CA, 1"]
 
 
 def objects(*values):
