@@ -109,9 +109,20 @@ def test_a_covariate_that_is_rescaled_for_each_sample_is_refused(backtest):
         backtest(PANEL, partial(build, covariate=trend), ["2020-06"])
 
 
-def test_a_covariate_in_a_plain_array_is_refused_before_any_fit(backtest, fits):
+def test_an_array_of_indices_is_no_covariate(backtest):
+    def indexed(panel):
+        return from_table(panel)[np.arange(len(panel))]
+
+    found = backtest(PANEL, partial(build, covariate=indexed), ["2020-06"])
+    np.testing.assert_allclose(found["forecast"], 2 * X["2020-07"].item(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "array", [X.values, np.arange(12), X.values > 4], ids=["floats", "trend", "dummy"]
+)
+def test_a_covariate_in_a_plain_array_is_refused_before_any_fit(backtest, fits, array):
     with pytest.raises(ValueError, match=r"put covariates in pm\.Data.* 6 dates in D"):
-        backtest(PANEL, partial(build, covariate=lambda x: X.values[: len(x)]), ["2020-06"])
+        backtest(PANEL, partial(build, covariate=lambda x: array[: len(x)]), ["2020-06"])
     assert not fits
     steady = backtest(PANEL, partial(build, covariate=lambda x: np.ones(len(x))), ["2020-06"])
     np.testing.assert_allclose(steady["forecast"], 2, atol=1e-4)

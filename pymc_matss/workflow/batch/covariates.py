@@ -1,12 +1,12 @@
 """The values that a backtest's dated `pm.Data` take after an origin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorConstant, subtensor
 
 from pymc_matss._dates import format_date
 from pymc_matss._types import Array
@@ -16,16 +16,27 @@ from pymc_matss.kalman.keywords import varies
 from pymc_matss.workflow.arguments import find_block
 
 
+def _fixed_arrays(keyword: Any, free: Sequence[Any]) -> list[Any]:
+    """The constants that enter a keyword as numbers, and not only as indices."""
+    nodes = [x.owner for x in ancestors([keyword], blockers=free) if x.owner]
+    indexing = [node for node in nodes if type(node.op).__module__ == subtensor.__name__]
+    indices = {x for node in indexing for x in node.inputs[1:] if not _is_float(x)}
+    reached = set(ancestors([keyword], blockers=[*free, *indices])) - indices
+    return [x.data for x in reached if isinstance(x, TensorConstant)]
+
+
+def _is_float(x: Any) -> bool:
+    return getattr(x, "dtype", "").startswith("float")
+
+
 def check_no_fixed_covariates(block: Block) -> None:
     """Refuse now an array of covariates, which a forecast would refuse only after the fit."""
     dates = len(block.Y)
     if dates in (*block.Y.shape[1:], *block.sizes.values()):
         return  # an axis of that length need not be the dates
     for name, keyword in block.keywords.items():
-        for x in ancestors([keyword], blockers=block.model.free_RVs):
-            is_array = isinstance(x, Constant) and getattr(x, "dtype", None) == "float64"
-            is_dated = is_array and varies(name, keyword) and x.data.shape[:1] == (dates,)
-            if is_dated and (x.data[2:] != x.data[1:-1]).any():
+        for x in _fixed_arrays(keyword, block.model.free_RVs):
+            if varies(name, keyword) and x.shape[:1] == (dates,) and (x[2:] != x[1:-1]).any():
                 raise ValueError(
                     "build must put covariates in pm.Data, so that a forecast can take their later "
                     f"values; got a plain array of {dates} dates in {name}."
