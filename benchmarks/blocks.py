@@ -41,6 +41,4 @@ def row(build: Callable[..., pm.Model], case: str, seeds: int, **length: int) ->
 def run(options: Namespace) -> None:
     length = {"draws": 20, "tune": 20} if options.quick else {}
     header = ("block", "seeds x chains", "R-hat", "effective draws a run", "divergences")
-    print_table(
-        (*header, "mean log-likelihood", "longest run"), (row(*x, **length) for x in CASES)
-    )
+    print_table((*header, "mean log-likelihood", "longest run"), (row(*x, **length) for x in CASES))

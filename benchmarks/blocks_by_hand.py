@@ -88,7 +88,9 @@ def levels_and_seasons(panel: xr.DataArray) -> pm.Model:
     """A level and a quarterly season for every series, with a full covariance between the units."""
     _, m, n = panel.shape
     with pm.Model() as model:
-        level, season, noise = (pm.HalfNormal(x, shape=m) ** 2 for x in ("level", "season", "noise"))
+        level, season, noise = (
+            pm.HalfNormal(x, shape=m) ** 2 for x in ("level", "season", "noise")
+        )
         matss.MatrixStateSpace(
             "Y",
             **matss.local_level(pt.diag(level)) + matss.seasonal(pt.diag(season), 4),

@@ -20,7 +20,13 @@ from pymc_matss.plots import (
     plot_news,
     plot_regimes,
 )
-from pymc_matss.steps import MissingCellsStep, RegimeStep, ScaleMixtureStep, StateSpaceStep, StiefelStep
+from pymc_matss.steps import (
+    MissingCellsStep,
+    RegimeStep,
+    ScaleMixtureStep,
+    StateSpaceStep,
+    StiefelStep,
+)
 from pymc_matss.steps.factor import FactorGibbs, FactorNUTS
 from pymc_matss.workflow.batch.backtests import backtest
 from pymc_matss.workflow.batch.grid import concentration_ratio, factor_grid

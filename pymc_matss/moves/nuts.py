@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_matss._types import Array
 
-
 Density = Callable[[Array], tuple[float, Array]]
 """A log density and its gradient."""
 
@@ -72,7 +71,9 @@ def no_u_turn(
     errors: list[float] = []
 
     def ends(first: _Tree, second: _Tree, depth: int) -> bool:
-        return _turns(first, second) or (step * 2**depth > 1.5 * np.pi and _has_swung(first, second))
+        return _turns(first, second) or (
+            step * 2**depth > 1.5 * np.pi and _has_swung(first, second)
+        )
 
     def join(first: _Tree, second: _Tree, favour_second: bool) -> _Tree:
         total = np.logaddexp(first.log_weight, second.log_weight)

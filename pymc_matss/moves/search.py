@@ -157,7 +157,9 @@ def find_modes(
 
     def stage(number: int, modes: Sequence[Mode], rounds: Sequence[Round] | None) -> list[Mode]:
         def climb(mode: Mode) -> Mode:
-            return _climb(posterior, mode, rounds, rng) if rounds else converge(posterior, mode, rng)
+            return (
+                _climb(posterior, mode, rounds, rng) if rounds else converge(posterior, mode, rng)
+            )
 
         return merged(posterior, _each(modes, climb, lambda done: report((number + done) / 4)))
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.state_space import MissingCellsRV
 from pymc_matss.moves.cells import impute
 from pymc_matss.steps.base import Point, Step, uses_of
@@ -15,7 +14,7 @@ from pymc_matss.steps.keywords import keywords_of
 class MissingCellsStep(Step):
     """Draws the cells missing from partly observed rows from their conditional normal law.
 
-    `pm.sample` assigns it by itself, and it has nothing to tune.
+    It has nothing to tune. `StateSpaceStep` includes this move.
     """
 
     name = "missing_cells"

@@ -21,12 +21,12 @@ Values = Mapping[str, Array]
 class RegimeStep(Step):
     """Draws each date's regime from its full conditional, with the states integrated out.
 
-    `pm.sample` assigns it to `MarkovChain` variables by itself; it has nothing to tune, and its
+    It serves `MarkovChain` variables, alone or within `StateSpaceStep`. It has nothing to tune, and its
     cost is linear in the number of dates. Any matrix but U may switch. The regime may also enter
     other terms of the model that have one entry a date, such as `pm.Normal("x", mu[regime])`.
 
-    A date's matrices and terms must depend on no other date's regime, and A1 and P1 only on the
-    first. At every iteration the step checks this on the old path, the new one and a random one,
+    A date's matrices and terms must depend on no other date's regime, and A1 and P1 on that
+    of the first date or the second. At every iteration the step checks this on the old path, the new one and a random one,
     and raises an error where it fails. Its sampler statistic is `regime_changes`, the number of
     dates whose regime moved.
     """
@@ -63,8 +63,19 @@ class RegimeStep(Step):
         if self._block and dates != len(self._block.Y):
             raise self._refusal(f"have the {len(self._block.Y)} dates of the data, not {dates}")
         tables = self._tabulate(point)
+        self._decides = self._date_of_start(point, tables)
         for path in np.random.default_rng(0).integers(len(tables), size=(8, dates)):
             self._verify(point, tables, path)
+
+    def _date_of_start(self, point: Point, tables: Sequence[tuple[Values, Values]]) -> int:
+        """Whose regime the first state follows: the first transition's, if it is stationary."""
+        dates = np.arange(len(point[self._name]))
+        for regime in range(1, len(tables)):
+            values, calm = self._evaluate(point, regime * (dates == 1))[0], tables[0][0]
+            starts = values.keys() & {"A1", "P1"}
+            if any(not np.array_equal(values[name], calm[name]) for name in starts):
+                return 1
+        return int(len(dates) > 1 and self._block is not None and self._block.start == "stationary")
 
     def _refusal(self, need: str) -> ValueError:
         return ValueError(
@@ -97,7 +108,7 @@ class RegimeStep(Step):
                     raise self._refusal(
                         f"switch {name} date by date, but {name} has no axis of dates"
                     )
-                expected = np.stack(table)[path, dates] if dated else table[path[0]]
+                expected = np.stack(table)[path, dates] if dated else table[path[self._decides]]
                 first = int(not is_term and name in ("C", "T", "R", "Q") and len(path) > 1)
                 if not np.allclose(
                     value[first:], expected[first:], rtol=1e-9, atol=0, equal_nan=True
@@ -124,7 +135,8 @@ class RegimeStep(Step):
         else:
             Y = self._block.refreshed().filled(self._values(point))
             keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
-            new = redraw_regimes(keywords, self._block.start, Y, chain, old, rng)
+            start = self._block.start, self._decides
+            new = redraw_regimes(keywords, start, Y, chain, old, rng)
         if (new != old).any():
             self._verify(point, tables, new)
         if rng is not None:

@@ -79,7 +79,9 @@ def _invariants(arrays: Mapping[str, Array], model: Any) -> Quantities:
     return {name: x.reshape(*shape, -1) for name, x in found.items()}
 
 
-def identified_quantities(posterior: xr.Dataset, model: Any, most_draws: int = _MOST_DRAWS) -> Quantities:
+def identified_quantities(
+    posterior: xr.Dataset, model: Any, most_draws: int = _MOST_DRAWS
+) -> Quantities:
     """Each panel's `invariants`, and the model's own variables where their values have a meaning."""
     step = -(-posterior.sizes["draw"] // most_draws)
     draws = aligned_draws(posterior.isel(draw=slice(None, None, step)), model)
@@ -162,7 +164,9 @@ def slow_mixing(quantities: Quantities) -> list[str]:
         rhats = {str(k): float(x.max()) for k, x in az.rhat(draws).items()} if shape[0] > 1 else {}
     if high := sorted((name for name in rhats if rhats[name] > limit), key=lambda k: -rhats[k]):
         problems.append(f"R-hat reaches {rhats[high[0]]:.2f}, for {', '.join(high[:4])}")
-    if low := sorted((name for name in sizes if sizes[name] < _LEAST_EFFECTIVE_SIZE), key=sizes.get):  # type: ignore[arg-type]
+    if low := sorted(
+        (name for name in sizes if sizes[name] < _LEAST_EFFECTIVE_SIZE), key=sizes.get
+    ):  # type: ignore[arg-type]
         problems.append(
             f"the effective sample size is only {sizes[low[0]]:.0f}, for {', '.join(low[:4])}"
         )

@@ -64,7 +64,12 @@ def _general(model: Any, options: Mapping[str, Any]) -> Sampler:
 
     def step_for(variables: list[Any]) -> StateSpaceStep:
         return StateSpaceStep(
-            variables, starts=0, model=model, initial_point=point, compile_kwargs=compile_kwargs, **ours
+            variables,
+            starts=0,
+            model=model,
+            initial_point=point,
+            compile_kwargs=compile_kwargs,
+            **ours,
         )
 
     searching = step_for(everything)

@@ -94,7 +94,9 @@ def mixture(
     sources = np.empty((chains, draws), int)
     for label, (members, count) in enumerate(zip(modes, counts, strict=True)):
         pool = (np.array(members)[:, None] * draws + np.arange(draws)).ravel()
-        sources[labels == label] = pool[np.arange(chains * count) * len(pool) // max(chains * count, 1)]
+        sources[labels == label] = pool[
+            np.arange(chains * count) * len(pool) // max(chains * count, 1)
+        ]
     chain, draw = (xr.DataArray(x, dims=("new_chain", "new_draw")) for x in divmod(sources, draws))
     mixed = {}
     for name, group in groups.items():

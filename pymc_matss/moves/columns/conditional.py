@@ -46,9 +46,7 @@ class ColumnConditional:
 
         self.has_mean = bool(innovations[n:].any())
         self.ignores_rotations = (
-            isinstance(U, InverseWishartPrior)
-            and U.is_isotropic
-            and not (M.any() or self.has_mean)
+            isinstance(U, InverseWishartPrior) and U.is_isotropic and not (M.any() or self.has_mean)
         )
         """Whether W R is as likely as W, for any orthogonal R."""
         self.innovations = self._with_one_more_row(innovations[:n, :n])

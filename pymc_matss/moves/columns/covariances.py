@@ -161,7 +161,11 @@ class ConjugateDensePsi:
 
 
 def completed(
-    prior: InverseWishartPrior, W: Array, basis: Array, block: Array, rng: np.random.Generator | None
+    prior: InverseWishartPrior,
+    W: Array,
+    basis: Array,
+    block: Array,
+    rng: np.random.Generator | None,
 ) -> Array:
     """A dense Psi with this block in a `basis` off W's span, and the rest drawn from its prior."""
     (n, r), (degrees, scale) = W.shape, prior

@@ -50,14 +50,25 @@ def _aligned(conditional: ColumnConditional, W: Array) -> Array:
     if isinstance(conditional.U, FixedU):
         W = W @ matched(conditional.U.squares(W)[0], conditional.U.value)
         axes = np.linalg.eigh(conditional.U.value)[1]
-        return W @ (axes * np.where((W @ axes * (conditional.M @ axes)).sum(axis=0) < 0, -1, 1)) @ axes.T
+        return (
+            W
+            @ (axes * np.where((W @ axes * (conditional.M @ axes)).sum(axis=0) < 0, -1, 1))
+            @ axes.T
+        )
     return W @ linalg.polar(W.T @ conditional.M)[0] if conditional.M.any() else W
 
 
 def local_coordinates(conditional: ColumnConditional, W: Array) -> tuple[Array, Array, Array]:
     """Bases of W's span and of the rest, and the widths of X in inside + outside @ X."""
-    inside, outside = _principal(W, conditional.errors), _principal(complement(W), conditional.errors)
-    return inside, outside, 1 / np.sqrt(np.abs(conditional.curvatures(inside, outside).T) + 0.2 * conditional.rows)
+    inside, outside = (
+        _principal(W, conditional.errors),
+        _principal(complement(W), conditional.errors),
+    )
+    return (
+        inside,
+        outside,
+        1 / np.sqrt(np.abs(conditional.curvatures(inside, outside).T) + 0.2 * conditional.rows),
+    )
 
 
 def scattered_span(
@@ -94,13 +105,18 @@ def climb_span(conditional: ColumnConditional, W: Array, iterations: int) -> tup
 def _exchanges(conditional: ColumnConditional, W: Array, count: int) -> Iterator[Array]:
     """The most promising ways to add one direction to W's span and drop another."""
     outside = complement(W)
-    ratio = linalg.eigh(outside.T @ conditional.errors @ outside, outside.T @ conditional.innovations @ outside)[1]
+    ratio = linalg.eigh(
+        outside.T @ conditional.errors @ outside, outside.T @ conditional.innovations @ outside
+    )[1]
     newcomers = np.hstack([outside @ ratio[:, -3:], _principal(outside, conditional.errors)])
     newcomers /= np.linalg.norm(newcomers, axis=0)
     inside = _principal(W, conditional.errors)
     # What a direction gains inside the span is about how much of it the factors explain.
     gains = [
-        np.log(np.einsum("ia,ia->a", x, conditional.errors @ x) / np.einsum("ia,ia->a", x, conditional.innovations @ x))
+        np.log(
+            np.einsum("ia,ia->a", x, conditional.errors @ x)
+            / np.einsum("ia,ia->a", x, conditional.innovations @ x)
+        )
         for x in (inside, newcomers)
     ]
     options = []
@@ -108,13 +124,18 @@ def _exchanges(conditional: ColumnConditional, W: Array, count: int) -> Iterator
         for j in np.argsort(-gains[1])[:6]:
             options.append(inside.copy())
             options[-1][:, i] = newcomers[:, j]
-    yield from sorted(options, key=lambda W: -conditional.density(_aligned(conditional, W))[0])[:count]
+    yield from sorted(options, key=lambda W: -conditional.density(_aligned(conditional, W))[0])[
+        :count
+    ]
 
 
 def exchange_directions(conditional: ColumnConditional, W: Array, plan: Round) -> Array:
     """The best of W and of some exchanges, each climbed: these cross between modes."""
     count = plan.exchanges
-    options = [W, *(_exchanges(conditional, W, count) if count and conditional.n > conditional.r else ())]
+    options = [
+        W,
+        *(_exchanges(conditional, W, count) if count and conditional.n > conditional.r else ()),
+    ]
     options = options[-1:] if plan.forced else options
     return max(
         (climb_span(conditional, option, 25 if count else 10) for option in options),

@@ -96,26 +96,28 @@ def _draw_flat_rows(
 
 def redraw_regimes(
     keywords: Sequence[Keywords],
-    kind: str,
+    start: tuple[str, int],
     Y: Array,
     chain: Chain,
     path: Array,
     rng: np.random.Generator | None,
 ) -> Array:
-    """One sweep, given the keywords on each path that stays in one regime and the kind of start."""
+    """One sweep, given the keywords on each path that stays in one regime.
+
+    `start` is the kind of start, and the date whose regime it follows.
+    """
+    (kind, decides), first = start, 0
     chain = chain._replace(dates=chain.dates.copy())
     bound = _bind(keywords, Y, path, chain.dates)
     inputs = [(x.model.Z, x.h, x.model.T, x.model.RQR, x.matrices.C, x.X) for x in bound]
     tables = Tables(*map(filtered.tabulate, zip(*inputs, strict=True)))
     observed, r = bound[0].observed, bound[0].matrices.r
     starts, flat = _starts(keywords, kind, bound)
-    # A given start follows date 0's regime, and a stationary one the first transition's.
-    decides, first = (min(1, len(Y) - 1) if kind == "stationary" else 0), 0
 
     def current() -> Start:
-        if (start := starts[path[decides]]) is None:
+        if (found := starts[path[decides]]) is None:
             raise ValueError("The current regimes give no valid law for the first state.")
-        return start
+        return found
 
     if len(flat):
         drawn = _draw_flat_rows(tables, observed, current(), flat, r, path, rng)

@@ -65,7 +65,11 @@ class ColumnMove:
         return point | {name: W @ orthonormalise(point[name])[1]}
 
     def _written(
-        self, point: Point, conditional: ColumnConditional, W: Array, rng: np.random.Generator | None
+        self,
+        point: Point,
+        conditional: ColumnConditional,
+        W: Array,
+        rng: np.random.Generator | None,
     ) -> Point:
         """The point with this W, and with U and Psi drawn given it, or at central values."""
         point = self.with_W(point, W) if self.moves_W else dict(point)

@@ -106,7 +106,9 @@ class GradientMove:
                 return point
             root = curvatures.covariance_root(curvatures.diagonal_curvature(density, other, rng))
             other = curvatures.climb(density, other, root, 40)
-            return self.conditional.point(point, other) if density(other)[0] > density(x)[0] else point
+            return (
+                self.conditional.point(point, other) if density(other)[0] > density(x)[0] else point
+            )
 
     def displaced(self, point: Point, step: Array, most_fall: float = np.inf) -> Point:
         """The point moved by `step`, halved until the density has fallen by less than the most."""

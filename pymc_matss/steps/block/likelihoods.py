@@ -4,7 +4,7 @@ A form has `inputs`, which stay the same along the trajectory, a `logp` in terms
 model's value variables, and `values` for the inputs at a point. Constants may be left out.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from pymc_matss.kalman.column_statistics import column_statistics
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.ops.graph import log_likelihood
 from pymc_matss.steps.base import Point
-from pymc_matss.steps.keywords import keywords_of
 from pymc_matss.steps.block.structure import COLUMN_KEYWORDS, has_dense_Psi, variable_behind
+from pymc_matss.steps.keywords import keywords_of
 
 _OF_THE_DATA = ("D", "cells", "lag_rows", "lag_columns", "presample")
 
@@ -95,7 +95,9 @@ class Summarised(Likelihood):
     def __init__(self, model: Any, block: Block) -> None:
         self._block, self._keywords = block, keywords_of(model, block)
         n, r = block.sizes["n"], block.sizes["r"]
-        given = in_value_variables(model, {k: x for k, x in block.keywords.items() if k in COLUMN_KEYWORDS})
+        given = in_value_variables(
+            model, {k: x for k, x in block.keywords.items() if k in COLUMN_KEYWORDS}
+        )
         self.inputs = [pt.dmatrix(), pt.dmatrix(), pt.dscalar(), pt.dscalar()]
         innovations, errors, rows, diffuse = self.inputs
         W, U = given.get("W", np.eye(n)), given.get("U", pt.eye(r))

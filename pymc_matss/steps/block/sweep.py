@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_matss.distributions.block import NamedFunction, point_function
+from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.steps.base import Point

@@ -138,7 +138,9 @@ def identify(
         name = f"{rv.name}_regime" if is_taken else rv.name
         out[name] = label(posterior.dataset[rv.name].to_numpy(), (time,))
     if form == "ordered":
-        out.attrs |= flag_ties(ordering(raw.Lambda, raw.Omega, Phi=raw.Phi), ordering(raw.W, raw.U), 3)
+        out.attrs |= flag_ties(
+            ordering(raw.Lambda, raw.Omega, Phi=raw.Phi), ordering(raw.W, raw.U), 3
+        )
     if states is None:
         return out
 
