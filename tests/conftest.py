@@ -10,6 +10,7 @@ import pytest
 SLOW = (
     # Long chains.
     "moves/*::*joint*",
+    "steps/test_joint_blocks.py::*",
     "steps/test_power.py::*",
     "steps/test_stiefel.py::*",
     "steps/test_regime.py::test_frequencies_match_enumeration*",

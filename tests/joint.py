@@ -4,7 +4,7 @@ Draw parameters and data from the PyMC model, then apply some sweeps. If they ke
 the new parameters have the same joint law with the data as the old, so every function of both has
 the same mean before and after. Replications are independent, and the standard errors exact.
 
-`python -m tests.joint` is the long version.
+`python -m tests.joint` is the long version; `tests/joint_blocks.py` has the same for any block.
 """
 
 import sys
@@ -94,8 +94,16 @@ def features(problem, at):
     return {name: np.concatenate(part, axis=None) for name, part in parts.items()}
 
 
+def largest_shift(changes):
+    """Over features (replications, features), in standard errors. Infinite if none ever moves."""
+    spread = changes.std(axis=0)
+    if not (moved := spread > 1e-9).any():
+        return np.inf
+    return float(np.abs(changes.mean(axis=0)[moved] / spread[moved]).max() * len(changes) ** 0.5)
+
+
 def worst_scores(sweep, variant, count, sweeps):
-    """For each parameter that moved, the largest change in a feature's mean, in standard errors."""
+    """For each free parameter, the largest change in a feature's mean, in standard errors."""
     draws, groups = prior_draws(variant, count)
     rng, changes = np.random.default_rng(2), []
     (m, k), r, lags = draws[0][1].Lambda.shape, len(draws[0][1].U), len(draws[0][1].Phi)
@@ -117,13 +125,11 @@ def worst_scores(sweep, variant, count, sweeps):
             at = moves.at
         before, after = features(problem, start), features(problem, at)
         changes.append({name: after[name] - before[name] for name in before})
-    scores = {}
+    scores, free = {}, {*small_model(variant).factor_model.defaults, "density"}
     for name in changes[0]:
         change = np.array([row[name] for row in changes])
-        if (moved := change.std(axis=0) > 1e-9).any():
-            scores[name] = float(
-                np.abs(change.mean(0) / change.std(0).clip(1e-9))[moved].max() * count**0.5
-            )
+        if name in free:
+            scores[name] = largest_shift(change)
     return scores
 
 

@@ -19,12 +19,7 @@ def _sample(sample, *arguments, from_mode, **options):
         return sample(*arguments, **options)
     options |= SHORT | {"draws": 30, "random_seed": 0, "compute_convergence_checks": False}
     if "step" not in options:
-        options |= {"nuts_sampler": "pymc", "nuts": {"max_treedepth": 1}}
-    if from_mode:
-        model = pm.modelcontext(options.get("model"))
-        mode = pm.find_MAP(model=model, progressbar=False)
-        options["initvals"] = {rv.name: mode[rv.name] for rv in model.free_RVs}
-        options["init"] = "adapt_diag"  # without jitter
+        options |= {"nuts_sampler": "pymc", "nuts": {"max_treedepth": 1, "starts": int(from_mode)}}
     return sample(**options)
 
 
@@ -52,7 +47,7 @@ def _route(module, name, through, **settings):
 
 @contextmanager
 def short_samplers(from_mode=False):
-    """With `from_mode`, `pm.sample` starts at the mode, so that even its few draws are near it."""
+    """With `from_mode`, `pm.sample` climbs to a mode, so that even its few draws are near it."""
     with (
         _route(pm, "sample", _sample, from_mode=from_mode),
         _route(matss, "fit", _fit),

@@ -23,7 +23,7 @@ OPTIONS = {
     "random_seed": 0,
     "compute_convergence_checks": False,
 }
-SHALLOW = {"nuts": {"max_treedepth": 3, "early_max_treedepth": 3}, "stiefel": {"max_treedepth": 3}}
+SHALLOW = {"nuts": {"max_treedepth": 3, "starts": 1}}
 
 
 def block(panel, k=1, r=2):
@@ -45,8 +45,9 @@ def block(panel, k=1, r=2):
     return model
 
 
-def test_steps_are_assigned_unasked():
-    _, chosen = pm.sampling.mcmc.assign_step_methods(model := block(small_panel()))
+def test_each_kind_of_variable_has_a_general_step():
+    general = [x for x in pm.STEP_METHODS if x is not matss.StateSpaceStep]
+    _, chosen = pm.sampling.mcmc.assign_step_methods(model := block(small_panel()), None, general)
     found = {step: {model.values_to_rvs[x].name for x in values} for step, values in chosen.items()}
     assert found == {
         matss.StiefelStep: {"Lambda", "W"},
@@ -83,7 +84,7 @@ def test_forked_workers_repeat_a_run_and_the_predictive_keeps_its_dims():
     xr.testing.assert_equal(groups_of(forked)["posterior"], groups_of(idata)["posterior"])
     assert idata["posterior_predictive"]["Y"].dims == ("chain", "draw", *panel.dims)
     np.testing.assert_array_equal(idata["observed_data"]["Y"], panel)
-    assert {"stiefel_accept", "regime_changes"} <= set(idata["sample_stats"].data_vars)
+    assert {"W_accept", "regime_changes"} <= set(idata["sample_stats"].data_vars)
     assert (idata["posterior"]["W"][0] != idata["posterior"]["W"][1]).all()
 
 

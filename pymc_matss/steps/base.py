@@ -82,6 +82,8 @@ class Step(RestartingStep):
     stats_dtypes = _DeclaredStatistics()
     draws: ClassVar[type]
     """The random variable that `pm.sample` gives to this step unasked."""
+    statistics: ClassVar[Mapping[str, type]] = {}
+    """Those that `move` returns, with their types, unless the step calls `declare`."""
 
     def __new__(cls, vars: Any = None, **options: Any) -> Any:
         if unknown := options.keys() - _FROM_PYMC - set(inspect.signature(cls.__init__).parameters):
@@ -97,12 +99,12 @@ class Step(RestartingStep):
         self.tune = True
         self.tuning: dict[str, Any] = {}
         self._model_logp = NamedFunction({"model_logp": model.logp()}, model.value_vars)
-        self.declare({name: dtype for name, (dtype, _) in self.stats_dtypes_shapes.items()})
+        self.declare(self.statistics)
 
     def declare(self, statistics: Mapping[str, type]) -> None:
         """Name the statistics that `move` returns, with their types."""
         declared = {**statistics, "model_logp": np.float64}
-        self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in declared.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in declared.items()}
 
     @classmethod
     def _chosen(cls, vars: Any, model: Any) -> list[Any]:

@@ -81,7 +81,7 @@ def _unconstrain(transform: Any, value: Array) -> Array:
 class _FactorStep(Step):
     sweep: ClassVar[str]
     """The method of `Sweep` that makes one iteration."""
-    statistics: ClassVar[dict[str, tuple[str, type]]]
+    grouped_statistics: ClassVar[dict[str, tuple[str, type]]]
     """For each sampler statistic, its group and its type."""
 
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
@@ -107,7 +107,7 @@ class _FactorStep(Step):
             for name, rv in moved.items()
         }
         self._reported = {"diverging": bool} | {
-            name: dtype for name, (group, dtype) in self.statistics.items() if group in self._groups
+            name: dtype for name, (group, dtype) in self.grouped_statistics.items() if group in self._groups
         }
         self.declare(self._reported)
 
@@ -137,7 +137,7 @@ class FactorNUTS(_FactorStep):
 
     name = "factor_nuts"
     sweep = "collapsed"
-    statistics: ClassVar[dict[str, tuple[str, type]]] = {
+    grouped_statistics: ClassVar[dict[str, tuple[str, type]]] = {
         "regime_changes": ("regime", np.int64),
         "W_accept": ("columns", np.float64),
         "W_steps": ("columns", np.int64),
@@ -160,7 +160,7 @@ class FactorGibbs(_FactorStep):
 
     name = "factor_gibbs"
     sweep = "gibbs"
-    statistics: ClassVar[dict[str, tuple[str, type]]] = {
+    grouped_statistics: ClassVar[dict[str, tuple[str, type]]] = {
         "regime_changes": ("regime", np.int64),
         "W_accept": ("columns", np.float64),
         "W_steps": ("columns", np.int64),

@@ -34,7 +34,7 @@ class RegimeStep(Step):
     name = "regime"
     draws = MarkovChainRV
     default_blocked = False
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"regime_changes": (np.int64, [])}
+    statistics: ClassVar[Mapping[str, type]] = {"regime_changes": np.int64}
 
     def __init__(
         self,
@@ -68,14 +68,14 @@ class RegimeStep(Step):
             self._verify(point, tables, path)
 
     def _date_of_start(self, point: Point, tables: Sequence[tuple[Values, Values]]) -> int:
-        """Whose regime the first state follows: the first transition's, if it is stationary."""
+        """Whose regime A1 and P1 follow: date 1's where they hold a stationary part's start."""
         dates = np.arange(len(point[self._name]))
         for regime in range(1, len(tables)):
             values, calm = self._evaluate(point, regime * (dates == 1))[0], tables[0][0]
             starts = values.keys() & {"A1", "P1"}
             if any(not np.array_equal(values[name], calm[name]) for name in starts):
                 return 1
-        return int(len(dates) > 1 and self._block is not None and self._block.start == "stationary")
+        return 0
 
     def _refusal(self, need: str) -> ValueError:
         return ValueError(
@@ -135,8 +135,7 @@ class RegimeStep(Step):
         else:
             Y = self._block.refreshed().filled(self._values(point))
             keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
-            start = self._block.start, self._decides
-            new = redraw_regimes(keywords, start, Y, chain, old, rng)
+            new = redraw_regimes(keywords, self._block.start, Y, chain, old, rng, self._decides)
         if (new != old).any():
             self._verify(point, tables, new)
         if rng is not None:

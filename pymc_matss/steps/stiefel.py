@@ -1,6 +1,6 @@
 """The step for `Stiefel` variables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -21,8 +21,8 @@ _LEAST_MASS = 4.0
 class StiefelStep(Step):
     """Moves orthonormal matrices along their manifold, in any model.
 
-    `pm.sample` assigns it to `Stiefel` variables by itself. In warm-up it tunes its step size, and
-    a mass for each column and each pair of columns.
+    `pm.sample` assigns it to the `Stiefel` variables that `StateSpaceStep` does not take. In warm-up
+    it tunes its step size, and a mass for each column and each pair of columns.
 
     Parameters
     ----------
@@ -43,11 +43,11 @@ class StiefelStep(Step):
 
     name = "stiefel"
     draws = StiefelRV
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        "stiefel_accept": (np.float64, []),
-        "stiefel_step_size": (np.float64, []),
-        "stiefel_steps": (np.int64, []),
-        "stiefel_diverging": (bool, []),
+    statistics: ClassVar[Mapping[str, type]] = {
+        "stiefel_accept": np.float64,
+        "stiefel_step_size": np.float64,
+        "stiefel_steps": np.int64,
+        "stiefel_diverging": bool,
     }
 
     def __init__(
@@ -126,7 +126,7 @@ class StiefelStep(Step):
             var.name: x.reshape(point[var.name].shape)
             for var, x in zip(self.vars, parts, strict=False)
         }
-        return moved, dict(zip(type(self).stats_dtypes_shapes, statistics, strict=True))
+        return moved, dict(zip(self.statistics, statistics, strict=True))
 
     def _hamiltonian(
         self, target: Any, matrices: list[Array]

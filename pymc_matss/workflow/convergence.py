@@ -162,14 +162,12 @@ def slow_mixing(quantities: Quantities) -> list[str]:
     with np.errstate(all="ignore"):
         sizes = {str(name): float(x.min()) for name, x in az.ess(draws).items()}
         rhats = {str(k): float(x.max()) for k, x in az.rhat(draws).items()} if shape[0] > 1 else {}
-    if high := sorted((name for name in rhats if rhats[name] > limit), key=lambda k: -rhats[k]):
-        problems.append(f"R-hat reaches {rhats[high[0]]:.2f}, for {', '.join(high[:4])}")
-    if low := sorted(
-        (name for name in sizes if sizes[name] < _LEAST_EFFECTIVE_SIZE), key=sizes.get
-    ):  # type: ignore[arg-type]
-        problems.append(
-            f"the effective sample size is only {sizes[low[0]]:.0f}, for {', '.join(low[:4])}"
-        )
+    high = sorted((name for name in rhats if rhats[name] > limit), key=lambda x: -rhats[x])
+    low = sorted((x for x in sizes if sizes[x] < _LEAST_EFFECTIVE_SIZE), key=lambda x: sizes[x])
+    if high:
+        problems.append(f"R-hat reaches {rhats[high[0]]:.2f} (for {'; '.join(high[:4])})")
+    if low:
+        problems.append(f"the effective size falls to {sizes[low[0]]:.0f} (for {'; '.join(low[:4])})")
     if not problems:
         return []
     return [

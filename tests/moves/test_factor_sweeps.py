@@ -36,6 +36,14 @@ def test_joint_distribution_of_other_variants(sweep, variant):
     assert max(scores.values()) < 4.2, scores
 
 
+def test_the_joint_test_sees_a_parameter_that_never_moves(monkeypatch):
+    monkeypatch.setattr(given_factors, "redraw_Phi", lambda problem, at, *_: at.Phi)
+    monkeypatch.setattr(given_factors, "expand_Lambda", lambda problem, at, sums, F, rng: (at, F))
+    monkeypatch.setattr(symmetries, "rotate_rows", lambda problem, at, rng: at)
+    monkeypatch.setattr(given_factors, "redraw_Omega", lambda problem, at, *_: at.Omega)
+    assert joint.worst_scores("gibbs", "few features", 150, 1)["Phi"] == np.inf
+
+
 def without_priors(function, name):
     """The move, for a problem whose von Mises-Fisher prior is dropped."""
 
@@ -177,7 +185,7 @@ def test_the_chart_has_the_models_density_and_its_gradient():
 def test_the_density_of_W_has_its_gradient(variant):
     problem, at = joint.prior_draws(variant, COUNT if variant == "every feature" else 150)[0][0]
     law, step = (
-        ColumnLaw(problem, at, FactorLaw(problem, at)),
+        ColumnLaw(problem, at, FactorLaw(problem, at)).conditional,
         1e-6 * np.random.default_rng(0).normal(size=(4, 2)),
     )
     change = law.density(at.W + step)[0] - law.density(at.W - step)[0]

@@ -7,10 +7,9 @@ import xarray as xr
 
 import pymc_matss as matss
 from pymc_matss._compat import groups_of
-from pymc_matss.distributions.block import point_function
-from pymc_matss.moves.factor.problem import Parameters
-from pymc_matss.moves.factor.search import distance, find_modes, scatter
+from pymc_matss.moves.search import differences, find_modes
 from pymc_matss.workflow.convergence import group_by_mode, warn_about_chains
+from pymc_matss.workflow.samplers import choose_sampler
 from tests.small_fit import QUICK, W, quietly, small_fit, small_panel
 
 JUDGED = ["Lambda", "U", "Phi", "sigma2", "Psi_trace", "W"]
@@ -67,17 +66,18 @@ def test_an_interrupt_keeps_the_draws_so_far():
     assert idata["posterior"].sizes["draw"] == 16
 
 
-def test_a_users_prior_falls_back_to_general_steps_and_says_so():
+@pytest.mark.filterwarnings("ignore:The chains")
+@pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
+def test_a_users_prior_is_kept_and_only_the_gibbs_sampler_is_slowed(sampler, recwarn):
     prior = pm.Uniform.dist(0.05, 0.06)
     model = matss.dynamic_factor_model(small_panel(), 1, 2, priors={"sigma2": prior})
     options = QUICK | {"chains": 1, "nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
-    with (
-        pytensor.config.change_flags(mode="FAST_COMPILE"),
-        pytest.warns(UserWarning, match="sigma2 break conjugacy.*general steps sample sigma2"),
-    ):
-        idata = matss.fit(model, **options, random_seed=0, progressbar=False)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        idata = matss.fit(model, **options, sampler=sampler, random_seed=0, progressbar=False)
+    assert any("sigma2 break conjugacy" in str(x.message) for x in recwarn) == (sampler == "gibbs")
     sigma2 = idata["posterior"]["sigma2"]
     assert 0.05 < sigma2.min() < sigma2.max() < 0.06
+    assert "W_accept" in idata["sample_stats"]
     assert prior.name is None
 
 
@@ -86,13 +86,13 @@ def test_chains_in_different_modes_are_reported():
     posterior = groups_of(idata)["posterior"].copy(deep=True)
     posterior["W"].values[1] = posterior["W"].values[1, :, ::-1]
     with pytest.warns(
-        UserWarning, match=r"2 different modes: chains \[0\] at height 0.*more `starts`"
+        UserWarning, match=r"2 different modes: chains \[0\]; chains \[1\].*more `starts`"
     ):
-        warn_about_chains(posterior, model, model.factor_model)
+        warn_about_chains({"posterior": posterior}, model, 1)
     posterior = groups_of(idata)["posterior"].copy(deep=True)
     posterior["sigma2"].values[1] *= np.linspace(1, 2, posterior.sizes["draw"])[:, None]
     with pytest.warns(UserWarning, match="not converged"):
-        warn_about_chains(posterior, model, model.factor_model)
+        warn_about_chains({"posterior": posterior}, model, 1)
 
 
 def test_modes_that_share_their_spans_are_told_apart():
@@ -100,7 +100,7 @@ def test_modes_that_share_their_spans_are_told_apart():
     posterior = groups_of(idata)["posterior"].copy(deep=True)
     posterior["Phi"].values[1] *= -1
     with pytest.warns(UserWarning, match="2 different modes"):
-        warn_about_chains(posterior, model, model.factor_model)
+        warn_about_chains({"posterior": posterior}, model, 1)
 
 
 def test_chains_that_creep_are_not_said_to_be_in_different_modes():
@@ -112,16 +112,14 @@ def test_chains_that_creep_are_not_said_to_be_in_different_modes():
 
 
 def search(model, starts, rng):
-    noted = model.factor_model
-    fixed = Parameters(**point_function(model, noted.tensors)(model.initial_point()))
-    return find_modes(noted.problem, fixed, starts, rng)
+    return find_modes(choose_sampler(model, "nuts", {}).posterior, starts, rng)
 
 
 def test_chains_start_apart_but_in_the_mode():
     model, rng = matss.dynamic_factor_model(small_panel(), 1, 2), np.random.default_rng(0)
-    best = search(model, 3, rng)[0].at
-    starts = [scatter(model.factor_model.problem, best, rng) for _ in range(30)]
-    assert np.median([distance(best, at) for at in starts]) < 0.5
+    posterior, best = choose_sampler(model, "nuts", {}).posterior, search(model, 3, rng)[0].point
+    starts = [posterior.scatter(best, rng) for _ in range(30)]
+    assert np.median([differences(posterior, best, at)[0] for at in starts]) < 0.5
     spread = np.std([np.linalg.trace(at.Phi) for at in starts], axis=0)
     assert (
         spread > 1.5 * identified("nuts")["Phi"].std(("chain", "draw")).to_numpy().ravel()
@@ -152,11 +150,11 @@ def test_the_search_beats_principal_components_on_real_data(real_data):
     ],
 )
 def test_bad_arguments_are_refused_before_the_search(options, error, message, monkeypatch):
-    monkeypatch.delattr("pymc_matss.workflow.fitting.find_modes")
+    monkeypatch.delattr("pymc_matss.workflow.fitting.search")
     with pytest.raises(error, match=message):
         matss.fit(matss.dynamic_factor_model(small_panel(), 1, 2), **options)
 
 
-def test_only_the_ready_made_model_can_be_fitted():
-    with pytest.raises(TypeError, match="dynamic_factor_model"):
+def test_a_model_without_a_panel_is_refused():
+    with pytest.raises(TypeError, match="must hold an observed MatrixStateSpace"):
         matss.fit(pm.Model())

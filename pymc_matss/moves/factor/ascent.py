@@ -46,7 +46,7 @@ def _log_priors(problem: Problem, at: Parameters) -> float:
 def _within_stationary(Phi: Array) -> Array:
     """Multiplying lag j by c^j multiplies the roots by c. At the edge, a climb could not move on."""
     lags, k, _ = Phi.shape
-    modulus = largest_modulus(companion_matrix(Phi, lags, k, lags))
+    modulus = float(largest_modulus(companion_matrix(Phi, lags, k, lags)))
     c = _LARGEST_MODULUS / max(modulus, _LARGEST_MODULUS)
     return contiguous(Phi * c ** np.arange(1, lags + 1)[:, None, None])
 

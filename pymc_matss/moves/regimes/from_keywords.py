@@ -96,17 +96,19 @@ def _draw_flat_rows(
 
 def redraw_regimes(
     keywords: Sequence[Keywords],
-    start: tuple[str, int],
+    kind: str,
     Y: Array,
     chain: Chain,
     path: Array,
     rng: np.random.Generator | None,
+    decides: int = 0,
 ) -> Array:
     """One sweep, given the keywords on each path that stays in one regime.
 
-    `start` is the kind of start, and the date whose regime it follows.
+    A stationary `kind` of start follows the first transition's regime, and a given one that of the
+    date that `decides`.
     """
-    (kind, decides), first = start, 0
+    decides, first = min(1, len(Y) - 1) if kind == "stationary" else decides, 0
     chain = chain._replace(dates=chain.dates.copy())
     bound = _bind(keywords, Y, path, chain.dates)
     inputs = [(x.model.Z, x.h, x.model.T, x.model.RQR, x.matrices.C, x.X) for x in bound]

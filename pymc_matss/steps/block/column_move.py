@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import point_function
+from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.kalman.column_statistics import ColumnStatistics, column_statistics
 from pymc_matss.moves.columns import spans, turns
 from pymc_matss.moves.columns.conditional import ColumnConditional
@@ -22,6 +23,11 @@ from pymc_matss.steps.block.structure import Columns, has_dense_Psi
 from pymc_matss.steps.keywords import keywords_of
 
 
+def _parameters(rv: Any) -> dict[str, Any]:
+    names = ("M",) if isinstance(rv.owner.op, StiefelRV) else InverseWishartPrior._fields
+    return dict(zip(names, rv.owner.op.dist_params(rv.owner), strict=True))
+
+
 class ColumnMove:
     """One pass of the filter serves a whole trajectory of W, and the draws of U and Psi."""
 
@@ -33,7 +39,7 @@ class ColumnMove:
         self._transforms = {name: model.rvs_to_transforms[rv] for name, rv in rvs.items()}
         self._keywords = keywords_of(model, self.block)
         self._priors = {
-            name: point_function(model, dict(enumerate(rv.owner.op.dist_params(rv.owner))))
+            name: point_function(model, _parameters(rv))
             for name, rv in rvs.items()
         }
         self._dense, self.moves_W = has_dense_Psi(self.block), "W" in rvs
@@ -43,17 +49,17 @@ class ColumnMove:
         block, given = self.block.refreshed(), self._keywords(point)
         n, r = block.sizes["n"], block.sizes["r"]
         statistics = column_statistics(given, block.start, block.filled(given), r)
-        arguments = {
+        arguments: dict[str, Any] = {
             "M": np.zeros((n, r)),
             "U": given.get("U", np.eye(r)),
             "Psi": given["Psi"] if self._dense else None,
         }
         for name, read in self._priors.items():
-            first, *scale = read(point).values()
+            prior = read(point)
             if name == "W":
-                arguments["M"] = first
+                arguments["M"] = prior["M"]
             else:
-                arguments[name] = InverseWishartPrior(float(first), *scale)
+                arguments[name] = InverseWishartPrior(float(prior["degrees"]), prior["scale"])
         return statistics, arguments, given.get("W", np.eye(n))
 
     def _conditional(self, point: Point) -> tuple[ColumnConditional, Array]:
@@ -110,7 +116,7 @@ class ColumnMove:
         if self._U_moves and plan.exchanges:
             size = np.trace(guide.innovations) / (guide.n * guide.rows)
             weak = InverseWishartPrior(len(U) + 2.0, size * np.eye(len(U)))
-            guide = ColumnConditional(statistics, **arguments | {"U": weak})
+            guide = ColumnConditional(statistics, arguments["M"], weak, arguments["Psi"])
         W = spans.exchange_directions(guide, W, plan)
         if guide is not conditional:
             W = W @ spans.matched(guide.U.squares(W)[0], U)

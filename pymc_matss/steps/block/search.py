@@ -51,7 +51,8 @@ class BlockPosterior(NamedTuple):
     def ascend(self, mode: Mode, plan: Round, rng: np.random.Generator) -> Mode:
         """`mode.memory` holds each NUTS move's covariance root, and the height where it was taken."""
         sweep, point, is_start = self.sweep, mode.point, mode.memory is None
-        roots, measured_at = ({}, -np.inf) if is_start else mode.memory
+        roots, measured_at = mode.memory or ({}, -np.inf)
+        roots = dict[str, Array](roots)
         for step in (*sweep.cells, *(sweep.regimes if plan.regimes else ()), *sweep.mixtures):
             point = point | step.redraw(point, None)
         for columns in sweep.columns:

@@ -100,7 +100,9 @@ class _Uses:
 
 def _columns(model: Any, block: Block, own: Collection[Any], uses: _Uses, point: Point) -> Columns:
     def variable(name: str, kind: type, transform: type) -> Any:
-        rv = variable_behind(block.keywords[name]) if name in block.keywords else None
+        if name not in block.keywords:
+            return None
+        rv = variable_behind(block.keywords[name])
         fits = rv in own and isinstance(rv.owner.op, kind) and uses.only(rv, block, name)
         return rv if fits and isinstance(model.rvs_to_transforms[rv], transform) else None
 

@@ -1,0 +1,78 @@
+"""Hand-written blocks keep their target, and the test of that can fail."""
+
+import numpy as np
+import pytest
+
+from pymc_matss.moves.columns import covariances, turns
+from pymc_matss.moves.stiefel import orthonormalise
+from pymc_matss.steps.block import column_move, gradient_move
+from pymc_matss.steps.block.conditional import Conditional
+from pymc_matss.steps.scale_mixture import ScaleMixtureStep
+from tests import joint_blocks
+
+COUNT, LIMIT = 200, 4.2
+
+
+@pytest.mark.parametrize("name", joint_blocks.BLOCKS)
+def test_the_joint_distribution_is_kept(name):
+    scores = joint_blocks.worst_scores(name, COUNT, sweeps=2)
+    assert max(scores.values()) < LIMIT, scores
+
+
+def blind_to_the_prior_of_W(monkeypatch):
+    whole = column_move.ColumnConditional
+    monkeypatch.setattr(
+        column_move, "ColumnConditional", lambda x, M, U, Psi: whole(x, 0 * M, U, Psi)
+    )
+
+
+def rotating_at_will(monkeypatch):
+    def rotate(conditional, W, sizes, rng):
+        return W @ orthonormalise(rng.normal(size=sizes.shape))[0], sizes
+
+    monkeypatch.setattr(turns, "rotate_within_span", rotate)
+
+
+def completing_Psi_with_its_centre(monkeypatch):
+    completed = covariances.completed
+    monkeypatch.setattr(covariances, "completed", lambda *x: completed(*x[:-1], None))
+
+
+def on_a_tempered_density(monkeypatch):
+    standardised = gradient_move.curvatures.standardised
+    monkeypatch.setattr(
+        gradient_move.curvatures,
+        "standardised",
+        lambda density, *rest: standardised(lambda x: tuple(y / 4 for y in density(x)), *rest),
+    )
+
+
+def scaling_by_more_than_was_sampled(monkeypatch):
+    point = Conditional.point
+
+    def broken(self, start, x):
+        moving = sum(int(np.prod(shape)) for _, shape in self.moving.values())
+        return point(self, start, np.where(np.arange(len(x)) < moving, x, 4 * x))
+
+    monkeypatch.setattr(Conditional, "point", broken)
+
+
+def never_drawing_the_variances_again(monkeypatch):
+    monkeypatch.setattr(ScaleMixtureStep, "redraw", lambda *_: {})
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        blind_to_the_prior_of_W,
+        rotating_at_will,
+        completing_Psi_with_its_centre,
+        on_a_tempered_density,
+        scaling_by_more_than_was_sampled,
+        never_drawing_the_variances_again,
+    ],
+    ids=lambda fault: fault.__name__,
+)
+def test_a_broken_move_is_seen(fault, monkeypatch):
+    fault(monkeypatch)
+    assert max(joint_blocks.worst_scores("conjugate", COUNT, sweeps=1).values()) > LIMIT

@@ -1,0 +1,201 @@
+"""`fit` and `find_mode` on hand-written blocks, their warnings, and posteriors that used to hang."""
+
+import warnings
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy import optimize
+
+import pymc_matss as matss
+from benchmarks import blocks_by_hand, judging
+from pymc_matss._compat import groups_of
+from pymc_matss.distributions.block import NamedFunction
+from pymc_matss.distributions.var_prior import Stationary
+from pymc_matss.moves.curvature import dense_curvature, diagonal_curvature
+from pymc_matss.workflow import convergence, stacking
+from studies.panels import load_panel
+from tests.dense import assert_close
+from tests.small_fit import quietly, small_fit, small_panel
+
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+@pytest.fixture
+def interpreted():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+def one_factor(panel):
+    with pm.Model() as model:
+        Lambda, rho = matss.Stiefel("Lambda", shape=(3, 1)), pm.Uniform("rho", -1, 1)
+        matss.MatrixStateSpace(
+            "Y",
+            **matss.bilinear_factor(Lambda, rho * np.eye(1), [[1.0]], periods=panel["period"]),
+            H_diag=pm.HalfNormal("sigma", shape=3) ** 2,
+            W=matss.Stiefel("W", shape=(6, 2)),
+            U=matss.InverseWishart("U", 4, np.eye(2)),
+            Psi=pm.LogNormal("psi"),
+            observed=panel,
+        )
+    return model
+
+
+@pytest.mark.parametrize("build", [one_factor, lambda x: matss.dynamic_factor_model(x, 1, 2)])
+def test_a_mode_is_a_fit_that_the_workflow_takes(build, interpreted, tmp_path):
+    model = build(panel := small_panel())
+    best = matss.find_mode(model, starts=3, **QUIET)
+    found = quietly(matss.identify, best, model=model)
+    assert abs(found["Phi"].sum().item() - 0.7) < 0.15
+    assert matss.forecast(best, 2, model=model, **QUIET)["Y"].shape == (1, 1, 2, 3, 6)
+    assert np.isfinite(matss.nowcast(best, panel, model=model, **QUIET)["Y"]).all()
+    matss.save(best, tmp_path / "mode.nc", model=model)
+    xr.testing.assert_equal(matss.load(tmp_path / "mode.nc")[0]["posterior"]["W"], best["posterior"]["W"])
+
+
+def two_peaks(gap):
+    """A mean of +a or -a for all cells, with data that favour neither by more than `gap`."""
+    Y = np.random.default_rng(0).normal(size=(30, 1, 2))
+    with pm.Model() as model:
+        a = pm.Normal("a", gap / 4, 1)
+        matss.MatrixStateSpace(
+            "Y", Z=[[1.0]], T=[[0.0]], Q=[[0.01]], H_diag=[1.0], D=a**2 * np.ones((1, 2)),
+            observed=Y + 4,
+        )  # fmt: skip
+    return model
+
+
+def test_plain_sampling_searches_and_stays_put_if_told_to(interpreted):
+    options = {"tune": 30, "chains": 2, "initvals": {"a": -0.1}, "compute_convergence_checks": False}
+    searched = pm.sample(20, model=two_peaks(30), **options, **QUIET)
+    assert (searched["posterior"]["a"] > 1.5).all()
+    options |= {"initvals": {"a": -2.0}, "nuts": {"starts": 0}}
+    assert (pm.sample(20, model=two_peaks(30), **options, **QUIET)["posterior"]["a"] < -1.5).all()
+
+
+def test_modes_of_equal_height_are_all_sampled_and_weighed(interpreted):
+    with pytest.warns(UserWarning, match="several modes of nearly equal height.* 0.5., 0.[45]"):
+        idata = matss.fit(two_peaks(0), 100, 60, 2, starts=8, cores=1, **QUIET)
+    a, labels = idata["posterior"]["a"], idata["sample_stats"]["mode"]
+    assert a.shape == (2, 100)
+    np.testing.assert_allclose((a > 0).mean("draw"), 0.5, atol=0.05)
+    assert len(np.unique(np.sign(a) * (2 * labels - 1))) == 1
+    np.testing.assert_allclose(idata["modes"]["weight"], 0.5, atol=0.05)
+
+
+def test_stacking_weights_maximise_the_mixtures_score():
+    scores = np.random.default_rng(0).normal(size=(2, 500)) + np.array([[0.2], [0.0]])
+
+    def loss(w):
+        return -np.log([w, 1 - w] @ np.exp(scores)).sum() - np.log(w * (1 - w))
+
+    best = optimize.minimize_scalar(loss, bounds=(0.01, 0.99)).x
+    np.testing.assert_allclose(stacking.stacking_weights(scores), [best, 1 - best], atol=1e-4)
+
+
+def test_a_good_fit_raises_no_warning_and_a_divergence_in_any_step_does():
+    idata, model = small_fit()
+    groups = groups_of(idata)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        convergence.warn_about_chains(groups, model, 1)
+    flags = xr.zeros_like(groups["sample_stats"]["diverging"])
+    flags[0, :3] = True
+    statistics = groups["sample_stats"].assign(stiefel_diverging=flags)
+    with pytest.warns(UserWarning, match="diverged 3 times.*target_accept"):
+        convergence.warn_about_chains(groups | {"sample_stats": statistics}, model, 1)
+
+
+def test_a_funnel_among_the_users_variables_is_reported(interpreted):
+    with two_peaks(30) as model:
+        pm.Normal("x", 0, pt.exp(pm.Normal("neck", 0, 3)), shape=8)
+    with pytest.warns(UserWarning, match="not converged.*neck"):
+        matss.fit(model, 100, 50, 2, starts=1, cores=1, nuts={"max_treedepth": 3}, **QUIET)
+
+
+def test_identify_tells_of_chains_in_different_modes():
+    idata, model = small_fit()
+    idata = idata.copy()
+    idata["posterior"]["Phi"] = idata["posterior"]["Phi"] * xr.DataArray([1, -1], dims="chain")
+    with pytest.warns(UserWarning, match="2 different modes"):
+        matss.identify(idata, model=model)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_panel_with_a_root_on_the_unit_circle_is_fitted(seed):
+    noise = np.random.default_rng(seed).normal(0, 0.2, (36, 3, 4))
+    Y = np.sin(np.arange(36) / 2)[:, None, None] + noise
+    model = matss.dynamic_factor_model((Y - Y.mean(0)) / Y.std(0), 1, 1)
+    idata = quietly(matss.fit, model, 10, 10, 1, starts=3, **QUIET | {"random_seed": seed})
+    Phi = idata["posterior"]["Phi"].median(("chain", "draw")).to_numpy().ravel()
+    np.testing.assert_allclose(Phi, [2 * np.cos(0.5), -1], atol=0.15)
+
+
+def test_find_MAP_reaches_the_mode_of_a_persistent_factor(interpreted):
+    factor = matss.bilinear_factor(np.full((3, 1), 0.58), [[0.9]], [[1.0]])
+    system = matss.System(**factor, H_diag=np.full(3, 0.3), W=np.full((4, 1), 0.5), U=[[4.0]], Psi=1)
+    Y = system.simulate(100, random_seed=0).Y
+    model = matss.dynamic_factor_model(Y / Y.std(), 1, 1, nu=None, kappa=None, Psi="scalar")
+    found = pm.find_MAP(model=model, progressbar=False)
+    assert abs(found["Phi"].sum() - 0.9) < 0.08
+    best = matss.find_mode(model, starts=3, **QUIET)["posterior"]
+    values = {rv.name: best[rv.name].values[0, 0] for rv in model.free_RVs}
+    start = pm.initial_point.make_initial_point_fn(model=model, overrides=values)(0)
+    logp = model.compile_logp(jacobian=False)
+    assert logp({name: found[name] for name in start}) > logp(start) - 0.1
+
+
+def test_the_stationary_transform_has_its_jacobian_and_its_inverse():
+    transform, x = Stationary(2, 2), pt.dtensor3("x")
+    outputs = {"Phi": transform.backward(x), "log_det": transform.log_jac_det(x)}
+    read = NamedFunction(outputs | {"slope": pt.grad(outputs["log_det"], x)}, [x])
+    free = 0.7 * np.random.default_rng(0).normal(size=(2, 2, 2)) + np.eye(2)
+    found, steps = read({"x": free}), 1e-6 * np.eye(8).reshape(8, 2, 2, 2)
+    assert 0.99 < np.abs(np.linalg.eigvals(matss.companion(found["Phi"]))).max() < 1
+    assert_close(transform.unconstrain(found["Phi"]), free, 1e-7)
+    changes = [(read({"x": free + e}), read({"x": free - e})) for e in steps]
+    jacobian = [(a["Phi"] - b["Phi"]).ravel() / 2e-6 for a, b in changes]
+    assert_close(found["log_det"], np.linalg.slogdet(jacobian)[1], 1e-5)
+    assert_close(found["slope"].ravel(), [(a["log_det"] - b["log_det"]) / 2e-6 for a, b in changes], 1e-5)
+
+
+def test_curvatures_of_a_normal_and_of_a_ring():
+    precision = np.array([[1e6, 5.0], [5.0, 1e-4]])
+
+    def normal(x):
+        return -x @ precision @ x / 2, -precision @ x
+
+    def ring(x):
+        return -1e4 * (x @ x - 1) ** 2, -4e4 * (x @ x - 1) * x
+
+    np.testing.assert_allclose(dense_curvature(normal, np.ones(2)), precision, rtol=1e-3)
+    found = diagonal_curvature(normal, np.zeros(2), np.random.default_rng(0))
+    np.testing.assert_allclose(np.log(found), np.log(precision.diagonal()), atol=1.5)
+    along = dense_curvature(ring, np.array([1.0, 0.0]))[1, 1] ** -0.5
+    assert 0.03 < along < 0.15, "about where the ring leaves its tangent"
+
+
+@pytest.mark.slow
+def test_local_levels_with_a_large_U_converge():
+    U = 0.5 * np.eye(17) + 0.5
+    levels = matss.local_level(0.3 * np.eye(2)) | {"P1": np.eye(2)}
+    Y = matss.System(**levels, H_diag=np.ones(2), U=U).simulate(40, random_seed=0).Y
+    with pm.Model() as model:
+        Omega, U = pt.diag(pm.HalfNormal("q", shape=2)), matss.InverseWishart("U", 19, np.eye(17))
+        matss.MatrixStateSpace("Y", **matss.local_level(Omega), H_diag=np.ones(2), U=U, observed=Y)
+        idata = pm.sample(500, tune=200, chains=2, **QUIET)
+    assert max(float(x.max()) for x in az.rhat(groups_of(idata)["posterior"]).values()) < 1.03
+
+
+@pytest.mark.slow
+def test_the_readmes_block_reaches_the_best_mode_of_the_reference_case(real_data, monkeypatch):
+    monkeypatch.setenv("MATSS_DATA", str(real_data))
+    model = blocks_by_hand.readme(load_panel("reference"))
+    run = judging.timed(pm.sample, model=model, draws=300, tune=200, chains=2, random_seed=0)
+    assert judging.worst_rhat(judging.quantities([run], model)) < 1.05
+    assert judging.mean_log_likelihood(run, model) > -43_812
