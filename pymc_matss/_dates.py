@@ -15,6 +15,7 @@ _MONTHLY_OFFSETS = (
     pd.offsets.BusinessMonthBegin,
     pd.offsets.BusinessMonthEnd,
 )
+WEEK = pd.Timedelta(days=7)
 
 
 def check_regular(index: Iterable[Any], name: str) -> None:
@@ -94,6 +95,30 @@ def common_gap(dates: pd.DatetimeIndex) -> pd.Timedelta:
 def month_numbers(dates: pd.DatetimeIndex) -> np.ndarray:
     """Months since January 1970."""
     return dates.to_numpy().astype("datetime64[M]").astype(np.int64)
+
+
+def periods_of_weeks(start: pd.Timestamp, weeks: np.ndarray, months: int) -> np.ndarray:
+    """Number the calendar periods of so many `months` that hold dates some `weeks` from `start`."""
+    dates = pd.DatetimeIndex(np.datetime64(start.date()) + 7 * weeks)
+    return month_numbers(dates) // months
+
+
+def last_weeks(start: pd.Timestamp, total: int, months: int) -> np.ndarray:
+    """Which of `total` weekly dates from `start` on is the last in a period of so many `months`."""
+    return np.diff(periods_of_weeks(start, np.arange(total + 1), months)) > 0
+
+
+def in_usual_unit(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The dates at the resolution of this pandas' own `date_range`, if that can hold them."""
+    with suppress(pd.errors.OutOfBoundsDatetime):
+        return dates.as_unit(pd.date_range("2000", periods=1).unit)
+    return dates
+
+
+def same_dates(first: pd.Index, second: pd.Index) -> bool:
+    """Whether two time indexes agree, whatever their resolutions and containers."""
+    first, second = _from_text(_as_index(first)), _from_text(_as_index(second))
+    return len(first) == len(second) and bool((first == second).all())
 
 
 def format_date(label: Any) -> str:

@@ -150,7 +150,7 @@ def _refuse_bare_quarters(texts: list[str]) -> None:
 
 def _without_zones(stamps: tuple[pd.Timestamp, ...]) -> pd.DatetimeIndex:
     """Local dates for daily and slower data; otherwise UTC, which has no daylight saving."""
-    local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
+    local = pd.DatetimeIndex(np.array([x.tz_localize(None).asm8 for x in stamps], "datetime64[us]"))
     if (local - local.normalize()).nunique() > 1:
         local = pd.to_datetime(list(stamps), utc=True).tz_localize(None)
     return local.as_unit("us")

@@ -1,5 +1,7 @@
 """What a panel is, and how messages name its parts."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss._dates import check_regular, format_date
+from pymc_matss._dates import WEEK, check_regular, format_date
 from pymc_matss._types import PANEL_DIMS
+from pymc_matss.data.periods import months_of
 
 
 def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
@@ -33,7 +36,39 @@ def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
     periods = np.full(panel.sizes["variable"], panel.coords.get("period", 1))
     if periods.dtype.kind not in "iu" or (periods < 1).any():
         raise ValueError(f"The periods of {name} must be positive whole numbers, got {periods}.")
+    if "months" in panel.coords:
+        _check_calendar(panel, name)
+        panel = panel.assign_coords(months=("variable", months_of(panel)))
     return panel.astype(np.float64, copy=False).assign_coords(period=("variable", periods))
+
+
+def _check_calendar(panel: xr.DataArray, name: str) -> None:
+    months, dates = months_of(panel), panel.get_index("time")
+    if months.dtype.kind not in "iu" or not np.isin(months, (0, 1, 2, 3, 4, 6, 12)).all():
+        raise ValueError(f"The coordinate `months` of {name} must be 0 or divide 12, got {months}.")
+    if months.any() and not (
+        isinstance(dates, pd.DatetimeIndex) and (dates.tz_localize(None).diff()[1:] == WEEK).all()
+    ):
+        raise ValueError(
+            f"The coordinate `months` is for a weekly panel, but the dates of {name} are not a "
+            'week apart. Drop it with .drop_vars("months"), and correct `period`.'
+        )
+
+
+def label_places(wanted: pd.Index, found: pd.Index) -> np.ndarray:
+    """Where each wanted label is among those found, or -1. A file's "6" is a table's 6."""
+    places = found.get_indexer(wanted)
+    texts = found.map(str)
+    if (places < 0).any() and texts.is_unique:
+        places = np.where(places < 0, texts.get_indexer(wanted.map(str)), places)
+    return places
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called the package, however deep the doubt arose."""
+    callers = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0))
+    outside = (depth for depth, name in enumerate(callers, 1) if not name.startswith("pymc_matss."))
+    warnings.warn(message, stacklevel=next(outside, 2))
 
 
 def refuse_tables(name: str, panel: Any) -> None:

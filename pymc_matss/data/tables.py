@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss._dates import format_date
+from pymc_matss._dates import format_date, in_usual_unit
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.data.date_labels import parse_dates
@@ -80,7 +80,7 @@ def assemble(
         for code, name in enumerate(variables.categories)
     }
     dates = parse_dates(cells["date"], dayfirst)
-    timeline = lay_out(dates, reported, frequencies or {})
+    timeline = lay_out(dates, reported, units.codes, frequencies or {})
 
     shape = (int(timeline.rows.max()) + 1, len(variables.categories), len(units.categories))
     require_memory(
@@ -98,12 +98,15 @@ def assemble(
         )
     panel = np.full(shape, np.nan)
     panel.flat[places] = values[present]
+    time = pd.date_range(timeline.start, periods=shape[0], freq=timeline.step, unit="us")
     coords = {
-        "time": pd.date_range(timeline.start, periods=shape[0], freq=timeline.step, unit="us"),
+        "time": in_usual_unit(time),
         "variable": np.array(variables.categories.tolist()),
         "unit": np.array(units.categories.tolist()),
         "period": ("variable", np.array(timeline.periods)),
     }
+    if timeline.months:
+        coords["months"] = ("variable", np.array(timeline.months))
     return xr.DataArray(panel, coords, PANEL_DIMS)
 
 

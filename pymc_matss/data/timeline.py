@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_matss._dates import common_gap, format_date, infer_step, month_numbers
+from pymc_matss._dates import WEEK, common_gap, format_date, infer_step, month_numbers
 from pymc_matss.data.date_labels import Dates
-from pymc_matss.data.panel import first_few
+from pymc_matss.data.panel import first_few, warn
 
-_MONTHS = {"monthly": 1, "quarterly": 3, "annual": 12}
+_MONTHS = {"weekly": 0, "monthly": 1, "quarterly": 3, "annual": 12}
 _SHORTEST_MONTH = pd.Timedelta(days=28)
 
 
@@ -21,12 +21,19 @@ class Timeline(NamedTuple):
     step: pd.DateOffset
     rows: np.ndarray
     periods: list[int]
+    months: list[int] | None = None  # of each variable, where weeks stand beside calendar periods
 
 
 def lay_out(
-    dates: Dates, reported: Mapping[Any, np.ndarray], frequencies: Mapping[Any, str]
+    dates: Dates,
+    reported: Mapping[Any, np.ndarray],
+    units: np.ndarray,
+    frequencies: Mapping[Any, str],
 ) -> Timeline:
-    """Place dated cells on one timeline; `reported` indexes each variable's non-missing cells."""
+    """Place dated cells on one timeline.
+
+    `reported` indexes each variable's non-missing cells, and `units` numbers each cell's unit.
+    """
     if unknown := [name for name in frequencies if name not in reported]:
         raise ValueError(
             f"frequencies names {first_few(unknown)}, but the variables are "
@@ -35,32 +42,59 @@ def lay_out(
     if unknown := [word for word in frequencies.values() if word not in _MONTHS]:
         raise ValueError(f"frequencies takes {list(_MONTHS)}, got {unknown[0]!r}.")
 
-    spans, faster = {}, []
+    spans, faster = {}, {}
     for name, cells in reported.items():
-        stamps = dates.stamps[cells].unique().sort_values()
-        stated = int(np.gcd.reduce(dates.months[cells])) if dates.months[cells].all() else 0
-        # Labels that say "month" may still come only once a quarter.
-        span = (
-            _MONTHS[frequencies[name]]
-            if name in frequencies
-            else max(stated, _months_spanned(stamps))
-        )
+        if name in frequencies:
+            span = _MONTHS[frequencies[name]]
+        else:
+            stated = int(np.gcd.reduce(dates.months[cells])) if dates.months[cells].all() else 0
+            # Labels that say "month" may still come only once a quarter.
+            by_unit = units[cells] if stated < 3 else np.zeros(len(cells), int)
+            span = max(stated, _months_of_variable(name, dates.stamps[cells], by_unit))
         if span:
             spans[name] = span
-        elif len(stamps) > 1:
-            faster.append(name)
+        elif name in frequencies or dates.stamps[cells].nunique() > 1:
+            faster[name] = cells
+    weekdays = _weekdays(dates.stamps, faster, units)
     if faster and spans:
-        raise ValueError(
-            f"The dates of {first_few(spans)} are whole months apart, but those of "
-            f"{first_few(faster)} are not, and a month has no fixed number of days or weeks. "
-            "Aggregate the faster variables to months first."
-        )
-    stamps = dates.stamps.unique().sort_values()
+        if not weekdays:
+            raise ValueError(
+                f"The dates of {first_few(spans)} are whole months apart, but those of "
+                f"{first_few(faster)} are neither months nor whole weeks apart. Aggregate the "
+                "faster variables to weeks or months first, or correct their dates."
+            )
+        return _by_weeks(dates, _on_one_weekday(dates.stamps, weekdays), reported, spans)
     if spans:
         return _by_months(dates, reported, spans, int(np.gcd.reduce(list(spans.values()))))
-    if not faster and (span := _months_spanned(stamps)):
+    if not faster and (span := _months_spanned(dates.stamps.unique().sort_values())):
         return _by_months(dates, reported, spans, span)
-    return _by_fixed_steps(dates.stamps, reported)
+    stamps = _on_one_weekday(dates.stamps, weekdays) if len(weekdays) > 1 else dates.stamps
+    return _by_fixed_steps(stamps, reported)
+
+
+def _months_of_variable(name: Any, stamps: pd.DatetimeIndex, units: np.ndarray) -> int:
+    """As `_months_spanned`, where each unit may date a quarter or a year in its own way."""
+    distinct = stamps.unique().sort_values()
+    if len(distinct) > 2 and (np.diff(month_numbers(distinct)) == 13).all():
+        raise ValueError(
+            f"The dates of {name} are 13 months apart, as split years such as 2004-05 would be. "
+            "Beside other dates, give such years as pandas Periods, which say when they end."
+        )
+    together, apart = _months_spanned(distinct), 0
+    for unit in np.unique(units):
+        own = stamps[units == unit].unique().sort_values()
+        if len(own) > 1:
+            span = _months_spanned(own)
+            if not span or span % 3:
+                # Units that report on different days of the month are still monthly.
+                return together or _monthly_in_each_unit(stamps, units)
+            apart = int(np.gcd.reduce([apart, span, 12]))
+    return max(together, apart)
+
+
+def _monthly_in_each_unit(stamps: pd.DatetimeIndex, units: np.ndarray) -> int:
+    series = (stamps[units == unit].unique().sort_values() for unit in np.unique(units))
+    return int(all(len(own) > 2 and _months_spanned(own) for own in series))
 
 
 def _months_spanned(stamps: pd.DatetimeIndex) -> int:
@@ -85,16 +119,23 @@ def _months_spanned(stamps: pd.DatetimeIndex) -> int:
     return span if span % 12 == 0 else int(np.gcd(span, 12))
 
 
-def _by_months(
-    dates: Dates, reported: Mapping[Any, np.ndarray], spans: Mapping[Any, int], step: int
-) -> Timeline:
+def _last_months(
+    dates: Dates, reported: Mapping[Any, np.ndarray], spans: Mapping[Any, int]
+) -> np.ndarray:
+    """The month in which each cell's period ends."""
     months = month_numbers(dates.stamps)
     for name, span in spans.items():
         # A label that states the whole span is in its last month already, even in a fiscal year.
         unstated = reported[name][dates.months[reported[name]] < span]
         block = min(span, 12)
         months[unstated] += block - 1 - months[unstated] % block
-    block = min(step, 12)
+    return months
+
+
+def _by_months(
+    dates: Dates, reported: Mapping[Any, np.ndarray], spans: Mapping[Any, int], step: int
+) -> Timeline:
+    months, block = _last_months(dates, reported, spans), min(step, 12)
     months -= months % block
     # Series that come every few years need not come in the same years.
     step = int(np.gcd.reduce(months - months.min(), initial=step))
@@ -104,6 +145,66 @@ def _by_months(
         rows=(months - months.min()) // step,
         periods=[spans.get(name, step) // step for name in reported],
     )
+
+
+def _weekdays(
+    stamps: pd.DatetimeIndex, faster: Mapping[Any, np.ndarray], units: np.ndarray
+) -> dict[int, list[Any]]:
+    """The variables dated on each weekday, if every series keeps to one; otherwise nothing."""
+    found: dict[int, list[Any]] = {}
+    repeated = set()
+    for name, cells in faster.items():
+        series = pd.Series(stamps[cells].day_of_week).groupby(units[cells])
+        if series.nunique().max() > 1 or len(set(stamps[cells].time)) > 1:
+            return {}
+        repeated |= set(series.first()[series.size() > 1])
+        for day in series.first().unique():
+            found.setdefault(int(day), []).append(name)
+    # A weekday that only lone values have is no sign of weekly data.
+    return found if len(found) == 1 or repeated == found.keys() else {}
+
+
+def _on_one_weekday(stamps: pd.DatetimeIndex, weekdays: dict[int, list[Any]]) -> pd.DatetimeIndex:
+    """Each date moved, within its week from Monday to Sunday, to the latest of these weekdays."""
+    if len(weekdays) > 1 and 6 in weekdays:
+        warn(
+            f"The Sundays that date {first_few(weekdays[6])} were taken to end their weeks, and "
+            f"{first_few(weekdays[min(weekdays)])} of the days before were moved to them. If they "
+            "start their weeks, add six days to those dates."
+        )
+    return stamps.normalize() + pd.to_timedelta(max(weekdays) - stamps.day_of_week, "D")
+
+
+def _by_weeks(
+    dates: Dates,
+    weeks: pd.DatetimeIndex,
+    reported: Mapping[Any, np.ndarray],
+    spans: Mapping[Any, int],
+) -> Timeline:
+    """A weekly timeline, with each slower value on the last date within its calendar period."""
+    months = _last_months(dates, reported, spans)
+    rows = np.array((weeks - weeks[0]) // WEEK)
+    for name, span in spans.items():
+        cells = reported[name]
+        if 12 % span or ((months[cells] + 1) % span).any():
+            raise ValueError(
+                f"Beside weekly data, {name} must go by calendar months, quarters or years, but "
+                f"its periods of {span} months do not. Aggregate the weekly variables to months."
+            )
+        last_days = (months[cells] + 1).astype("datetime64[M]") - np.timedelta64(1, "D")
+        rows[cells] = (pd.DatetimeIndex(last_days) - weeks[0]) // WEEK
+    used = rows[np.concatenate(list(reported.values()))]
+    rows = rows.clip(used.min(), used.max()) - used.min()
+    periods = [
+        52 * spans[name] // 12 if name in spans else _period(rows[cells])
+        for name, cells in reported.items()
+    ]
+    start = weeks[0] + int(used.min()) * WEEK
+    return Timeline(start, pd.offsets.Day(7), rows, periods, [spans.get(x, 0) for x in reported])
+
+
+def _period(rows: np.ndarray) -> int:
+    return int(np.gcd.reduce(np.diff(rows))) or 1
 
 
 def _by_fixed_steps(stamps: pd.DatetimeIndex, reported: Mapping[Any, np.ndarray]) -> Timeline:
@@ -117,8 +218,7 @@ def _by_fixed_steps(stamps: pd.DatetimeIndex, reported: Mapping[Any, np.ndarray]
         rows = np.busday_count(start.date(), stamps.to_numpy().astype("datetime64[D]"))
     else:
         rows = ((stamps - start) // common_gap(distinct)).to_numpy()
-    periods = [int(np.gcd.reduce(np.diff(rows[cells]))) or 1 for cells in reported.values()]
-    return Timeline(start, step, rows, periods)
+    return Timeline(start, step, rows, [_period(rows[cells]) for cells in reported.values()])
 
 
 def _refuse_irregular(stamps: pd.DatetimeIndex) -> None:

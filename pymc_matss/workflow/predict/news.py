@@ -10,6 +10,7 @@ from pymc_matss._checks import check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._dates import format_date
 from pymc_matss._types import PANEL_DIMS, Array, Seed
+from pymc_matss.data.periods import due_dates
 from pymc_matss.kalman.cells import fill_cells
 from pymc_matss.kalman.disturbances import complete_errors
 from pymc_matss.kalman.matrices import Matrices
@@ -18,7 +19,6 @@ from pymc_matss.workflow.posterior import Posterior
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import Tail
 from pymc_matss.workflow.predict.timeline import (
-    due_dates,
     first_change,
     padded_to,
     position_of,

@@ -9,12 +9,12 @@ import xarray as xr
 from pymc_matss._checks import check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array, Seed
+from pymc_matss.data.periods import dates_to_period_end, due_dates
 from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import draw_missing_rows, with_own_lags
 from pymc_matss.workflow.predict.output import Predictions
 from pymc_matss.workflow.predict.timeline import (
-    due_dates,
     end_of_data,
     first_change,
     padded_to,
@@ -74,8 +74,7 @@ def nowcast(
     posterior = Posterior(idata, model, var_name, thin)
     block, panel = posterior.block, read_vintage("panel", panel, posterior)
     if steps is None:
-        longest = int(panel["period"].max())
-        steps = int(due_dates(panel, len(panel) + longest)[len(panel) - 1 :].argmax(axis=0).max())
+        steps = int(dates_to_period_end(panel)[-1].max())
     last = len(panel) + check_count("steps", steps, least=0)
     posterior.require_room("The nowcast", (steps, *panel.shape[1:]))
     ahead = Future(posterior, max(last - len(block.Y), 0), future)

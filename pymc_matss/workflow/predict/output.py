@@ -9,9 +9,10 @@ import xarray as xr
 
 from pymc_matss._types import PANEL_DIMS, Array, Seed
 from pymc_matss.data.original_units import restore
+from pymc_matss.data.periods import due_dates
 from pymc_matss.data.transforms import DIFFERENCED
 from pymc_matss.workflow.posterior import Draw, Posterior
-from pymc_matss.workflow.predict.timeline import due_dates, ragged_edge
+from pymc_matss.workflow.predict.timeline import ragged_edge
 
 _BATCH_NUMBERS = 4_000_000
 """How many are restored at a time."""

@@ -15,12 +15,13 @@ from pymc_matss._dates import format_date
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS, Array
 from pymc_matss.data.panel import with_panel_dims
+from pymc_matss.data.periods import due_dates
 from pymc_matss.data.transforms import DIFFERENCED, LOGGED
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.simulation import feed_back_lags, propagate
 from pymc_matss.workflow.predict.last_dates import LAGS, with_own_lags
-from pymc_matss.workflow.predict.timeline import due_dates, position_of
+from pymc_matss.workflow.predict.timeline import position_of
 
 
 def _on_grid(scenario: xr.DataArray, labels: Mapping[str, pd.Index]) -> Array:

@@ -32,15 +32,6 @@ def timeline_of(panel: xr.DataArray, length: int) -> pd.Index:
     return dates.append(future_dates(dates, max(length - len(dates), 0)))[:length]
 
 
-def due_dates(panel: xr.DataArray, total: int) -> Array:
-    """(total, m): whether a variable is published at each date, the panel's and those after."""
-    if "dates_to_period_end" in panel.coords:
-        first = panel["dates_to_period_end"].to_numpy()[0]
-    else:
-        first = panel.notnull().to_numpy().any(axis=2).argmax(axis=0)
-    return (np.arange(total)[:, None] - first) % np.asarray(panel.coords.get("period", 1)) == 0
-
-
 def ragged_edge(Y: Array, due: Array) -> int:
     """The first date at which a series that has stopped is due; `len(due)` if there is none."""
     seen = np.zeros((len(due), *Y.shape[1:]), bool)

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss._dates import format_date
+from pymc_matss._dates import format_date, same_dates
 from pymc_matss._types import PANEL_DIMS
-from pymc_matss.data.panel import as_panel, first_few, refuse_tables
+from pymc_matss.data.panel import as_panel, first_few, label_places, refuse_tables
+from pymc_matss.data.periods import due_dates
 from pymc_matss.data.transforms import prepare
 from pymc_matss.kalman.keywords import check_data
 from pymc_matss.workflow.posterior import Posterior
-from pymc_matss.workflow.predict.timeline import due_dates, end_of_data, timeline_of
+from pymc_matss.workflow.predict.timeline import end_of_data, timeline_of
 
 
 def read_vintage(name: str, panel: Any, posterior: Posterior) -> xr.DataArray:
@@ -26,8 +27,8 @@ def read_vintage(name: str, panel: Any, posterior: Posterior) -> xr.DataArray:
         raise ValueError(f"{name} must have the dims {posterior.block.dims}; got {panel.dims}.")
     for dim in PANEL_DIMS[1:]:
         panel = _same_labels(name, panel, dim, fitted.get_index(dim))
-    if "period" in fitted.coords:
-        panel = panel.assign_coords(period=fitted["period"].variable)
+    spans = fitted.coords.keys() & {"period", "months"}
+    panel = panel.assign_coords({coord: fitted[coord].variable for coord in spans})
     if "transform" in fitted.coords and "time" not in panel.indexes:
         raise ValueError(f"{name} must have dates, as the fit's prepared panel has; got none.")
     if "time" not in panel.indexes:
@@ -59,20 +60,22 @@ def _same_labels(name: str, panel: xr.DataArray, dim: str, wanted: pd.Index) -> 
     if dim not in panel.indexes and panel.sizes[dim] == len(wanted):
         return panel.assign_coords({dim: wanted})
     found = panel.get_index(dim)
-    if len(found) != len(wanted) or not wanted.isin(found).all():
+    places = label_places(wanted, found.unique())
+    if len(found) != len(wanted) or (places < 0).any():
         raise ValueError(
             f"{name} must have the fit's {len(wanted)} labels along {dim}; got {len(found)}, with "
             f"{first_few(wanted.symmetric_difference(found, sort=False)) or 'none'} in only one."
         )
-    return panel.sel({dim: wanted})
+    return panel.isel({dim: places}).assign_coords({dim: wanted})
 
 
 def _same_dates(name: str, panel: xr.DataArray, fitted: xr.DataArray) -> xr.DataArray:
     found, start = panel.get_index("time"), fitted.get_index("time")[0]
-    if start in found:
-        kept = panel.isel(time=slice(found.get_loc(start), None))
-        if kept.get_index("time").equals(timeline_of(fitted, len(kept))):
-            return kept
+    for first in range(len(found)):
+        if same_dates(found[first : first + 1], fitted.get_index("time")[:1]):
+            timeline = timeline_of(fitted, len(found) - first)
+            if same_dates(found[first:], timeline):
+                return panel[first:].assign_coords(time=timeline.rename("time"))
     raise ValueError(
         f"{name} must hold the fit's first date, {format_date(start)}, and go on at the fit's "
         f"frequency; got {first_few(map(format_date, found), 3)}."
