@@ -3,19 +3,23 @@
 import datetime
 import re
 import warnings
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 _YEAR = r"(?P<year>\d{4})"
+_YEARLY_MEAN = r"(?:M13|Q0?5|S0?3)"  # in the files of the BLS
 _JOIN = r"[-:/._ ]*"
 # Spellings of a whole year, half, quarter or month, with the months that each spans.
 _PERIODS = [
     (re.compile(pattern, re.IGNORECASE), months)
     for pattern, months in [
-        (rf"{_YEAR}(\.0)?", 12),
-        (rf"{_YEAR}{_JOIN}[HS](?P<number>[12])", 6),
+        (rf"(?:[CF]?Y|YR|X)? ?{_YEAR}(\.0)?", 12),
+        (rf"{_YEAR}{_JOIN}(?:{_YEARLY_MEAN}|A0?1?)", 12),
+        (rf"{_YEAR}{_JOIN}[HS]0?(?P<number>[12])", 6),
         (rf"{_YEAR}{_JOIN}Q0?(?P<number>[1-4])", 3),
         (rf"Q(?P<number>[1-4]){_JOIN}{_YEAR}", 3),
         (rf"(?P<number>[1-4])Q{_JOIN}{_YEAR}", 3),
@@ -26,6 +30,10 @@ _YEAR_MONTH = re.compile(r"(\d{4})(?:[-/: ](\d\d?)|\.?(\d\d))")
 _MONTH_YEAR = re.compile(r"(\d\d?)[-/.](\d{4})")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d),?(.*)")
 _NAMED_MONTH_SHORT_YEAR = re.compile(r"((?:\d\d?[- ])?[A-Za-z]{3,9}[- ])'?(\d\d)")
+_ISO_WEEK = re.compile(rf"{_YEAR}{_JOIN}W(?P<week>\d\d?)(?:-?(?P<day>[1-7]))?", re.IGNORECASE)
+_FROM_TO = re.compile(r"(\d{4}-\d\d-\d\d) ?/ ?(\d{4}-\d\d-\d\d)")
+_SPLIT_YEAR = re.compile(r"(?:FY ?)?(\d{4}) ?[-–/] ?(\d\d|\d{4})")
+_FOOTNOTE = re.compile(r"(?<=\d)(?: ?(?:\(\w{1,2}\)|\[\w+\]|[*†]+)| [perPER])$")
 
 
 class Dates(NamedTuple):
@@ -43,22 +51,74 @@ def parse_dates(labels: pd.Series, dayfirst: bool | None) -> Dates:
     codes, distinct = pd.factorize(labels)
     spellings = [_tidy(label) for label in distinct]
     texts = [label for label in spellings if isinstance(label, str)]
+    if _are_split_years(spellings):
+        spellings = texts = [text.removeprefix("FY").strip()[:4] for text in texts]
     _refuse_bare_quarters(texts)
     if dayfirst is None:
         dayfirst = _infer_dayfirst(texts)
     stamps, months = zip(*(_parse(label, dayfirst) for label in spellings), strict=True)
-    return Dates(_without_zones(stamps)[codes], np.array(months)[codes])
+    dates = _without_zones(stamps)
+    if all(map(_has_short_year, spellings)):
+        dates = _in_one_century(dates, spellings)
+    return Dates(dates[codes], np.array(months)[codes])
 
 
 def is_date(label: Any) -> bool:
     """Whether a label can be read as a date, with the day first or the month first."""
+    return _year_of(label) is not None
+
+
+def is_likely_date(label: Any) -> bool:
+    """Whether a label that nothing calls a date is one, and not a code such as 8000."""
+    return 1200 <= (_year_of(label) or 0) <= 2200
+
+
+def is_yearly_mean(label: Any) -> bool:
+    return bool(re.fullmatch(_YEAR + _JOIN + _YEARLY_MEAN, str(label).upper()))
+
+
+@lru_cache(maxsize=2**16, typed=True)
+def _year_of(label: Any) -> int | None:
+    if isinstance(label, tuple) or pd.isna(label):
+        return None
+    label = _tidy(label)
     for dayfirst in (False, True):
-        try:
-            _parse(_tidy(label), dayfirst)
-        except ValueError:
-            continue
-        return True
-    return False
+        with suppress(ValueError):
+            return _parse(label, dayfirst)[0].year
+    return _first_of_split_year(label)
+
+
+def _first_of_split_year(label: Any) -> int | None:
+    match = _SPLIT_YEAR.fullmatch(label) if isinstance(label, str) else None
+    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+
+
+def _are_split_years(labels: list[Any]) -> bool:
+    """Whether all are like 2004-05. As months, these would be thirteen apart."""
+    if not all(map(_first_of_split_year, labels)):
+        return False
+    return len(labels) > 1 or not _YEAR_MONTH.fullmatch(labels[0]) or int(labels[0][-2:]) > 12
+
+
+def _has_short_year(label: Any) -> bool:
+    if not isinstance(label, str):
+        return False
+    match = _DAY_AND_MONTH.fullmatch(label)
+    return len(match[3]) == 2 if match else bool(_NAMED_MONTH_SHORT_YEAR.fullmatch(label))
+
+
+def _in_one_century(dates: pd.DatetimeIndex, labels: list[str]) -> pd.DatetimeIndex:
+    """Move back the years of a long history that `_full_year` has put at the far end of it."""
+    ordered, century = dates.unique().sort_values(), pd.DateOffset(years=100)
+    gaps, around = ordered[1:] - ordered[:-1], ordered[0] + century - ordered[-1]
+    if gaps.empty or ordered[-1] <= pd.Timestamp.today() or around > 1.5 * gaps.max():
+        return dates
+    if gaps.max() < 1.5 * around:
+        raise ValueError(
+            f"Years of two digits, as in {labels[0]!r}, leave the century open in a table that "
+            "spans a hundred years. Save the dates with four digits."
+        )
+    return dates.where(dates <= ordered[gaps.argmax()], dates - century)
 
 
 def _tidy(label: Any) -> Any:
@@ -67,15 +127,14 @@ def _tidy(label: Any) -> Any:
     if isinstance(label, float) and label.is_integer():
         label = int(label)
     # The quotes keep a fractional year such as 2020.25 from being read as a year and a month.
-    return f"'{label}'" if isinstance(label, float) else " ".join(str(label).split())
+    if isinstance(label, float):
+        return f"'{label}'"
+    return _FOOTNOTE.sub("", " ".join(str(label).split()))
 
 
 def _parse(label: Any, dayfirst: bool) -> tuple[pd.Timestamp, int]:
     if isinstance(label, pd.Period):
-        start, end = label.start_time, label.end_time.normalize()
-        if start.is_month_start and end.is_month_end:
-            return end, 12 * (end.year - start.year) + end.month - start.month + 1
-        return start, 0
+        return _from_to(label.start_time, label.end_time.normalize())
     if not isinstance(label, str):
         return pd.Timestamp(label), 0
     try:
@@ -85,9 +144,15 @@ def _parse(label: Any, dayfirst: bool) -> tuple[pd.Timestamp, int]:
         serial = " If it is a spreadsheet's day number, format the column as dates and save again."
         raise ValueError(
             f"Cannot read {label!r} as a date{order}. Expected a date such as 2020-01-31, a month "
-            "such as 2020-01, a quarter such as 2020Q1 or a four-digit year."
-            + (serial if re.fullmatch(r"\d{5}", label) else "")
+            "such as 2020-01, a quarter such as 2020Q1, a week such as 2020-W05 or a four-digit "
+            "year." + (serial if re.fullmatch(r"\d{5}", label) else "")
         ) from error
+
+
+def _from_to(start: pd.Timestamp, end: pd.Timestamp) -> tuple[pd.Timestamp, int]:
+    if start.is_month_start and end.is_month_end:
+        return end, 12 * (end.year - start.year) + end.month - start.month + 1
+    return start, 0
 
 
 def _parse_text(text: str, dayfirst: bool) -> tuple[pd.Timestamp, int]:
@@ -95,6 +160,13 @@ def _parse_text(text: str, dayfirst: bool) -> tuple[pd.Timestamp, int]:
         if match := pattern.fullmatch(text):
             last_month = months * int(match.groupdict().get("number", 1))
             return pd.Timestamp(int(match["year"]), last_month, 1), months
+    if match := _FROM_TO.fullmatch(text):
+        return _from_to(pd.Timestamp(match[1]), pd.Timestamp(match[2]))
+    if match := _ISO_WEEK.fullmatch(text):
+        year, week, weekday = int(match["year"]), int(match["week"]), int(match["day"] or 1)
+        return pd.Timestamp(datetime.date.fromisocalendar(year, week, weekday)), 0
+    if re.fullmatch(r"\d{4} ?[-–/] ?\d{4}", text):  # pandas would find a time of day in it
+        raise ValueError("a span of years")
     if match := _YEAR_MONTH.fullmatch(text):
         text = f"{match[1]}-{int(match[2] or match[3]):02}-01"
     elif match := _MONTH_YEAR.fullmatch(text):

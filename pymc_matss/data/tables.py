@@ -1,68 +1,121 @@
-"""From pandas tables, long or wide, to a panel."""
+"""From tables, long or wide, to a panel."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss._dates import format_date, in_usual_unit
+from pymc_matss._dates import format_date, in_usual_unit, month_numbers
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS
-from pymc_matss.data.date_labels import parse_dates
-from pymc_matss.data.layouts import Table, to_cells
-from pymc_matss.data.panel import name_cells
+from pymc_matss.data.column_names import Layout
+from pymc_matss.data.date_labels import Dates, is_yearly_mean, parse_dates
+from pymc_matss.data.layouts import to_cells
+from pymc_matss.data.number_text import NumberFormat, as_floats, parse_numbers
+from pymc_matss.data.panel import first_few, name_cells, warn
 from pymc_matss.data.timeline import lay_out
 
 
 def to_panel(
-    data: Table,
+    data: Any,
     *,
-    date: Hashable | None = None,
-    variable: Hashable | None = None,
-    unit: Hashable | None = None,
+    date: Hashable | Sequence[Hashable] | None = None,
+    variable: Hashable | Sequence[Hashable] | None = None,
+    unit: Hashable | Sequence[Hashable] | None = None,
     value: Hashable | None = None,
     dayfirst: bool | None = None,
     frequencies: Mapping[Any, str] | None = None,
+    columns: Sequence[Hashable] | None = None,
+    series: str | None = None,
+    sheets_are: Literal["variable", "unit"] | None = None,
+    decimal: str | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    brackets: Literal["negative", "flag"] | None = None,
 ) -> xr.DataArray:
     """Arrange a table as a panel on a regular timeline.
 
     Each variable's frequency is inferred from the dates on which it has values. The timeline runs
     at the finest of them, and skipped dates become missing rows. Months, quarters and years are
     labelled by their first day. In a monthly panel, a quarter's value sits in the quarter's last
-    month however it was dated.
+    month however it was dated; in a weekly one, in its last week. What the table leaves open
+    brings an error or a warning that names the option to pass.
 
     Parameters
     ----------
-    data : DataFrame or dict of DataFrames
-        One of: a long table with columns date, variable, unit and value; a table with columns
-        date and unit and one more for each variable; a table indexed by date whose columns have
-        the two levels (variable, unit); a dict from each variable to a table indexed by date with
-        a column for each unit. Named index levels count as columns, so a Series, a DataArray or a
-        Dataset will do too.
-    date, variable, unit, value : str, optional
-        The columns (or column levels) that play these parts, if they have other names.
+    data : DataFrame of pandas or polars, or dict of them
+        A long table with columns date, variable, unit and value; a table with a column for each
+        variable, for each series or for each date; or a dict of tables, by default one for each
+        variable. Index levels count as columns, so a Series, a DataArray or a Dataset will do too.
+    date, variable, unit : str or list of str, optional
+        The columns (or levels of the header) that play these parts, if they have other names.
+        Several are joined, as in ``date=["year", "quarter"]``; ``[]`` says that none does.
+    value : str, optional
+        The column of a long table's values.
     dayfirst : bool, optional
         Whether 01/02/2020 is in February. Needed only where the dates leave it open.
     frequencies : dict, optional
-        "monthly", "quarterly" or "annual" by variable, for those with too few dates to tell.
+        "weekly", "monthly", "quarterly" or "annual" by variable, for those with too few dates to
+        tell.
+    columns : list of str, optional
+        The columns of a wide table to read. By default all that hold numbers, less row counters
+        and parts of the date.
+    series : str, optional
+        What the columns' names are: "variable", "unit", or a regular expression with groups of
+        those names, such as ``r"(?P<unit>..)(?P<variable>.+)"`` for CAUR. A group "date" reads
+        names such as gdp2019. In a long table it splits the names in the column of variables.
+    sheets_are : {"variable", "unit"}, optional
+        What the keys of a dict, or the sheets of a workbook, name. By default variables.
+    decimal : {".", ","}, optional
+        The decimal mark, where every number is text that looks like 1.234 or 1,234.
+    missing : str, number or list of them
+        Marks of a missing value, such as -999, beyond the usual ones (".", "NA", "(NA)", ...).
+        They apply to values only, so a variable or a unit may be named NA.
+    brackets : {"negative", "flag"}, optional
+        Whether (2.7) is -2.7, as in accounts, or an unreliable 2.7. By default it is negative,
+        with a warning.
 
     Returns
     -------
     DataArray, (time, variable, unit)
         Float64, NaN where missing. The coordinate ``period`` gives the number of dates that one
-        observation of each variable spans. Labels that come from rows are sorted; those that come
-        from column names or keys keep their order.
+        observation of each variable spans; in a weekly panel with slower variables, ``months``
+        gives their calendar months. FRED-MD's transformation codes are in ``tcode``. Labels that
+        come from rows are sorted; those that come from column names or keys keep their order.
     """
-    columns = {"date": date, "variable": variable, "unit": unit, "value": value}
-    return assemble(to_cells(data, columns), dayfirst, frequencies)
+    layout = Layout.from_options(
+        date=date, variable=variable, unit=unit, value=value, columns=columns, series=series,
+        sheets_are=sheets_are,
+    )  # fmt: skip
+    form = NumberFormat.from_options(decimal, missing, brackets)
+    cells = to_cells(data, layout)
+    if decimal != ",":
+        cells["value"] = as_floats(cells["value"])
+    cells["value"] = parse_numbers(cells, form, doubtful_marks=",")
+    if doubt := sheets_in_doubt(cells):
+        warn(doubt)
+    return assemble(cells, dayfirst, frequencies)
+
+
+def sheets_in_doubt(cells: pd.DataFrame) -> str | None:
+    """Why sheets that were taken for variables cannot be, if so."""
+    if "sheet" not in cells:
+        return None
+    pairs = cells.loc[cells["sheet"].notna(), ["variable", "unit"]].drop_duplicates()
+    if pairs["variable"].nunique() < 2 or pairs["unit"].duplicated().any():
+        return None
+    return (
+        f"The sheets {first_few(pairs['variable'].unique())} share no column, so they can hardly "
+        'be variables. If the columns are, pass series="variable"; to split names such as CAUR, '
+        'series=r"(?P<unit>..)(?P<variable>.+)"; if the sheets are, sheets_are="variable".'
+    )
 
 
 def assemble(
     cells: pd.DataFrame, dayfirst: bool | None, frequencies: Mapping[Any, str] | None
 ) -> xr.DataArray:
-    """The panel that holds the cells given by `to_cells`."""
+    """The panel that holds the cells given by `to_cells`, once their values are floats."""
     if dayfirst not in (None, True, False):
         raise TypeError(f"dayfirst must be True, False or None, got {dayfirst!r}.")
     if not isinstance(frequencies, Mapping | None):
@@ -70,16 +123,16 @@ def assemble(
             f'frequencies must be a dict such as {{"GDP": "quarterly"}}, got {frequencies!r}.'
         )
     cells = _labelled(cells)
-    values = _numbers(cells)
-    present = ~np.isnan(values)
-    if not present.any():
+    if cells["value"].isna().all():
         raise ValueError("The data hold no values: every cell is missing.")
+    cells, dates = _without_totals(cells, parse_dates(cells["date"], dayfirst))
+    values = cells["value"].to_numpy()
+    present = ~np.isnan(values)
     variables, units = cells["variable"].array, cells["unit"].array
     reported = {
         name: np.flatnonzero(present & (variables.codes == code))
         for code, name in enumerate(variables.categories)
     }
-    dates = parse_dates(cells["date"], dayfirst)
     timeline = lay_out(dates, reported, units.codes, frequencies or {})
 
     shape = (int(timeline.rows.max()) + 1, len(variables.categories), len(units.categories))
@@ -107,7 +160,12 @@ def assemble(
     }
     if timeline.months:
         coords["months"] = ("variable", np.array(timeline.months))
-    return xr.DataArray(panel, coords, PANEL_DIMS)
+    if "tcode" in cells:
+        coords["tcode"] = ("variable", _codes(cells))
+    result = xr.DataArray(panel, coords, PANEL_DIMS)
+    if "sheet" in cells:
+        _warn_of_slower_columns(result)
+    return result
 
 
 def _labelled(cells: pd.DataFrame) -> pd.DataFrame:
@@ -125,15 +183,57 @@ def _labelled(cells: pd.DataFrame) -> pd.DataFrame:
     return cells[~absent.any(axis=1)]
 
 
-def _numbers(cells: pd.DataFrame) -> np.ndarray:
-    given = cells["value"]
-    if given.dtype.kind in "mMc":
-        raise ValueError(f"The values must be real numbers, got {given.dtype}.")
-    wrong = pd.to_numeric(given, errors="coerce").isna() & given.notna()
-    if wrong.any():
-        raise ValueError(
-            f"The values must be numbers, got {given[wrong].iloc[0]!r} at "
-            f"{name_cells(cells[wrong].head(1))}. Drop columns that are not variables, and mark "
-            "missing values with NaN; for a long table, name its columns with variable= and value=."
+def _without_totals(cells: pd.DataFrame, dates: Dates) -> tuple[pd.DataFrame, Dates]:
+    """Without the years, or quarters, that a series gives beside their own quarters or months."""
+    spans = np.unique(dates.months)
+    if len(spans) == 1:
+        return cells, dates
+    present = cells["value"].notna().to_numpy()
+    series = [cells[part].cat.codes.to_numpy() for part in ("variable", "unit")]
+    means = cells["date"].isin(list(filter(is_yearly_mean, cells["date"].unique()))).to_numpy()
+    means = means & pd.Series(present & ~means).groupby(series).transform("any").to_numpy()
+    totals = np.zeros(len(cells), bool)
+    for span in spans[spans > 1]:
+        finer = pd.Series(present & (dates.months < span))
+        count = finer.groupby([*series, month_numbers(dates.stamps) // span]).transform("sum")
+        totals |= (dates.months == span) & (count.to_numpy() > 1) & ~means
+    if (totals & present).any():
+        warn(
+            f"Left out {first_few(cells['date'][totals & present].unique())} in the series that "
+            "have values for parts of those periods too. To keep them, make them a variable."
         )
-    return given.to_numpy(np.float64, na_value=np.nan)
+    kept = ~totals & ~means
+    return cells[kept], Dates(dates.stamps[kept], dates.months[kept])
+
+
+def _codes(cells: pd.DataFrame) -> np.ndarray:
+    """Each variable's transformation code."""
+    pairs = cells[["variable", "tcode"]].drop_duplicates()
+    codes = pd.to_numeric(pairs["tcode"], errors="coerce").groupby(
+        pairs["variable"], observed=False
+    )
+    if len(odd := codes.max().index[~codes.max().isin(range(1, 8)) | (codes.nunique() > 1)]):
+        raise ValueError(
+            "The row of transformations must give each variable one code from 1 to 7, but does "
+            f"not for {first_few(odd)}. Correct the row, or remove it."
+        )
+    return codes.max().to_numpy(int)
+
+
+def _warn_of_slower_columns(panel: xr.DataArray) -> None:
+    """A frequency belongs to a variable, so a column that is slower in every sheet may be one."""
+    seen = panel.notnull().to_numpy()
+    slower = [
+        unit
+        for unit, own in zip(panel["unit"].values, np.moveaxis(seen, 2, 0), strict=True)
+        if all(
+            np.gcd.reduce(np.diff(np.flatnonzero(dates))) > period and dates.sum() > 2
+            for dates, period in zip(own.T, panel["period"].values, strict=True)
+        )
+    ]
+    if slower and panel.sizes["variable"] > 1:
+        warn(
+            f"Took the sheets for variables, but the column {first_few(slower)} has a lower "
+            'frequency in each of them, as a variable would. Pass sheets_are="unit" if they are '
+            'units, or else sheets_are="variable".'
+        )

@@ -95,6 +95,7 @@ def test_an_unclear_order_of_day_and_month_must_be_named(read):
     assert read(text, dayfirst=False).get_index("time")[1] == pd.Timestamp("2020-01-03")
 
 
+@pytest.mark.filterwarnings("ignore:.*brackets=")
 def test_an_unclear_decimal_mark_must_be_named(read):
     text = "date;variable;unit;value\n2020;x;a;1.234\n2021;x;a;(5)\n"
     with pytest.raises(ValueError, match=r"'1.234' .* is ambiguous.*decimal="):

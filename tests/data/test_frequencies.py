@@ -74,7 +74,13 @@ def mixed():
 def test_months_and_quarters_sit_in_their_last_week(mixed):
     found = to_panel(mixed)
     assert found["months"].values.tolist() == [0, 3, 1]
-    assert dated(found, "jobs") == [f"2020-{x}" for x in "01-25 02-29 03-28 04-25 05-30".split()]
+    assert dated(found, "jobs") == [
+        "2020-01-25",
+        "2020-02-29",
+        "2020-03-28",
+        "2020-04-25",
+        "2020-05-30",
+    ]
     assert dated(found, "gdp") == ["2020-03-28", "2020-06-27"]
     assert dated(found, "claims")[::23] == ["2020-01-04", "2020-06-13"]
     assert_identical(to_panel(found), found)

@@ -2,36 +2,45 @@
 
 import csv
 import io
+import re
 from itertools import islice
 
 import pandas as pd
 
+from pymc_matss.data.column_names import Layout
 from pymc_matss.data.date_labels import is_date
-from pymc_matss.data.files.grids import HEADER_SEARCH_ROWS, Grid, find_header, table_below, to_grid
-from pymc_matss.data.layouts import Columns, find_column, missing_column
+from pymc_matss.data.files.grids import Grid, to_grid
+from pymc_matss.data.files.headers import SEARCH_ROWS, find_header, likeliest_header, named_header
+from pymc_matss.data.files.table_rows import tables_below
+from pymc_matss.data.number_text import is_number
 
 _SEPARATORS = ",;\t| "
 
 
-def read_delimited(text: str, columns: Columns) -> tuple[pd.DataFrame, str]:
-    """The table, as text, and its separator: the one under which some line is a header."""
-    starts = {sign: to_grid(_split(text, sign, HEADER_SEARCH_ROWS)) for sign in _SEPARATORS}
-    # A title can mention a date and a unit, so a header with all four parts is looked for first.
-    for parts in (list(columns), ["date", "unit"]):
-        for separator, start in starts.items():
-            header = find_header(start, columns, parts)
-            if header is not None and (separator != " " or header == min(start)):
-                names = start[header]
-                date_place = names.index(find_column(names, "date", columns))
-                grid = _whole_grid(text, separator, header)
-                return table_below(grid, header, date_place, "Line"), separator
-
-    rows = [row for separator in _SEPARATORS[:-1] for row in starts[separator].values()]
-    if not rows:
+def read_delimited(text: str, layout: Layout) -> tuple[pd.DataFrame | dict[str, pd.DataFrame], str]:
+    """The table, as text, or those that stand one below another; and the separator."""
+    starts = {sign: to_grid(_split(text, sign, SEARCH_ROWS)) for sign in _SEPARATORS}
+    if not starts[","] and not starts[";"]:
         raise ValueError("The file is empty.")
-    likeliest = max(rows, key=lambda row: (find_column(row, "date", columns) is not None, len(row)))
-    raise missing_column(
-        likeliest, "unit" if find_column(likeliest, "date", columns) else "date", columns
+    separator = max(starts, key=lambda sign: _merit(starts[sign], sign, layout))
+    start = starts[separator]
+    header = find_header(start, layout) or likeliest_header(start, layout)
+    grid = _whole_grid(text, separator, header.number)
+    tables = tables_below(grid, header, layout, "Line")
+    return tables if len(tables) > 1 else tables.popitem()[1], separator
+
+
+def _merit(start: Grid, separator: str, layout: Layout) -> tuple[int, float]:
+    """A separator is right if it gives a header with known names, and else if it gives figures."""
+    header = named_header(start, layout)
+    # Words are parted by spaces too, as in a title that mentions a date and a unit.
+    named = header is not None and (separator != " " or header.number == min(start))
+    cells = [x for row in start.values() if len(row) > 1 for x in row if x is not None][:2000]
+    figures = sum(is_number(cell) or is_date(cell) for cell in cells)
+    unsplit = sum(bool(re.search(r"[;|] ?-?\d|\d[;|]|\d -?\d+[.,]|\d\d -?\d$", x)) for x in cells)
+    return (
+        header.parts if named and header and len(start[header.number]) > 1 else 0,
+        (figures - unsplit) / (3 if separator == " " else 1),
     )
 
 

@@ -1,100 +1,108 @@
-"""Reading a panel from a CSV file or a workbook."""
+"""Reading a panel from a file."""
 
+import io
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
 
+from pymc_matss.data.column_names import Layout
 from pymc_matss.data.files.delimited import read_delimited
 from pymc_matss.data.files.file_contents import decode, is_workbook, read_bytes
-from pymc_matss.data.files.number_text import parse_numbers
 from pymc_matss.data.files.workbooks import read_workbook
+from pymc_matss.data.labels import merge_spellings
 from pymc_matss.data.layouts import to_cells
-from pymc_matss.data.tables import assemble
+from pymc_matss.data.number_text import NumberFormat, as_texts, parse_numbers
+from pymc_matss.data.tables import assemble, sheets_in_doubt
 
 
 def read_panel(
     path: str | os.PathLike[str],
     *,
-    date: str | None = None,
-    variable: str | None = None,
-    unit: str | None = None,
+    date: str | Sequence[str] | None = None,
+    variable: str | Sequence[str] | None = None,
+    unit: str | Sequence[str] | None = None,
     value: str | None = None,
     dayfirst: bool | None = None,
     frequencies: Mapping[Any, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    missing: str | Iterable[str] = (),
+    missing: str | float | Iterable[str | float] = (),
     sheets: str | Iterable[str] | None = None,
+    columns: Sequence[str] | None = None,
+    series: str | None = None,
+    sheets_are: Literal["variable", "unit"] | None = None,
+    brackets: Literal["negative", "flag"] | None = None,
 ) -> xr.DataArray:
-    """Read a panel from a CSV file or an Excel workbook.
+    """Read a panel from a CSV, Excel, Parquet or Stata file.
 
     What the file itself shows is detected: compression, Unicode encodings, the separator, the
-    decimal mark, the spelling of dates, and titles and notes around the table. What it leaves open
-    raises an error that names the option to pass.
+    decimal mark, the spelling of dates, flags after values, and titles and notes around the table.
+    What it leaves open brings an error or a warning that names the option to pass.
 
     Parameters
     ----------
     path : str or path
-        A CSV file, plain or compressed, with columns date, variable, unit and value (or date, unit
-        and one for each variable). Or an .xlsx workbook with a sheet for each variable, dates in
-        its first column and a column for each unit, as FRED-SD is laid out.
-    date, variable, unit, value, dayfirst, frequencies
+        A file, plain or compressed, with a table in any layout that `to_panel` takes. The sheets
+        of an .xlsx workbook, and titled tables one below another, are read as a dict of tables.
+    date, variable, unit, value, dayfirst, frequencies, columns, series, sheets_are
+        As in `to_panel`.
+    decimal, missing, brackets
         As in `to_panel`.
     encoding : str, optional
         The code page of a file that is not Unicode, such as "cp1252".
-    decimal : {".", ","}, optional
-        The decimal mark, for files in which every number looks like 1.234 or 1,234.
-    missing : str or list of str
-        Marks of a missing value, such as "-999", beyond the usual ones (".", "NA", "(NA)", ...).
-        They apply to values only, so a variable or a unit may be named NA.
     sheets : str or list of str, optional
         The sheets to read. By default, all that hold a table of numbers.
 
     Returns
     -------
     DataArray, (time, variable, unit)
-        As from `to_panel`. The labels of variables and units are text.
+        As from `to_panel`. From a text file, the labels of variables and units are text.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(
             f"path must be a file's path, got {type(path).__name__}. For a table, use to_panel."
         )
-    if decimal not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", got {decimal!r}.')
-    columns = {"date": date, "variable": variable, "unit": unit, "value": value}
+    layout = Layout.from_options(
+        date=date, variable=variable, unit=unit, value=value, columns=columns, series=series,
+        sheets_are=sheets_are,
+    )  # fmt: skip
+    form = NumberFormat.from_options(decimal, missing, brackets)
     file = Path(path).expanduser()
     try:
-        contents = read_bytes(file)
-        if is_workbook(contents):
-            names = None if sheets is None else _listed(sheets)
-            table, separator = read_workbook(contents, columns, names), None
-        elif sheets is not None:
-            raise ValueError("sheets= is for workbooks, but this is a text file.")
-        else:
-            table, separator = read_delimited(decode(contents, encoding), columns)
-        cells = to_cells(table, columns)
-        cells["value"] = parse_numbers(cells, decimal, _listed(missing), separator)
-        return assemble(_merge_spellings(cells), dayfirst, frequencies)
+        names = None if sheets is None else as_texts(sheets)
+        table, doubtful_marks = _read_table(file, layout, encoding, names)
+        cells = to_cells(table, layout)
+        cells["value"] = parse_numbers(cells, form, doubtful_marks)
+        if doubt := sheets_in_doubt(cells):
+            raise ValueError(doubt)
+        return assemble(merge_spellings(cells), dayfirst, frequencies)
     except ValueError as error:
         raise ValueError(f"{file.name}: {error}") from error
 
 
-def _listed(names: str | Iterable[str]) -> list[str]:
-    single = isinstance(names, str) or not isinstance(names, Iterable)
-    return [str(name) for name in ([names] if single else names)]
-
-
-def _merge_spellings(cells: pd.DataFrame) -> pd.DataFrame:
-    """Merge labels that differ only in case or a final full stop, unless they share a cell."""
-    for part, other in (("unit", "variable"), ("variable", "unit")):
-        by_use = cells[part].value_counts().index.astype(str)
-        for spellings in by_use.groupby(by_use.str.casefold().str.rstrip(".")).values():
-            chosen = cells[part].isin(spellings)
-            if len(spellings) > 1 and not cells[chosen].dropna().duplicated(["date", other]).any():
-                labels = cells[part].mask(chosen, spellings[0])
-                cells = cells.assign(**{part: labels.cat.remove_categories(spellings[1:])})
-    return cells
+def _read_table(
+    file: Path, layout: Layout, encoding: str | None, sheets: list[str] | None
+) -> tuple[Any, str]:
+    """A table or a dict of them, and the marks that could be decimal or not in its numbers."""
+    contents = read_bytes(file)
+    if is_workbook(contents):
+        return read_workbook(contents, layout, sheets), ".,"
+    if sheets is not None:
+        raise ValueError("sheets= is for workbooks, but this file is none.")
+    if contents.startswith(b"PAR1") and contents.endswith(b"PAR1"):
+        try:
+            return pd.read_parquet(io.BytesIO(contents)), ","
+        except ImportError as error:
+            raise ImportError(
+                'Reading a Parquet file needs pyarrow: pip install "pymc-matss[parquet]".'
+            ) from error
+    # Before Stata 13, a file began with its release, its byte order, a one and a zero.
+    if contents.startswith(b"<stata_dta>") or contents[1:4] in (b"\1\1\0", b"\2\1\0"):
+        return pd.read_stata(io.BytesIO(contents)), ","
+    table, separator = read_delimited(decode(contents, encoding), layout)
+    # Where commas separate the fields, a point is the decimal mark.
+    return table, "," if separator == "," else ".,"

@@ -8,10 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_matss.data.column_names import Layout
 from pymc_matss.data.date_labels import is_date
-from pymc_matss.data.files.grids import Grid, find_header, table_below, to_grid
-from pymc_matss.data.files.number_text import MISSING_MARKS
-from pymc_matss.data.layouts import Columns, find_column
+from pymc_matss.data.files.grids import Grid, cell_at, filled, to_grid
+from pymc_matss.data.files.headers import Header, find_header, is_serial, likeliest_header
+from pymc_matss.data.files.table_rows import tables_below
+from pymc_matss.data.number_text import is_number
 from pymc_matss.data.panel import first_few
 
 _FORMULA = object()
@@ -19,34 +21,29 @@ _WORD = re.compile(r"[^\W\d]{3}")
 
 
 def read_workbook(
-    contents: bytes, columns: Columns, sheets: Sequence[str] | None
-) -> pd.DataFrame | dict[str, pd.DataFrame]:
-    """A table of dates by units for each sheet, or the one table of sheets laid out like CSV."""
+    contents: bytes, layout: Layout, sheets: Sequence[str] | None
+) -> dict[str, pd.DataFrame]:
+    """The table of each sheet that has one."""
     grids, epoch = _read_sheets(contents, sheets)
-    long, wide = {}, {}
+    tables = {}
     for name, grid in grids.items():
-        where = f"Sheet {name!r}, row"
-        if (header := find_header(grid, columns, ["date", "unit"])) is not None:
-            date_place = grid[header].index(find_column(grid[header], "date", columns))
-            table = table_below(grid, header, date_place, where)
-            long[name] = _with_serial_dates(table, find_column(table, "date", columns), epoch)
-        elif sheets is not None or _holds_data(grid, columns):
-            table = table_below(grid, *_find_corner(grid, name, columns), where)
-            date = find_column(table, "date", columns) or table.columns[0]
-            table = table.loc[
-                :, [x == date or not _is_remarks(cells) for x, cells in table.items()]
-            ]
-            wide[name] = _with_serial_dates(table, date, epoch).rename(
-                columns={date: columns["date"] or "date"}
+        header = find_header(grid, layout)
+        if sheets is None and not _holds_data(grid, header, layout):
+            continue
+        if header is None and (layout.given or layout.series or _has_dates(grid)):
+            header = likeliest_header(grid, layout)
+        if header is None or header.number == max(grid):
+            raise ValueError(
+                f"Sheet {name!r} is not a table with a header and dates below it or across it. "
+                "Name its column of dates with date=..., or choose the sheets with sheets=[...]."
             )
-    if long and wide:
-        raise ValueError(
-            f"The sheet {first_few(long)} has a column of units, but {first_few(wide)} has a "
-            "column for each unit. Choose one kind with sheets=[...]."
-        )
-    if not long and not wide:
+        grid = _with_serial_dates(grid, header, epoch)
+        found = tables_below(grid, header, layout, f"Sheet {name!r}, row")
+        for title, table in found.items():
+            tables[name if len(found) == 1 else f"{name} {title}"] = table
+    if not tables:
         raise ValueError(f"No sheet holds a table of numbers; the sheets are {first_few(grids)}.")
-    return wide or pd.concat(long.values(), ignore_index=True)
+    return tables
 
 
 def _read_sheets(contents: bytes, sheets: Sequence[str] | None) -> tuple[dict[str, Grid], Any]:
@@ -101,62 +98,30 @@ def _value(cell: Any) -> Any:
     return "" if cell.value is None and cell.data_type == "str" else cell.value
 
 
-def _holds_data(grid: Grid, columns: Columns) -> bool:
+def _holds_data(grid: Grid, header: Header | None, layout: Layout) -> bool:
     """Whether a sheet has data, unlike a sheet of notes with perhaps a year or a version in it."""
-    rows = [[cell for cell in row if cell is not None] for row in grid.values()]
+    if header is not None and (header.parts > 1 or header.date_place is None):
+        return True
+    rows = [filled(row) for row in grid.values()]
     figures = [row for row in rows if any(not _WORD.search(str(cell)) for cell in row[1:])]
     return (
         any(is_date(row[0]) for row in figures)
         or sum(any(map(str.isdigit, str(row[1:]))) for row in figures) > max(2, len(rows) // 2)
-        or any(len(row) > 2 and find_column(row, "date", columns) for row in rows[:1])
+        or any(len(row) > 2 and layout.find("date", row) for row in rows[:1])
     )
 
 
-def _find_corner(grid: Grid, name: str, columns: Columns) -> tuple[int, int]:
-    """The row that names a sheet's units, and the place of its column of dates."""
-    header = None
-    for number, row in grid.items():
-        named = None if header is None else find_column(grid[header], "date", columns)
-        if header is not None and named is not None:
-            place = grid[header].index(named)
-        else:
-            place = next(place for place, cell in enumerate(row) if cell is not None)
-        dated = place < len(row) and (is_date(row[place]) or _is_serial(row[place]))
-        if dated and header is not None and sum(cell is not None for cell in row) > 1:
-            return header, place
-        if not dated and len(row) > 1 and _is_better_header(grid, number, header, columns):
-            header = number
-    raise ValueError(
-        f"Sheet {name!r} is not a table with a row that names the units and, below it, a column "
-        "of dates. If it is not a variable, choose the sheets to read with sheets=[...]."
-    )
+def _has_dates(grid: Grid) -> bool:
+    return any(is_date(cell) and not is_number(cell) for row in grid.values() for cell in row)
 
 
-def _is_better_header(grid: Grid, number: int, header: int | None, columns: Columns) -> bool:
-    """A header outranks the titles above it, and a row of measures ("percent") just below it."""
-    if header is None or find_column(grid[number], "date", columns) is not None:
-        return True
-    return len(grid[number]) >= len(grid[header]) + (number == header + 1)
-
-
-def _is_remarks(column: pd.Series) -> bool:
-    """Whether a column has words and never a digit, and so is no unit's data."""
-    texts = column.dropna().astype(str)
-    words = texts[~texts.str.casefold().isin(MISSING_MARKS)]
-    return bool(len(words)) and all(_WORD.search(x) and not re.search(r"\d", x) for x in words)
-
-
-def _is_serial(cell: Any) -> bool:
-    """Whether a cell is a date that has lost its format. Four digits would be a year."""
-    return isinstance(cell, int | float) and 10_000 <= cell < 100_000
-
-
-def _with_serial_dates(table: pd.DataFrame, date: Any, epoch: Any) -> pd.DataFrame:
-    dates = table.iloc[:, list(table).index(date)]
-    if any(map(_is_serial, dates)):
-        table = table.copy()
-        table[date] = [
-            epoch + pd.Timedelta(days=cell).round("s") if isinstance(cell, int | float) else cell
-            for cell in dates
-        ]
-    return table
+def _with_serial_dates(grid: Grid, header: Header, epoch: Any) -> Grid:
+    """The grid with dates for the day numbers in its column of dates."""
+    place, below = header.date_place, [number for number in grid if number > header.number]
+    if place is None or not any(is_serial(cell_at(grid[number], place)) for number in below):
+        return grid
+    grid = {number: list(row) for number, row in grid.items()}
+    for number in below:
+        if isinstance(cell := cell_at(grid[number], place), int | float):
+            grid[number][place] = epoch + pd.Timedelta(days=cell).round("s")
+    return grid
