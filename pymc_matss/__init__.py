@@ -1,6 +1,6 @@
 """Bayesian state space models for matrix-valued time series, native to PyMC."""
 
-from pymc_matss.data import prepare, read_panel, restore, to_panel
+from pymc_matss.data import describe, prepare, read_panel, restore, to_panel
 from pymc_matss.distributions.inverse_wishart import InverseWishart
 from pymc_matss.distributions.markov_chain import MarkovChain
 from pymc_matss.distributions.scale_mixture import ScaleMixture
@@ -64,6 +64,7 @@ __all__ = [
     "concentration_ratio",
     "cycle",
     "drop_gaps",
+    "describe",
     "dynamic_factor_model",
     "factor_grid",
     "fit",

@@ -87,6 +87,15 @@ def infer_step(dates: pd.DatetimeIndex) -> pd.DateOffset:
     return pd.offsets.BusinessDay() if gap == 1 and skips_weekends else pd.offsets.Day(gap)
 
 
+def days_per_step(index: Iterable[Any]) -> float | None:
+    """The mean number of days between time labels; None if they are not two or more dates."""
+    labels = _from_text(_as_index(index))
+    labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+    if not isinstance(labels, pd.DatetimeIndex) or len(labels) < 2:
+        return None
+    return float(np.mean(np.diff(labels.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")))
+
+
 def common_gap(dates: pd.DatetimeIndex) -> pd.Timedelta:
     """The greatest common divisor of the gaps between dates."""
     return pd.Timedelta(np.gcd.reduce(np.diff(dates.asi8)), unit=dates.unit)

@@ -1,7 +1,5 @@
 """From the prepared scale back to the user's units."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,8 +7,10 @@ import xarray as xr
 from pymc_matss._dates import format_date, future_dates
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS
-from pymc_matss.data.panel import first_few, name_series, with_panel_dims
-from pymc_matss.data.transforms import DIFFERENCED, LOGGED, as_prepared, take_logs
+from pymc_matss.data.differences import TRANSFORMS, groups_of
+from pymc_matss.data.history import History
+from pymc_matss.data.panel import first_few, name_series, warn, with_panel_dims
+from pymc_matss.data.transforms import as_prepared
 
 
 def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -> xr.DataArray:
@@ -33,11 +33,11 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
 
     Notes
     -----
-    A difference is added to the series' level one period earlier: the level in the data where
+    A difference is added to the earlier level that it starts from: the level in the data where
     there is one, else the level that `values` led to. So fitted values are one step ahead, while
     imputed cells and forecasts cumulate. Where the data have a level but no difference (a series'
-    first value, and the first after a gap), that level is returned. Differenced variables are NaN
-    between their own dates, and wherever no level anchors them.
+    first value, the first after a gap, an outlier), that level is returned. Differenced variables
+    are NaN between their own dates, and wherever no level anchors them.
 
     The forecast of a series that stops before the panel does needs the differences in between:
     join its imputed cells to the forecast along time. Otherwise it is NaN, with a warning.
@@ -62,19 +62,20 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
     require_memory(full.shape, "The restored values", "Restore fewer draws or series at a time.")
     restored = full.values * panel["scale"].values
     restored += panel["center"].values
-    if levels:
-        transforms = panel["transform"].values
-        logged, differenced = np.isin(transforms, LOGGED), np.isin(transforms, DIFFERENCED)
-        if differenced.any() and restored.size:
-            _cumulate(restored, _rows(full, panel), panel, logged[:, None], differenced[:, None])
-        np.exp(restored, out=restored, where=logged[:, None])
+    if levels and restored.size:
+        differenced = any(TRANSFORMS[name].change for name in panel["transform"].values)
+        _to_levels(restored, _rows(full, panel) if differenced else np.zeros(0, int), panel)
 
     result = full.copy(deep=False, data=restored)
     result.attrs.pop("original_units", None)
     if levels:
         result.attrs["original_units"] = 1
     result = result.squeeze([dim for dim in PANEL_DIMS if dim not in values.dims])
-    stale = panel.coords.keys() - {*PANEL_DIMS, "period"} if "transform" in values.coords else ()
+    stale = (
+        panel.coords.keys() - {*PANEL_DIMS, "period", "months", "tcode"}
+        if "transform" in values.coords
+        else ()
+    )
     return result.transpose(*values.dims).drop_vars(stale, errors="ignore")
 
 
@@ -123,50 +124,30 @@ def _rows(values: xr.DataArray, panel: xr.DataArray) -> np.ndarray:
     return rows
 
 
-def _known_levels(panel: xr.DataArray) -> np.ndarray:
-    """The original values, less those that the user has since masked, as for a hold-out test."""
-    original = panel["original"].values.copy()
-    missing = np.isnan(panel.values)
-    masked = missing & ~np.isnan(panel["original_before"].values)
-    for variable, period in enumerate(panel["period"].values):
-        # An observed difference keeps the level that it starts from.
-        masked[:-period, variable] &= missing[period:, variable]
-    original[masked] = np.nan
-    return original
-
-
-def _cumulate(
-    values: np.ndarray,
-    rows: np.ndarray,
-    panel: xr.DataArray,
-    logged: np.ndarray,
-    differenced: np.ndarray,
-) -> None:
-    """Turn the differences among `values` into levels (or log levels), in place."""
-    known = take_logs(_known_levels(panel), logged)
-    before = take_logs(panel["original_before"].values, logged)
-    first_due, periods = panel["dates_to_period_end"].values[0], panel["period"].values
-    supplied = dict(zip(rows, np.moveaxis(values, -3, 0), strict=True))
-    unknown = np.full(known.shape[1:], np.nan)
-
-    level = before[0]
-    started = ~np.isnan(level)
-    stranded = np.zeros_like(started)
-    for row in range(rows.max() + 1):
-        due = differenced & ((row - first_due) % periods == 0)[:, None]
-        actual, previous = (known[row], before[row]) if row < len(known) else (unknown, unknown)
-        change = supplied.get(row, unknown)
-        reached = np.where(np.isnan(previous) & ~np.isnan(actual), actual, level + change)
-        if row in supplied:
-            lost = due & started & np.isnan(reached) & ~np.isnan(change)
-            stranded |= lost.reshape(-1, *unknown.shape).any(axis=0)
-            np.copyto(change, np.where(due, reached, np.nan), where=differenced)
-        level = np.where(due, np.where(np.isnan(actual), reached, actual), level)
-        started |= ~np.isnan(actual)
+def _to_levels(values: np.ndarray, rows: np.ndarray, panel: xr.DataArray) -> None:
+    """Undo the transformations of `values`, whose dates are these `rows`, in place."""
+    stranded = np.zeros(panel.shape[1:], bool)
+    for group in groups_of(panel, rows.max(initial=0) + 1):
+        transform, variables = group.transform, group.variables
+        if transform.change is None:
+            for i in variables:
+                values[..., i, :] = transform.invert(values[..., i, :])
+            continue
+        history, is_own = History(panel, group), np.isin(rows, group.rows)
+        dates = np.searchsorted(group.rows, rows[is_own]).tolist()
+        places = dict(zip(dates, np.flatnonzero(is_own), strict=True))
+        changes = {
+            date: values[..., place, :, :][..., variables, :] for date, place in places.items()
+        }
+        values[..., variables, :] = np.nan
+        anchored = history.anchored(max(dates, default=0) + 1)
+        for date, level in history.levels(changes):
+            lost = anchored[date] & np.isnan(level) & ~np.isnan(changes[date])
+            stranded[variables] |= lost.reshape(-1, *lost.shape[-2:]).any(axis=0)
+            values[..., places[date], :, :][..., variables, :] = transform.invert(level)
     if stranded.any():
-        warnings.warn(
+        warn(
             f"Some levels of {name_series(panel, stranded)} are NaN, because values does not "
             "cover every period since the last known level. Include those dates (join the imputed "
-            "cells to the forecast along time), or pass levels=False.",
-            stacklevel=3,
+            "cells to the forecast along time), or pass levels=False."
         )

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymc_matss._dates import last_weeks
+from pymc_matss._dates import days_per_step, last_weeks
 
 
 def months_of(panel: xr.DataArray) -> np.ndarray:
@@ -31,3 +31,17 @@ def dates_to_period_end(panel: xr.DataArray) -> np.ndarray:
     rows = np.arange(total)[:, None]
     next_due = np.minimum.accumulate(np.where(due_dates(panel, total), rows, total)[::-1])[::-1]
     return (next_due - rows)[: len(panel)]
+
+
+def values_per_year(panel: xr.DataArray, chosen: np.ndarray) -> np.ndarray:
+    """(variable,): how many values of each chosen variable make a year; 0 for the others."""
+    days = (days_per_step(panel.get_index("time")) or np.nan) * panel["period"].to_numpy()
+    months = months_of(panel)
+    exact = np.where(months > 0, 12 / months.clip(1), 365.25 / days)
+    fits = np.isin(exact.round(), (1, 2, 3, 4, 6, 12, 13, 26, 52))
+    if (odd := chosen & ~(fits & np.isclose(exact, exact.round(), rtol=0.03))).any():
+        raise ValueError(
+            "A change on a year before needs dates that go by weeks, months, quarters or years, "
+            f"but those of {panel.get_index('variable')[odd][0]} do not. Use another transformation."
+        )
+    return np.where(chosen, exact.round(), 0).astype(int)

@@ -8,11 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_matss._types import PANEL_DIMS, Array, Seed
+from pymc_matss.data.history import first_needed
 from pymc_matss.data.original_units import restore
 from pymc_matss.data.periods import due_dates
-from pymc_matss.data.transforms import DIFFERENCED
 from pymc_matss.workflow.posterior import Draw, Posterior
-from pymc_matss.workflow.predict.timeline import ragged_edge
 
 _BATCH_NUMBERS = 4_000_000
 """How many are restored at a time."""
@@ -59,8 +58,7 @@ class Predictions:
         self.first = since
         if original_units:
             require_prepared(panel)
-            rows = np.isin(panel["transform"].to_numpy(), DIFFERENCED)
-            self.first = ragged_edge(panel.to_numpy()[:, rows], self._due[:since, rows])
+            self.first = first_needed(panel, since)
 
     def collect(
         self, predict: Callable[[Draw], Array], name: str, progressbar: bool, random_seed: Seed

@@ -4,7 +4,8 @@ A free draw y becomes one given B y = b as y + V B' (B V B')^-1 (b - B y). The c
 is a sum of two Kronecker products, so the cost follows the number of cells fixed.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,11 @@ from scipy import linalg, sparse
 from pymc_matss._dates import format_date
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS, Array
+from pymc_matss.data.differences import Group, groups_of
+from pymc_matss.data.history import History
 from pymc_matss.data.panel import with_panel_dims
 from pymc_matss.data.periods import due_dates
-from pymc_matss.data.transforms import DIFFERENCED, LOGGED
+from pymc_matss.data.transforms import as_prepared
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.simulation import feed_back_lags, propagate
@@ -61,14 +64,21 @@ class Scenario:
             raise ValueError("scenario must fix at least one cell; got only NaN.")
         self._refuse(np.isinf(grid), "be finite, or NaN where free")
         self._refuse(fixed & ~due[len(panel) :, :, None], "keep to each variable's own dates")
-        flat = np.arange(grid.size).reshape(grid.shape)
+        self._grid = grid
         if original_units:
-            terms, self._values = self._from_levels(grid, panel, due, flat)
+            panel = as_prepared(panel, "panel")
+            self._refuse(
+                fixed & np.isnan(panel["scale"].values), "leave free the series that have no data"
+            )
+            groups = groups_of(panel, len(due))
+            constraints = [x for group in groups for x in self._from_levels(panel, group)]
         else:
-            terms, self._values = list(flat[fixed][:, None]), grid[fixed]
-        edges = np.cumsum([0, *map(len, terms)])
+            constraints = [([cell], [1.0], grid.flat[cell]) for cell in np.flatnonzero(fixed)]
+        cells, weights, values = zip(*constraints, strict=True)
+        edges = np.cumsum([0, *map(len, cells)])
+        self._values = np.array(values)
         self._weights = sparse.csr_array(
-            (np.ones(edges[-1]), np.concatenate(terms), edges), (len(terms), grid.size)
+            (np.concatenate(weights), np.concatenate(cells), edges), (len(cells), grid.size)
         )
 
     def _refuse(self, wrong: Array, need: str) -> None:
@@ -79,33 +89,41 @@ class Scenario:
                 f"scenario must {need}; got {variable} in {unit} at {format_date(date)}."
             )
 
-    def _from_levels(
-        self, grid: Array, panel: xr.DataArray, due: Array, flat: Array
-    ) -> tuple[list[Array], Array]:
-        """For each fixed level, the cells that lead to it from the one before, and their sum."""
-        transforms, dates = panel["transform"].to_numpy(), len(panel)
-        logged, differenced = np.isin(transforms, LOGGED), np.isin(transforms, DIFFERENCED)
-        center, scale = panel["center"].to_numpy(), panel["scale"].to_numpy()
-        last = dates - 1 - due[dates - 1 :: -1].argmax(axis=0), np.arange(len(transforms))
-        anchors, fixed = panel["original"].to_numpy()[last], ~np.isnan(grid)
-        self._refuse(logged[:, None] & (grid <= 0), "be positive where logs are taken")
-        self._refuse(fixed & np.isnan(scale), "leave free the series that have no data")
-        self._refuse(
-            fixed & differenced[:, None] & np.isnan(panel.to_numpy()[last]),
-            "leave free the level of a differenced series that stops before the panel does (fix "
-            "its changes instead, without original_units)",
+    def _from_levels(self, panel: xr.DataArray, group: Group) -> Iterator[tuple[Any, Any, float]]:
+        """For each fixed level, the cells that lead to it, their weights, and the weighted sum."""
+        steps = group.rows[group.rows >= len(panel)] - len(panel)
+        own = np.ix_(steps[steps < len(self._grid)], group.variables)
+
+        def refuse(wrong: Array, need: str) -> None:
+            cells = np.zeros(self._grid.shape, bool)
+            cells[own] = wrong
+            self._refuse(cells, need)
+
+        transform, fixed = group.transform, ~np.isnan(self._grid[own])
+        if not fixed.any():
+            return
+        bound = "positive" if transform.floor == 0 else f"above {transform.floor}"
+        refuse(self._grid[own] <= transform.floor, f"be {bound} where logs are taken")
+        sums, responses = transform.apply(self._grid[own]), np.eye(1, len(fixed))[0]
+        if not transform.is_linear:
+            refuse(
+                fixed & ~np.logical_and.accumulate(fixed),
+                "fix a level under pct_change_diff only if it fixes all the earlier ones too",
+            )
+        if transform.change is not None:
+            sums, responses = History(panel, group).changes_to_reach(sums)
+        refuse(
+            fixed & np.isnan(sums),
+            "leave free the level of a differenced series that stops before the panel does, or "
+            "lacks the level that it would start from (fix its changes instead, without "
+            "original_units)",
         )
-        terms, sums = [], []
-        for i, j in np.argwhere(fixed.any(axis=0)):
-            transform = np.log if logged[i] else np.asarray
-            level, first = transform(anchors[i, j]) if differenced[i] else 0.0, 0
-            for t in np.flatnonzero(fixed[:, i, j]).tolist():
-                span = slice(first if differenced[i] else t, t + 1)
-                terms.append(flat[span, i, j][due[dates:][span, i]])
-                change = transform(grid[t, i, j]) - level
-                sums.append((change - len(terms[-1]) * center[i, j]) / scale[i, j])
-                level, first = level + change * differenced[i], t + 1
-        return terms, np.array(sums)
+        center, scale = (panel[name].values[group.variables] for name in ("center", "scale"))
+        flat = np.arange(self._grid.size).reshape(self._grid.shape)[own]
+        for t, i, j in np.argwhere(fixed):
+            back = np.flatnonzero(responses[: t + 1])
+            total = (sums[t, i, j] - responses[back].sum() * center[i, j]) / scale[i, j]
+            yield flat[t - back, i, j], responses[back], total
 
     def impose(
         self, matrices: Matrices, rest: Array, given: Mapping[str, Array], past: Array
