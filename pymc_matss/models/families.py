@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_matss._checks import check_choice, check_count
+from pymc_matss._checks import check_count
 from pymc_matss._memory import require_memory
 from pymc_matss.distributions.stationary_var import companion_matrix
-from pymc_matss.kalman.keywords import as_real_array
+from pymc_matss.distributions.tensors import holds_tensor
+from pymc_matss.models.aggregation import aggregation_weights, continuable
 from pymc_matss.models.algebra import block_diagonal, join, matrix, square
 
 
@@ -45,32 +46,6 @@ def companion(Phi: Any, blocks: int | None = None) -> Any:
     return companion_matrix(Phi, lags, k, s // k)
 
 
-def aggregation_weights(periods: Any, aggregation: Any, m: int) -> np.ndarray:
-    """(m, dates back): how each row weighs the current and the earlier dates' factors."""
-    if not isinstance(aggregation, str):
-        weights = as_real_array("aggregation", aggregation)
-        if (
-            weights.ndim != 2
-            or len(weights) != m
-            or not weights.size
-            or not np.isfinite(weights).all()
-        ):
-            raise ValueError(
-                f"aggregation must be a name or finite weights of shape ({m}, dates back); got "
-                f"shape {weights.shape}."
-            )
-        return weights
-    check_choice("aggregation", aggregation, ("average", "growth"))
-    if np.shape(periods) not in ((), (m,)):
-        raise ValueError(
-            f"periods must have one entry for each of {m} rows; got {np.shape(periods)}."
-        )
-    boxes = [np.ones(check_count("periods", period)) for period in np.broadcast_to(periods, m)]
-    rows = [(np.convolve(box, box) if aggregation == "growth" else box) / len(box) for box in boxes]
-    longest = max(map(len, rows))
-    return np.stack([np.pad(row, (0, longest - len(row))) for row in rows])
-
-
 def bilinear_factor(
     Lambda: Any, Phi: Any, Omega: Any, *, periods: Any = 1, aggregation: Any = "average"
 ) -> dict[str, Any]:
@@ -85,9 +60,12 @@ def bilinear_factor(
     Phi : (lags, k, k) or (k, k)
     Omega : (k, k) or (dates, k, k)
         The left scale of the factors' shocks.
-    periods : int or (m,) ints
-        How many dates each row's observations span: 3 for a quarterly row of a monthly panel.
-    aggregation : "average", "growth" or (m, dates back)
+    periods : int, (m,) ints or a panel
+        How many dates each row's observations span: 3 for a quarterly row of a monthly panel. Or
+        the panel, which says so itself. For months and quarters in a weekly panel, the weights then
+        follow the calendar, and Z has a matrix for each date. `forecast` and `nowcast` carry those
+        on, provided that one of Lambda, Phi and Omega is a PyTensor variable.
+    aggregation : "average", "growth", (m, dates back) or (dates, m, dates back)
         How a slower row weighs the factors of its dates: equally, as in the paper; as Mariano and
         Murasawa do for growth rates, (1, 2, 3, 2, 1) / 3 for a quarter; or by any weights, the
         current date first, which take the place of `periods`.
@@ -101,9 +79,11 @@ def bilinear_factor(
             f"{shape[-1]}."
         )
     weights = aggregation_weights(periods, aggregation, m)
-    blocks = max(lags, weights.shape[1])
-    weights = np.pad(weights, ((0, 0), (0, blocks - weights.shape[1])))
-    Z = np.repeat(weights, k, axis=1) * (Lambda @ np.tile(np.eye(k), blocks))
+    blocks = max(lags, weights.shape[-1])
+    to_states = np.repeat(np.eye(weights.shape[-1], blocks), k, axis=1)
+    if holds_tensor([Lambda, Phi, Omega]):
+        weights = continuable(weights, periods, aggregation)
+    Z = (weights @ to_states) * (Lambda @ np.tile(np.eye(k), blocks))
     return {"Z": Z, "T": companion(Phi, blocks), "R": np.eye(blocks * k, k), "Q": Omega}
 
 

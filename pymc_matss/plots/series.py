@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_matss._checks import check_count
+from pymc_matss._dates import last_weeks
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.plots import drawing
 
@@ -68,6 +69,8 @@ def _choose(draws: xr.DataArray, series: Series | None, variable: Any, unit: Any
 def _at_own_dates(panel: xr.DataArray, label: dict[str, Any]) -> xr.DataArray:
     """One series, at the dates in step with its first value."""
     data = drawing.select(panel, label)
+    if months := int(data.coords.get("months", 0)):
+        return data[last_weeks(data.get_index("time")[0], len(data), months)] if len(data) else data
     period = int(data.coords.get("period", 1))
     return data[int(data.notnull().to_numpy().argmax()) % period :: period] if len(data) else data
 

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import draw_function
 from pymc_matss.distributions.tensors import depends_on
-from pymc_matss.models.families import aggregation_weights
+from pymc_matss.models.aggregation import aggregation_weights
 from pymc_matss.workflow.posterior import Posterior
 
 

@@ -15,6 +15,7 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV, draw_path
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.distributions.tensors import evaluate, shape_of
 from pymc_matss.kalman.keywords import CONSTANT, as_real_array, check_values, varies
+from pymc_matss.models.aggregation import calendar_weights
 from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.extended_graph import Sliding, Values
 
@@ -61,6 +62,11 @@ class Future:
                 f"future must give {absent[0]!r} at the {steps} dates after the sample, as in "
                 f"future={{{absent[0]!r}: values}}; got no values for it."
             )
+        # Weights that follow the calendar are dated inputs too, whose coming values are known.
+        calendars = calendar_weights(list(sliding.values()), self.total)
+        self._inputs += calendars
+        self._data |= {x.name: weights for x, weights in calendars.items()}
+        self._axes |= {x.name: 0 for x in calendars}
         self._laws = {x.name: self._law_of(x) for x in self.latent}
         self.sliding = Sliding(sliding, self._inputs, self._axes, self.dates)
         """The keywords that follow from dated variables."""
