@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_matss._checks import check_count
 from pymc_matss._types import PANEL_DIMS, Array
 from pymc_matss.data.panel import as_panel, first_few, refuse_tables
+from pymc_matss.data.periods import months_of
 from pymc_matss.kalman.keywords import as_real_array, check_data
 
 _WAY_OUT = "matss.prepare differences, centres and scales a panel."
@@ -57,8 +58,8 @@ def _root_mean_square(values: xr.DataArray, by: str) -> Array:
     return np.sqrt((values**2).mean([dim for dim in values.dims if dim != by]).to_numpy())
 
 
-def panel_and_periods(panel: Any, quarterly: Sequence[Any] | None) -> tuple[xr.DataArray, Array]:
-    """A labelled copy of the panel, and how many dates each variable's observations span."""
+def panel_with_periods(panel: Any, quarterly: Sequence[Any] | None) -> xr.DataArray:
+    """A labelled copy of the panel, whose `period` says how many dates each variable spans."""
     panel = _labelled(panel)
     _check_spreads(panel, "variable")
     _check_spreads(panel, "unit")
@@ -69,6 +70,8 @@ def panel_and_periods(panel: Any, quarterly: Sequence[Any] | None) -> tuple[xr.D
     for name in quarterly:
         if name not in names:
             raise ValueError(f"quarterly must name variables among {list(names)}; got {name!r}.")
+        if months_of(panel)[names.get_loc(name)] == 3:
+            continue  # a weekly panel's calendar says so already
         periods[names.get_loc(name)] = 3
         dates = np.flatnonzero(panel.isel(variable=names.get_loc(name)).notnull().any("unit"))
         if (np.diff(dates) % 3).any():
@@ -76,7 +79,7 @@ def panel_and_periods(panel: Any, quarterly: Sequence[Any] | None) -> tuple[xr.D
                 f"A quarterly variable must have values only in each quarter's last month; got "
                 f"{name!r} with values {np.diff(dates)[np.diff(dates) % 3 > 0][0]} dates apart."
             )
-    return panel.assign_coords(period=("variable", periods)), periods
+    return panel.assign_coords(period=("variable", periods))
 
 
 def by_label(name: str, value: Any, coords: Mapping[str, Any]) -> Any:

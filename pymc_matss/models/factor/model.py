@@ -19,10 +19,11 @@ from pymc_matss.distributions.scale_mixture import ScaleMixture
 from pymc_matss.distributions.state_space import MatrixStateSpace
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.distributions.var_prior import VARPriorRV
+from pymc_matss.models.aggregation import aggregation_weights
 from pymc_matss.models.algebra import in_blocks
 from pymc_matss.models.factor import arguments as read
 from pymc_matss.models.factor.priors import Variables, default_priors
-from pymc_matss.models.families import aggregation_weights, bilinear_factor
+from pymc_matss.models.families import bilinear_factor
 from pymc_matss.moves.factor.problem import Problem
 from pymc_matss.steps.factor import FactorModel
 
@@ -91,7 +92,7 @@ def dynamic_factor_model(
     arguments = {name: value for name, value in locals().items() if name != "priors"}
     if not isinstance(priors, Mapping | None):
         raise TypeError(f"priors must be a dict by name; got a {type(priors).__name__}.")
-    panel, periods = read.panel_and_periods(panel, quarterly)
+    panel = read.panel_with_periods(panel, quarterly)
     (dates, m, n), replaced = panel.shape, dict(priors or {})
     require_memory((n, n), "A matrix of units by units", "Model fewer units at a time.")
     rows, columns = ({dim: panel.get_index(dim)} for dim in PANEL_DIMS[1:])
@@ -105,7 +106,7 @@ def dynamic_factor_model(
     if dates <= check_count("lags", lags):
         raise ValueError(f"panel must have more dates than the {lags} lags; got {dates}.")
     multiples, moves = read.regimes(kappa, transition)
-    weights = aggregation_weights(periods, aggregation, m)
+    weights = aggregation_weights(panel, aggregation, m)
     centres = read.centre("M_Lambda", M_Lambda, (m, k)), read.centre("M_W", M_W, (n, r))
     dense = Psi == "dense" and n > r
     hyper = default_priors(panel.to_numpy(), *centres, lags, dense)
@@ -163,10 +164,10 @@ def dynamic_factor_model(
                 f"priors may replace {', '.join(variables.tensors)}; got {min(variables.unused)!r}."
             )
 
-        blocks = max(lags, weights.shape[1])
+        blocks = max(lags, weights.shape[-1])
         observed = MatrixStateSpace(
             "Y",
-            **bilinear_factor(Lambda, Phi, Q, aggregation=weights),
+            **bilinear_factor(Lambda, Phi, Q, periods=panel, aggregation=aggregation),
             **right,
             H_diag=H_diag,
             P1=in_blocks(hyper.start * np.eye(blocks), Omega),
