@@ -87,10 +87,10 @@ def folded(name: Hashable) -> str:
 
 
 def match_names(wanted: Iterable[Hashable], names: Iterable[Hashable]) -> list[Hashable]:
-    """Those of `names` that are wanted, in the order wanted, whatever their letter case."""
+    """Those of `names` that are wanted, in the order wanted, in any letter case or spacing."""
     names = [name for name in names if name is not None]
-    by_fold = {folded(name): name for name in reversed(names)}
-    found = (name if name in names else by_fold.get(folded(name)) for name in wanted)
+    by_fold = {_letters(name): name for name in reversed(names)}
+    found = (name if name in names else by_fold.get(_letters(name)) for name in wanted)
     return [name for name in found if name is not None]
 
 
@@ -113,6 +113,10 @@ def quoted(names: Iterable[Hashable]) -> str:
     return first_few(map(repr, names), 20)
 
 
+def _letters(name: Hashable) -> str:
+    return folded(name).replace("_", "").replace(" ", "")
+
+
 def _as_names(given: Any) -> Names | None:
     if given is None:
         return None
@@ -123,11 +127,13 @@ def _as_pattern(series: Any) -> re.Pattern[str] | None:
     if series is None:
         return None
     rule = (
-        'series must be "variable", "unit", or a regular expression with groups named variable, '
-        'unit or date, such as r"(?P<unit>..)(?P<variable>.+)"'
+        'series must be "variable", "unit", "date", or a regular expression with groups named so, '
+        'such as r"(?P<unit>..)(?P<variable>.+)"'
     )
     try:
-        pattern = re.compile(f"(?P<{series}>.+)" if series in ("variable", "unit") else series)
+        pattern = re.compile(
+            f"(?P<{series}>.+)" if series in ("date", "variable", "unit") else series
+        )
     except (re.error, TypeError) as error:
         raise ValueError(f"{rule}; got {series!r} ({error}).") from None
     if not pattern.groupindex or pattern.groupindex.keys() - {"date", "variable", "unit"}:

@@ -14,7 +14,7 @@ from pymc_matss.data.panel import first_few
 UNNAMED = "Unnamed: "
 """How the name of a column that has none starts, here as in pandas."""
 
-_CODE_ROWS = ("transform", "transformation", "tcode", "tcodes")
+_CODE_ROWS = {"transform", "transformation", "tcode", "tcodes"}
 
 
 class Frame(NamedTuple):
@@ -48,17 +48,25 @@ def tidy(table: pd.DataFrame, layout: Layout) -> Frame:
     levels = list(table.columns.names) if table.columns.nlevels > 1 else []
     if levels:
         table = table.set_axis(_flat_names(table.columns), axis=1)
+        # Without index_col=, pandas takes the names of the levels and of the dates for a column.
+        if len(table) and usual_names("date", table.iloc[0, :1]) and table.iloc[0].count() == 1:
+            levels = list(table.columns[0]) if isinstance(table.columns[0], tuple) else levels
+            names = pd.Index([table.iloc[0, 0], *table.columns[1:]], tupleize_cols=False)
+            table = table[1:].set_axis(names, axis=1)
+    if table.columns.empty:
+        raise ValueError("The table has no columns, and so no values.")
     if table.columns.has_duplicates:
         repeats = table.columns[table.columns.duplicated()]
         raise ValueError(f"The table has more than one column named {first_few(repeats)}.")
     table = _split_keys(_with_index_as_columns(table, layout))
     if table.empty:
         return Frame(table, levels, None)
-    first = table.iloc[:3, 0].astype(object).map(lambda cell: folded(cell).rstrip(":"))
-    is_code, codes = first.isin(_CODE_ROWS), None
-    if is_code.any():  # FRED-QD has a row "factors" as well
-        codes = table.iloc[is_code.argmax(), 1:]
-        table = table.drop(first.index[is_code | (first == "factors")])
+    top = [{folded(cell).rstrip(":") for cell in row} for row in table[:3].itertuples(index=False)]
+    coded = [row for row, words in enumerate(top) if words & _CODE_ROWS][:1]
+    codes = None
+    if coded and _are_codes(table.iloc[coded[0]]):  # FRED-QD has a row "factors" as well
+        codes = table.iloc[coded[0]]
+        table = table.drop([*coded, *(row for row, words in enumerate(top) if "factors" in words)])
     return Frame(_without_notes(table).reset_index(drop=True), levels, codes)
 
 
@@ -72,6 +80,11 @@ def fill_merged(table: pd.DataFrame, keys: list[Hashable]) -> pd.DataFrame:
         above = table.index.to_series().where(table[key].notna()).ffill().astype(int)
         filled[key] = table[key].array.take(above.to_numpy())
     return table if filled.duplicated(keys).any() else filled
+
+
+def _are_codes(row: pd.Series) -> bool:
+    """A row of data, of a variable called "transformation" say, would have a date."""
+    return not any(map(is_date, row))
 
 
 def _is_merged(column: pd.Series) -> bool:
@@ -122,7 +135,7 @@ def _with_index_as_columns(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
 
 def _split_keys(table: pd.DataFrame) -> pd.DataFrame:
     r"""Eurostat joins its keys in the first column, under a name such as "unit,geo\time"."""
-    name = table.columns[0] if table.shape[1] else None
+    name = table.columns[0]
     match = re.fullmatch(r"(.+)\\(\w+)\s*", name) if isinstance(name, str) else None
     if match is None or table.empty:
         return table

@@ -88,7 +88,7 @@ class History:
             )
             return self.transform.difference(levels, [path[1:-1], path[:-2]]), responses
         for date in range(1, len(levels)):
-            earlier = [responses[date - lag] if lag <= date else 0.0 for lag in self.lags]
+            earlier = [responses[date - lag] if lag <= date else np.zeros(()) for lag in self.lags]
             responses[date] = self.transform.cumulate(0.0, earlier)
         unchanged = dict.fromkeys(range(self.count, self.count + len(levels)), np.zeros(()))
         return levels - np.array([level for _, level in self.levels(unchanged)]), responses

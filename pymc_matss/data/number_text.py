@@ -134,7 +134,7 @@ def _parse_objects(
         cure = f"If it marks a missing value, pass missing=[{cell!r}]"
         raise ValueError(
             f"The values must be numbers, got {describe(min(neither))}. "
-            + ("If it is a figure, write it plainly" if re.search(r"\d", cell) else cure)
+            + ("If it is a figure, write it plainly" if re.match(r"[^#]*\d", cell) else cure)
             + "; if its column holds no series, choose those that do with columns=[...], or for a "
             "long table with variable= and value=."
         )

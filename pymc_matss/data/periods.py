@@ -42,6 +42,7 @@ def values_per_year(panel: xr.DataArray, chosen: np.ndarray) -> np.ndarray:
     if (odd := chosen & ~(fits & np.isclose(exact, exact.round(), rtol=0.03))).any():
         raise ValueError(
             "A change on a year before needs dates that go by weeks, months, quarters or years, "
-            f"but those of {panel.get_index('variable')[odd][0]} do not. Use another transformation."
+            f"but those of {panel.get_index('variable')[odd][0]} do not. Use "
+            "another transformation."
         )
     return np.where(chosen, exact.round(), 0).astype(int)

@@ -14,8 +14,10 @@ from pymc_matss.data.value_columns import holds_text, whole_numbers
 
 Keys = dict[str, list[Hashable]]
 
+# In words, as the OECD and the BEA give them, and in Eurostat's codes.
 _MEASURE = re.compile(
-    r"%|\b(per ?cent(age)?|index|ratio|(thousand|million|billion|dollar|euro|person|tonne)s?)\b|"
+    r"%|^(per ?cent|(thousand|million|billion)s?\b|national currency)|\bindex($|\W+\d{4})|"
+    r"^(us )?(ratio|number|dollars|euros|persons|tonnes|hours)$|"
     r"^(pc|pch|mio|ths|clv\d*|cp)_|_(hab|meur)$|^(pch|ths|mio|i\d\d)$"
 )
 _REMARKS = re.compile(r"flag|status|note|comment|remark|conf|source")
@@ -42,8 +44,12 @@ def check_keys(table: pd.DataFrame, keys: Keys, layout: Layout) -> None:
         return
     name = keys["unit"][0]
     units = table[name].dropna().unique().tolist()
-    if layout.unit is None and units and all(_MEASURE.search(folded(x)) for x in units):
-        others = [x for x in table if x != name and x not in keys["date"] and holds_text(table[x])]
+    if layout.unit is None and units and _are_measures(units):
+        others = [
+            x
+            for x in table
+            if (x not in key_names(keys) and holds_text(table[x])) or suggested_part(x) == "unit"
+        ]
         raise ValueError(
             f"The column {name!r} was taken for the units, but it holds units of measure, such as "
             f"{units[0]!r}. Name the column of countries, regions or firms with unit=..."
@@ -51,7 +57,7 @@ def check_keys(table: pd.DataFrame, keys: Keys, layout: Layout) -> None:
             + f". If there is none, pass unit=[]; to keep these, unit={name!r}."
         )
     once = keys["date"] and not table.duplicated(keys["date"]).any()
-    if once and len(units) > max(1, len(table) // 4) and all(map(is_number, units)) and layout.unit:
+    if once and len(units) > max(2, len(table) // 4) and all(map(is_number, units)) and layout.unit:
         raise ValueError(
             f"unit={name!r} names a column of figures that change from date to date. Leave unit= "
             'out for a table of dates by variables, and pass series="unit" for dates by units.'
@@ -70,6 +76,8 @@ def key_of_rows(table: pd.DataFrame, keys: Keys, labels: list[Hashable], parts: 
         return {}
     if (part := suggested_part(unique[0])) in parts:
         return {part: unique[:1]}
+    if part is not None:  # another column or the sheet has that part, which may be a mistake
+        return {}
     if len(parts) > 1:
         warn(
             f"Took the rows, named in {unique[0]!r}, for units. If they are variables, pass "
@@ -95,7 +103,7 @@ def check_rows_differ(
         telling = [
             name
             for name in others
-            if _could_be_key(table[name], name in held, bool(unnamed) and len(held) > 1)
+            if _could_be_key(table[name], name in held, bool(unnamed and keys["date"] and held[1:]))
             and not (
                 keys["date"] and table[name].is_unique and table[keys["date"][0]].nunique() > 1
             )
@@ -112,6 +120,13 @@ def check_rows_differ(
                 f"The column {name!r} changes within a series, and was left out. If it tells "
                 f"series apart, pass it as {'= or '.join(unnamed)}=."
             )
+
+
+def _are_measures(units: list[Hashable]) -> bool:
+    """An "S&P index" is no measure, though a "Quantity index" beside "Millions" is."""
+    found = [match for unit in units if (match := _MEASURE.search(folded(unit)))]
+    plain = [x for x in found if not x[0].startswith("index") or x.start() == 0]
+    return bool(plain) and 2 * len(found) > len(units)
 
 
 def _groups(table: pd.DataFrame, names: list[Hashable]) -> pd.Series:

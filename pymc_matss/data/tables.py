@@ -12,9 +12,9 @@ from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.data.column_names import Layout
 from pymc_matss.data.date_labels import Dates, is_yearly_mean, parse_dates
-from pymc_matss.data.layouts import to_cells
 from pymc_matss.data.number_text import NumberFormat, as_floats, parse_numbers
 from pymc_matss.data.panel import first_few, name_cells, warn
+from pymc_matss.data.sheets import sheets_in_doubt, to_cells, warn_of_slower_columns
 from pymc_matss.data.timeline import lay_out
 
 
@@ -62,9 +62,9 @@ def to_panel(
         The columns of a wide table to read. By default all that hold numbers, less row counters
         and parts of the date.
     series : str, optional
-        What the columns' names are: "variable", "unit", or a regular expression with groups of
-        those names, such as ``r"(?P<unit>..)(?P<variable>.+)"`` for CAUR. A group "date" reads
-        names such as gdp2019. In a long table it splits the names in the column of variables.
+        What the columns' names are: "variable", "unit", "date", or a regular expression with
+        groups of those names, such as ``r"(?P<unit>..)(?P<variable>.+)"`` for CAUR. In a long
+        table it splits the names in the column of variables.
     sheets_are : {"variable", "unit"}, optional
         What the keys of a dict, or the sheets of a workbook, name. By default variables.
     decimal : {".", ","}, optional
@@ -96,20 +96,6 @@ def to_panel(
     if doubt := sheets_in_doubt(cells):
         warn(doubt)
     return assemble(cells, dayfirst, frequencies)
-
-
-def sheets_in_doubt(cells: pd.DataFrame) -> str | None:
-    """Why sheets that were taken for variables cannot be, if so."""
-    if "sheet" not in cells:
-        return None
-    pairs = cells.loc[cells["sheet"].notna(), ["variable", "unit"]].drop_duplicates()
-    if pairs["variable"].nunique() < 2 or pairs["unit"].duplicated().any():
-        return None
-    return (
-        f"The sheets {first_few(pairs['variable'].unique())} share no column, so they can hardly "
-        'be variables. If the columns are, pass series="variable"; to split names such as CAUR, '
-        'series=r"(?P<unit>..)(?P<variable>.+)"; if the sheets are, sheets_are="variable".'
-    )
 
 
 def assemble(
@@ -164,7 +150,7 @@ def assemble(
         coords["tcode"] = ("variable", _codes(cells))
     result = xr.DataArray(panel, coords, PANEL_DIMS)
     if "sheet" in cells:
-        _warn_of_slower_columns(result)
+        warn_of_slower_columns(result)
     return result
 
 
@@ -218,22 +204,3 @@ def _codes(cells: pd.DataFrame) -> np.ndarray:
             f"not for {first_few(odd)}. Correct the row, or remove it."
         )
     return codes.max().to_numpy(int)
-
-
-def _warn_of_slower_columns(panel: xr.DataArray) -> None:
-    """A frequency belongs to a variable, so a column that is slower in every sheet may be one."""
-    seen = panel.notnull().to_numpy()
-    slower = [
-        unit
-        for unit, own in zip(panel["unit"].values, np.moveaxis(seen, 2, 0), strict=True)
-        if all(
-            np.gcd.reduce(np.diff(np.flatnonzero(dates))) > period and dates.sum() > 2
-            for dates, period in zip(own.T, panel["period"].values, strict=True)
-        )
-    ]
-    if slower and panel.sizes["variable"] > 1:
-        warn(
-            f"Took the sheets for variables, but the column {first_few(slower)} has a lower "
-            'frequency in each of them, as a variable would. Pass sheets_are="unit" if they are '
-            'units, or else sheets_are="variable".'
-        )

@@ -51,6 +51,8 @@ def lay_out(
             # Labels that say "month" may still come only once a quarter.
             by_unit = units[cells] if stated < 3 else np.zeros(len(cells), int)
             span = max(stated, _months_of_variable(name, dates.stamps[cells], by_unit))
+            if stated >= 3 and dates.stamps[cells].nunique() == 2:
+                span = stated  # one gap is too little to overrule the labels
         if span:
             spans[name] = span
         elif name in frequencies or dates.stamps[cells].nunique() > 1:

@@ -71,7 +71,8 @@ def prepare(
         difference across more is missing.
     outliers : float, optional
         Set to NaN each transformed value that lies more than so many interquartile ranges from its
-        series' median, before standardising. FRED-MD uses 10. The coordinate ``outlier`` marks them.
+        series' median, before standardising. FRED-MD uses 10. The coordinate ``outlier`` marks
+        them.
 
     Returns
     -------
@@ -243,7 +244,8 @@ def _warn_of_losses(prepared: xr.DataArray, unused: Array, like: xr.DataArray | 
         if (removed := prepared["outlier"].values[newer].any(axis=0)).any():
             warn(
                 f"New values of {name_series(prepared, removed)} are outliers by the rule of the "
-                "earlier panel, and were set to NaN. To keep them, prepare and fit without outliers=."
+                "earlier panel, and were set to NaN. To keep them, fit a panel prepared without "
+                "outliers=."
             )
 
 

@@ -49,6 +49,14 @@ def value_columns(
             f"Left out {quoted(helpers)}, which count the rows or repeat a part of the date. "
             "Choose the columns to read with columns=[...]."
         )
+    words = [name for name in rest if name not in numeric and not _is_row_name(name)]
+    if unread := [
+        name for name in words if _has_figures(table[name], table[keys["variable"] + keys["unit"]])
+    ]:
+        warn(
+            f"Left out {quoted(unread)} as text, though there are figures in it. If it is data, "
+            "write the figures plainly; if not, choose the columns to read with columns=[...]."
+        )
     if doubtful := [name for name in held if _is_code(name, table, keys["unit"])]:
         warn(
             f"Read {quoted(doubtful)} as data, though the numbers look like codes or a count of "
@@ -75,6 +83,13 @@ def whole_numbers(column: pd.Series) -> pd.Series | None:
         return None
     numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
     return numbers if (numbers % 1 == 0).all() else None
+
+
+def _has_figures(column: pd.Series, series: pd.DataFrame) -> bool:
+    """Whether text such as "USD 5" changes within a series, as a name or a code would not."""
+    cells = column.dropna().astype(str)
+    figures = cells.str.contains(r"\b\d").all() and not any(map(is_date, cells[:1]))
+    return bool(figures and (_by_unit(column, series).nunique() > 1).any())
 
 
 def _is_row_name(name: Hashable) -> bool:
@@ -108,9 +123,9 @@ def _is_code(name: Hashable, table: pd.DataFrame, units: list[Hashable]) -> bool
     series = _by_unit(numbers, table[units])
     fixed = bool(units) and (series.nunique() == 1).all() and series.size().max() > 1
     long = series.size().max() > 12
-    return bool(
-        (fixed and (long or names_codes(name))) or (long and _counts_rows(numbers, table[units]))
-    )
+    if fixed and (long or names_codes(name)):
+        return True
+    return (long or folded(name) in _COUNTERS) and _counts_rows(numbers, table[units])
 
 
 def _by_unit(numbers: pd.Series, units: pd.DataFrame) -> "pd.api.typing.SeriesGroupBy":

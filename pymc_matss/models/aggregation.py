@@ -35,7 +35,7 @@ class Calendar(NamedTuple):
             own, counts = numbers[2 * most : -most], np.bincount(numbers)
             lengths[:, :, np.equal(self.months, span)] = counts[[own, own - 1], None]
             longest = max(longest, most)
-        return _weights(*lengths, longest, self.aggregation)
+        return _weights(lengths[0], lengths[1], longest, self.aggregation)
 
 
 def aggregation_weights(periods: Any, aggregation: Any, m: int) -> Array:
@@ -66,7 +66,7 @@ def aggregation_weights(periods: Any, aggregation: Any, m: int) -> Array:
 
 
 def continuable(weights: Array, periods: Any, aggregation: Any) -> Any:
-    """Weights that follow the calendar as a tensor that `calendar_weights` finds; others as given."""
+    """Weights that follow the calendar as a tensor for `calendar_weights`; others as given."""
     calendar = _calendar(periods, aggregation) if isinstance(aggregation, str) else None
     if calendar is None:
         return weights

@@ -25,6 +25,7 @@ LONG = LONG.assign(
     Q="Q" + LONG["date"].dt.quarter.astype(str),
     month=LONG["date"].dt.month_name(),
     id=LONG["unit"] + "_" + LONG["variable"],
+    stub=lambda table: table["variable"] + table["text"],
 )
 
 
@@ -43,7 +44,7 @@ def spelled(values):
 ID = r"(?P<unit>..)_(?P<variable>.+)"
 LAYOUTS = {
     "year and quarter": (flat(["year", "quarter", "unit"], "variable"), {}),
-    "quarter and year": (flat(["unit", "quarter", "year"], "variable"), {"date": ["quarter", "year"]}),
+    "quarter and year": (flat(["unit", "Q", "year"], "variable"), {"date": ["Q", "year"]}),
     "year and Q1": (flat(["year", "Q", "unit"], "variable"), {"date": ["year", "Q"]}),
     "year and month's name": (flat(["year", "month", "unit"], "variable"), {}),
     "dates with any name": (flat(["unit", "text"], "variable"), {}),
@@ -51,14 +52,16 @@ LAYOUTS = {
     "dates across": (flat(["unit", "variable"], "text"), {}),
     "timestamps across": (flat(["variable", "unit"], "date"), {}),
     "dates across, last first": (pivot(["unit", "variable"], "text").iloc[:, ::-1], {}),
+    "dates across, labels last": (flat(["unit", "variable"], "text").iloc[:, ::-1], {}),
     "dates across series": (flat("id", "text"), {"variable": "id", "series": ID}),
     "years down, quarters across": (flat(["unit", "variable", "year"], "Q"), {}),
+    "quarters down, years across": (flat(["unit", "variable", "Q"], "year"), {}),
     "years over quarters": (pivot(["unit", "variable"], ["year", "Q"]), {}),
     "variables over dates": (pivot("unit", ["variable", "text"]).sort_index(axis=1), {}),
     "series": (flat("date", "id"), {"series": ID}),
     "series in rows": (LONG[["date", "id", "value"]], {"variable": "id", "series": ID}),
     "names with dates": (
-        LONG.assign(x=LONG["variable"] + LONG["text"]).pivot(index="unit", columns="x", values="value"),
+        pivot("unit", "stub"),
         {"series": r"(?P<variable>\D+)(?P<date>\d.*)"},
     ),
     "two header rows": (pivot("date", ["variable", "unit"]).sort_index(axis=1), {}),
@@ -71,7 +74,7 @@ LAYOUTS = {
     "merged years": (pivot(["year", "quarter", "unit"], "variable"), {}),
     "columns of text": (spelled(float).assign(name="x", released="2021-03-04"), {"date": "text"}),
     "chosen columns": (spelled(float).assign(area=3.5), {"columns": ["GDP", "pop"]}),
-    **{flag: (spelled(f"{{}}{flag}".format), {}) for flag in (" p", " bp", "r", "*", " (E)", "[p]")},
+    **{x: (spelled(f"{{}}{x}".format), {}) for x in (" p", " bp", "r", "*", " (E)", "[p]")},
 }  # fmt: skip
 
 
@@ -137,6 +140,12 @@ def test_months_across_are_not_units(read):
         found = read("\n".join([f"Year,{months},Annual", *rows]))
     assert found.shape == (24, 1, 1)
     assert found.sel(time="2020-02-01").item() == 13.5
+    short = read("YEAR,JAN,FEB,MAR\n2019,1,2,3\n")
+    assert_identical(short, read("Monat,2019,2020\nJanuary,1,\nFebruary,2,\nMarch,3,\n")[:3])
+    numbered = f"year,{','.join(map(str, range(1, 13)))}\n{rows[0].rpartition(',')[0]}\n"
+    with pytest.warns(UserWarning, match='1 to 12.*series="date"'):
+        read(numbered)
+    assert_identical(read(numbered, series="date"), found[:12])
     assert read("year,M1,M2,MAR\n2019,1,2,3\n2020,4,5,7\n").shape == (2, 3, 1)
 
 
@@ -191,6 +200,9 @@ def test_dates_in_parts_down_to_the_minute(read):
         ("date,name,value\n2019,a,1\n2020,b,2\n", "'name' changes within a series", [1, 2]),
         ("what,2019,2020\na,1,2\nb,3,4\n", "rows, named in 'what', for units", [1, 3, 2, 4]),
         ("date,unit,fips\n2019,a,6\n2020,a,6\n", "'fips' as data.*codes", [6, 6]),
+        ("date,unit,x,y\n2019,a,1,USD 5\n2020,a,2,USD 6\n", "Left out 'y' as text", [1, 2]),
+        ("kreis,2019,2020\n2001,1,2\n2002,3,4\n", "unit='kreis' if not", [1, 2, 3, 4]),
+        ("NO,date,x\n1,2019,7\n2,2020,5\n", "'NO' as data", [1, 7, 2, 5]),
         (",a,,b,\ndate,x,y,x,y\n2019,1,2,3,4\n", "'header row 1' for the variables", [1, 2, 3, 4]),
         ("date,a,a\n,x,y\n2019,1,2\n", "'header row 2' for the units", [1, 2]),
     ],
@@ -205,6 +217,7 @@ def test_a_guess_is_announced(read, text, message, values):
     [
         ("fips,name,x\n1001,a,1.5\n1003,b,2.5\n", "no column of dates.*date="),
         ("code,x\n2013,1.5\n2016,2.5\n", "no column of dates.*date="),
+        ("Area,Unit,2019,2020\na,t,1,2\nb,t,3,4\n", "differ in 'Area'. The column 'Unit' was"),
         ("2019-01,1.5\n2019-02,2.5\n", "no header"),
         ("year,period,x\n2019,1,1.5\n2019,2,2.5\n", "quarters, months or weeks"),
         ("year,firm,x\n2019,7,1.5\n2019,9,2.5\n", "differ in 'firm'.*unit="),
@@ -222,6 +235,23 @@ def test_a_guess_is_announced(read, text, message, values):
 def test_what_is_left_open_is_refused(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_what_only_looks_like_a_measure_or_a_year_is_a_unit():
+    for units in (["Euro area", "EU"], ["S&P index", "FTSE index"], ["EUR", "USD"], [2001, 2002]):
+        table = pd.DataFrame(
+            [[1, 2], [3, 5]], [2019, 2020], pd.MultiIndex.from_product([["x"], units])
+        )
+        long = table["x"].rename_axis(index="date", columns="unit").stack().rename("x").to_frame()
+        for data in (table, {"x": table["x"]}, long):
+            assert to_panel(data).sel(unit=units).values.ravel().tolist() == [1, 2, 3, 5]
+
+
+def test_sheets_of_long_tables_that_repeat_each_other_may_be_units():
+    sheets = {unit: rows[["date", "variable", "value"]] for unit, rows in LONG.groupby("unit")}
+    with pytest.raises(ValueError, match=r'AT, BE, NO give the same cells.*sheets_are="unit"'):
+        to_panel(sheets)
+    assert_identical(to_panel(sheets, sheets_are="unit"), PANEL)
 
 
 def test_joined_files_are_matched_by_their_columns_names(read):

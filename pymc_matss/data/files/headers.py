@@ -79,7 +79,7 @@ def _header_of_dates(grid: Grid) -> Header | None:
         figures = [cell for cell in filled(row) if is_number(cell) and cell not in dates]
         below = [len(grid[x]) for x in range(number + 1, number + 4) if x in grid]
         spans_table = below and len(row) > widest and 2 * len(row) > max(below)
-        if len(dates) > 1 and not figures and not is_date(row[0]) and spans_table:
+        if len(dates) > 1 and not figures and len(dates) < len(row) and spans_table:
             return Header(number, None)
         if not dates and not figures and len(set(row[1:]) - {None}) == len(row) - 1:
             widest = max(widest, len(row) * (len(row) > 1 and row[-1] is not None))

@@ -14,9 +14,9 @@ from pymc_matss.data.files.delimited import read_delimited
 from pymc_matss.data.files.file_contents import decode, is_workbook, read_bytes
 from pymc_matss.data.files.workbooks import read_workbook
 from pymc_matss.data.labels import merge_spellings
-from pymc_matss.data.layouts import to_cells
 from pymc_matss.data.number_text import NumberFormat, as_texts, parse_numbers
-from pymc_matss.data.tables import assemble, sheets_in_doubt
+from pymc_matss.data.sheets import sheets_in_doubt, to_cells
+from pymc_matss.data.tables import assemble
 
 
 def read_panel(

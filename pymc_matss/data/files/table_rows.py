@@ -27,7 +27,7 @@ def tables_below(grid: Grid, header: Header, layout: Layout, where: str) -> dict
         table = _table(rows, names, header.date_place, where)
         return {"": table.set_axis(pd.MultiIndex.from_tuples(table, names=levels), axis=1)}
     starts = [header.number]
-    starts += [x for x, row in grid.items() if x > top and _is_header(row, names, header)]
+    starts += [number for number in grid if number > top and _starts_table(grid, number, header)]
     tables = []
     for start, end in zip(starts, [*starts[1:], max(grid) + 1], strict=True):
         rows = {number: grid[number] for number in range(start + 1, end) if number in grid}
@@ -44,14 +44,17 @@ def tables_below(grid: Grid, header: Header, layout: Layout, where: str) -> dict
     return {"": pd.concat(tables, ignore_index=True)}
 
 
-def _is_header(row: list[Any], names: list[Any], header: Header) -> bool:
-    """Whether a row starts another table: the header again, or one over the same dates."""
+def _starts_table(grid: Grid, number: int, header: Header) -> bool:
+    """Whether a row is the header again, or another one below a title or an empty row."""
+    row, names = grid[number], grid[header.number]
     if row[0] not in names:
         return False
     if set(row) == set(names):
         return True
-    same_corner = header.date_place == 0 and row[0] == names[0] and len(filled(row)) > 1
-    return same_corner and len(set(row) & set(names)) > 1 and not any(map(is_number, filled(row)))
+    set_apart = number > header.number + 2 and len(filled(grid.get(number - 1, []))) <= 1
+    is_like = header.date_place == 0 and row[0] == names[0] and None not in row[1:]
+    words = not any(is_number(cell) or is_missing_mark(cell) for cell in row[1:])
+    return set_apart and is_like and words and is_date(cell_at(grid.get(number + 1, []), 0))
 
 
 def _title(grid: Grid, header: int, date_place: int | None) -> str:
@@ -101,5 +104,5 @@ def _is_note(row: list[Any], names: list[Any], date_place: int | None) -> bool:
         return False
     # With the dates across, a series may have its labels and no values.
     first = next((place for place, name in enumerate(names) if is_likely_date(name)), 0)
-    labelled = date_place is None and first > 0 and len(filled(row[:first])) == first
+    labelled = date_place is None and len(cells) > 1 and 0 < first == len(filled(row[:first]))
     return not (labelled and all(map(is_missing_mark, filled(row[first:]))))
