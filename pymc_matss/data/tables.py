@@ -10,11 +10,11 @@ import xarray as xr
 from pymc_matss._dates import format_date, in_usual_unit, month_numbers
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS
-from pymc_matss.data.column_names import Layout
 from pymc_matss.data.date_labels import Dates, is_yearly_mean, parse_dates
+from pymc_matss.data.layouts.column_names import Layout
+from pymc_matss.data.layouts.sheets import sheets_in_doubt, to_cells, warn_of_slower_columns
 from pymc_matss.data.number_text import NumberFormat, as_floats, parse_numbers
 from pymc_matss.data.panel import first_few, name_cells, warn
-from pymc_matss.data.sheets import sheets_in_doubt, to_cells, warn_of_slower_columns
 from pymc_matss.data.timeline import lay_out
 
 

@@ -7,11 +7,11 @@ from itertools import islice
 
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout
 from pymc_matss.data.date_labels import is_date
 from pymc_matss.data.files.grids import Grid, to_grid
 from pymc_matss.data.files.headers import SEARCH_ROWS, find_header, likeliest_header, named_header
 from pymc_matss.data.files.table_rows import tables_below
+from pymc_matss.data.layouts.column_names import Layout
 from pymc_matss.data.number_text import is_number
 
 _SEPARATORS = ",;\t| "

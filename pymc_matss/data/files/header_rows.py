@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout, match_names
 from pymc_matss.data.date_labels import is_date, is_likely_date
 from pymc_matss.data.files.grids import Grid, cell_at, filled
 from pymc_matss.data.files.headers import Header
-from pymc_matss.data.frames import UNNAMED
+from pymc_matss.data.layouts.column_names import Layout, match_names
+from pymc_matss.data.layouts.frames import UNNAMED
 from pymc_matss.data.number_text import is_number
 
 

@@ -3,9 +3,9 @@
 from itertools import islice
 from typing import Any, NamedTuple
 
-from pymc_matss.data.column_names import Layout, match_names, names_codes, usual_names
 from pymc_matss.data.date_labels import is_date, is_likely_date
 from pymc_matss.data.files.grids import Grid, cell_at, filled
+from pymc_matss.data.layouts.column_names import Layout, match_names, names_codes, usual_names
 from pymc_matss.data.number_text import is_number
 
 SEARCH_ROWS = 200

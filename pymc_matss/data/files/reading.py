@@ -9,13 +9,13 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from pymc_matss.data.column_names import Layout
 from pymc_matss.data.files.delimited import read_delimited
 from pymc_matss.data.files.file_contents import decode, is_workbook, read_bytes
 from pymc_matss.data.files.workbooks import read_workbook
-from pymc_matss.data.labels import merge_spellings
+from pymc_matss.data.layouts.column_names import Layout
+from pymc_matss.data.layouts.labels import merge_spellings
+from pymc_matss.data.layouts.sheets import sheets_in_doubt, to_cells
 from pymc_matss.data.number_text import NumberFormat, as_texts, parse_numbers
-from pymc_matss.data.sheets import sheets_in_doubt, to_cells
 from pymc_matss.data.tables import assemble
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout
 from pymc_matss.data.date_labels import is_date, is_likely_date
 from pymc_matss.data.files.grids import Grid, cell_at, filled
 from pymc_matss.data.files.header_rows import read_header
 from pymc_matss.data.files.headers import Header
-from pymc_matss.data.frames import UNNAMED
+from pymc_matss.data.layouts.column_names import Layout
+from pymc_matss.data.layouts.frames import UNNAMED
 from pymc_matss.data.number_text import is_flag, is_missing_mark, is_number, starts_as_number
 
 _NOTE = re.compile(r"#|(sources?|(foot)?notes?|legend|last updated?)\b.*:|copyright|©", re.I)

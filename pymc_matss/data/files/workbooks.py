@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout
 from pymc_matss.data.date_labels import is_date
 from pymc_matss.data.files.grids import Grid, cell_at, filled, to_grid
 from pymc_matss.data.files.headers import Header, find_header, is_serial, likeliest_header
 from pymc_matss.data.files.table_rows import tables_below
+from pymc_matss.data.layouts.column_names import Layout
 from pymc_matss.data.number_text import is_number
 from pymc_matss.data.panel import first_few
 

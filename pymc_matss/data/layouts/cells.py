@@ -10,21 +10,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout, folded, match_names, quoted
-from pymc_matss.data.date_columns import (
+from pymc_matss.data.date_labels import is_date
+from pymc_matss.data.layouts.column_names import Layout, folded, match_names, quoted
+from pymc_matss.data.layouts.date_columns import (
     date_columns,
     join_date,
     months_across,
     months_down,
     part_of_year,
 )
-from pymc_matss.data.date_labels import is_date
-from pymc_matss.data.frames import Frame, fill_merged
-from pymc_matss.data.header_labels import dated_names, level_labels, split_names
-from pymc_matss.data.labels import as_labels, joined, sorted_labels
+from pymc_matss.data.layouts.frames import Frame, fill_merged
+from pymc_matss.data.layouts.header_labels import dated_names, level_labels, split_names
+from pymc_matss.data.layouts.labels import as_labels, joined, sorted_labels
+from pymc_matss.data.layouts.row_keys import (
+    Keys,
+    check_keys,
+    check_rows_differ,
+    key_names,
+    key_of_rows,
+)
+from pymc_matss.data.layouts.value_columns import holds_text, value_columns
 from pymc_matss.data.panel import warn
-from pymc_matss.data.row_keys import Keys, check_keys, check_rows_differ, key_names, key_of_rows
-from pymc_matss.data.value_columns import holds_text, value_columns
 
 Labels = dict[str, Any]
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from pymc_matss.data.column_names import Layout, folded, match_names, usual_names
 from pymc_matss.data.date_labels import is_date, is_likely_date
+from pymc_matss.data.layouts.column_names import Layout, folded, match_names, usual_names
 from pymc_matss.data.panel import first_few
 
 UNNAMED = "Unnamed: "

@@ -6,11 +6,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout, folded, quoted, suggested_part
 from pymc_matss.data.date_labels import is_date
+from pymc_matss.data.layouts.column_names import Layout, folded, quoted, suggested_part
+from pymc_matss.data.layouts.value_columns import holds_text, whole_numbers
 from pymc_matss.data.number_text import is_number
 from pymc_matss.data.panel import warn
-from pymc_matss.data.value_columns import holds_text, whole_numbers
 
 Keys = dict[str, list[Hashable]]
 

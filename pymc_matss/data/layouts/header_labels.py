@@ -5,10 +5,10 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout, quoted, suggested_part
-from pymc_matss.data.date_columns import join_date, part_of_date, part_of_year
 from pymc_matss.data.date_labels import is_likely_date
-from pymc_matss.data.labels import as_text, joined
+from pymc_matss.data.layouts.column_names import Layout, quoted, suggested_part
+from pymc_matss.data.layouts.date_columns import join_date, part_of_date, part_of_year
+from pymc_matss.data.layouts.labels import as_text, joined
 from pymc_matss.data.panel import warn
 
 

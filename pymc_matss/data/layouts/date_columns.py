@@ -6,16 +6,16 @@ from collections.abc import Hashable, Iterable
 import pandas as pd
 
 from pymc_matss._dates import format_date
-from pymc_matss.data.column_names import (
+from pymc_matss.data.date_labels import is_date, is_likely_date
+from pymc_matss.data.layouts.column_names import (
     Layout,
     folded,
     names_codes,
     quoted,
     usual_names,
 )
-from pymc_matss.data.date_labels import is_date, is_likely_date
-from pymc_matss.data.frames import is_blank
-from pymc_matss.data.labels import as_text
+from pymc_matss.data.layouts.frames import is_blank
+from pymc_matss.data.layouts.labels import as_text
 from pymc_matss.data.number_text import is_number
 from pymc_matss.data.panel import warn
 

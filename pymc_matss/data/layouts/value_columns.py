@@ -6,10 +6,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pymc_matss.data.column_names import Layout, folded, names_codes, quoted
-from pymc_matss.data.date_columns import part_of_date
 from pymc_matss.data.date_labels import is_date
-from pymc_matss.data.frames import UNNAMED
+from pymc_matss.data.layouts.column_names import Layout, folded, names_codes, quoted
+from pymc_matss.data.layouts.date_columns import part_of_date
+from pymc_matss.data.layouts.frames import UNNAMED
 from pymc_matss.data.number_text import is_missing_mark, is_number, starts_as_number
 from pymc_matss.data.panel import warn
 

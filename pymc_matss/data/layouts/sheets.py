@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss.data.column_names import Layout
-from pymc_matss.data.frames import Frame, as_dataframe, tidy
-from pymc_matss.data.header_labels import dated_names
-from pymc_matss.data.labels import as_labels
-from pymc_matss.data.layouts import PARTS, cells_of
+from pymc_matss.data.layouts.cells import PARTS, cells_of
+from pymc_matss.data.layouts.column_names import Layout
+from pymc_matss.data.layouts.frames import Frame, as_dataframe, tidy
+from pymc_matss.data.layouts.header_labels import dated_names
+from pymc_matss.data.layouts.labels import as_labels
 from pymc_matss.data.panel import first_few, warn
 
 
