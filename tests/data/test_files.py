@@ -172,6 +172,9 @@ def test_workbooks_as_people_save_them(panel, long, frames, workbook):
     assert_identical(read(frames, add_titles_and_notes, startrow=3, startcol=1), panel)
     assert_identical(read(redated(lambda dates: dates.strftime("%b %Y").rename(None))), panel)
     assert_identical(read(serials), panel)
+    assert_identical(
+        read(frames | {"GDP": frames["GDP"].rename(columns=str.lower)}).sortby("unit"), panel
+    )
     assert_identical(read({name: frame.astype(str) for name, frame in frames.items()}), panel)
     spaced = frames["UR"].map(lambda x: f"{x:_.2f}".replace(".", ",").replace("_", " "))
     assert_identical(read(frames | {"UR": spaced}), panel)

@@ -218,6 +218,7 @@ def test_a_guess_is_announced(read, text, message, values):
         ("fips,name,x\n1001,a,1.5\n1003,b,2.5\n", "no column of dates.*date="),
         ("code,x\n2013,1.5\n2016,2.5\n", "no column of dates.*date="),
         ("Area,Unit,2019,2020\na,t,1,2\nb,t,3,4\n", "differ in 'Area'. The column 'Unit' was"),
+        ("date,geo,variable,unit,value\n2019,AT,oil,bbl,1\n2019,AT,gas,m3,2\n", "'bbl'.*'geo'"),
         ("2019-01,1.5\n2019-02,2.5\n", "no header"),
         ("year,period,x\n2019,1,1.5\n2019,2,2.5\n", "quarters, months or weeks"),
         ("year,firm,x\n2019,7,1.5\n2019,9,2.5\n", "differ in 'firm'.*unit="),
@@ -252,6 +253,13 @@ def test_sheets_of_long_tables_that_repeat_each_other_may_be_units():
     with pytest.raises(ValueError, match=r'AT, BE, NO give the same cells.*sheets_are="unit"'):
         to_panel(sheets)
     assert_identical(to_panel(sheets, sheets_are="unit"), PANEL)
+
+
+@pytest.mark.parametrize("separator", ";\t|")
+@pytest.mark.parametrize(("figure", "value"), [("1,234,567", 1234567), ("2,5", 2.5)])
+def test_commas_in_numbers_are_no_separators_whatever_the_header(read, separator, figure, value):
+    for rows in (["when x", f"2019-01 {figure}", "2019-02 7"], ["geo 2019 2020", f"a {figure} 7"]):
+        assert read("\n".join(rows).replace(" ", separator)).values.ravel().tolist() == [value, 7]
 
 
 def test_joined_files_are_matched_by_their_columns_names(read):

@@ -2,17 +2,16 @@
 
 import csv
 import io
-import re
 from itertools import islice
 
 import pandas as pd
 
 from pymc_matss.data.date_labels import is_date
-from pymc_matss.data.files.grids import Grid, to_grid
+from pymc_matss.data.files.grids import Grid, filled, to_grid
 from pymc_matss.data.files.headers import SEARCH_ROWS, find_header, likeliest_header, named_header
 from pymc_matss.data.files.table_rows import tables_below
 from pymc_matss.data.layouts.column_names import Layout
-from pymc_matss.data.number_text import is_number
+from pymc_matss.data.number_text import is_number, starts_as_number
 
 _SEPARATORS = ",;\t| "
 
@@ -32,16 +31,18 @@ def read_delimited(text: str, layout: Layout) -> tuple[pd.DataFrame | dict[str, 
 
 def _merit(start: Grid, separator: str, layout: Layout) -> tuple[int, float]:
     """A separator is right if it gives a header with known names, and else if it gives figures."""
-    header = named_header(start, layout)
+    header, parts = named_header(start, layout), 0
     # Words are parted by spaces too, as in a title that mentions a date and a unit.
-    named = header is not None and (separator != " " or header.number == min(start))
-    cells = [x for row in start.values() if len(row) > 1 for x in row if x is not None][:2000]
+    if (
+        header
+        and len(start[header.number]) > 1
+        and (separator != " " or header.number == min(start))
+    ):
+        parts = header.parts
+    cells = [cell for row in start.values() if len(row) > 1 for cell in filled(row)][:2000]
     figures = sum(is_number(cell) or is_date(cell) for cell in cells)
-    unsplit = sum(bool(re.search(r"[;|] ?-?\d|\d[;|]|\d -?\d+[.,]|\d\d -?\d$", x)) for x in cells)
-    return (
-        header.parts if named and header and len(start[header.number]) > 1 else 0,
-        (figures - unsplit) / (3 if separator == " " else 1),
-    )
+    run_together = sum(map(starts_as_number, cells)) - figures
+    return parts, (figures - max(run_together, 0)) / (3 if separator == " " else 1)
 
 
 def _split(text: str, separator: str, limit: int | None = None) -> list[tuple[int, list[str]]]:

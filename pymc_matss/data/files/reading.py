@@ -77,9 +77,10 @@ def read_panel(
         table, doubtful_marks = _read_table(file, layout, encoding, names)
         cells = to_cells(table, layout)
         cells["value"] = parse_numbers(cells, form, doubtful_marks)
+        cells = merge_spellings(cells)
         if doubt := sheets_in_doubt(cells):
             raise ValueError(doubt)
-        return assemble(merge_spellings(cells), dayfirst, frequencies)
+        return assemble(cells, dayfirst, frequencies)
     except ValueError as error:
         raise ValueError(f"{file.name}: {error}") from error
 

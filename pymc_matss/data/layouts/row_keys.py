@@ -44,15 +44,15 @@ def check_keys(table: pd.DataFrame, keys: Keys, layout: Layout) -> None:
         return
     name = keys["unit"][0]
     units = table[name].dropna().unique().tolist()
-    if layout.unit is None and units and _are_measures(units):
+    if layout.unit is None and units and (_are_measures(units) or _places_elsewhere(table, keys)):
         others = [
             x
             for x in table
             if (x not in key_names(keys) and holds_text(table[x])) or suggested_part(x) == "unit"
         ]
         raise ValueError(
-            f"The column {name!r} was taken for the units, but it holds units of measure, such as "
-            f"{units[0]!r}. Name the column of countries, regions or firms with unit=..."
+            f"The column {name!r} was taken for the units, but seems to hold units of measure, "
+            f"such as {units[0]!r}. Name the column of countries, regions or firms with unit=..."
             + (f", among {quoted(others)}" if others else "")
             + f". If there is none, pass unit=[]; to keep these, unit={name!r}."
         )
@@ -100,13 +100,15 @@ def check_rows_differ(
     if shared.any():
         counts = table.loc[shared, held].notna().groupby(groups).transform("sum")
         rows = counts.index[(counts > 1).any(axis=1)]
+        # A column of whole numbers that was taken for a variable may number the units.
+        figures = [] if unnamed and keys["date"] and len(held) > 1 else held
+        several_dates = bool(keys["date"]) and table[keys["date"][0]].nunique() > 1
         telling = [
             name
             for name in others
-            if _could_be_key(table[name], name in held, bool(unnamed and keys["date"] and held[1:]))
-            and not (
-                keys["date"] and table[name].is_unique and table[keys["date"][0]].nunique() > 1
-            )
+            if name not in figures
+            and _could_be_key(table[name])
+            and not (several_dates and table[name].is_unique)
             and (table.loc[rows, name].groupby(groups).nunique() > 1).any()
         ]
         if telling:
@@ -129,6 +131,16 @@ def _are_measures(units: list[Hashable]) -> bool:
     return bool(plain) and 2 * len(found) > len(units)
 
 
+def _places_elsewhere(table: pd.DataFrame, keys: Keys) -> bool:
+    """Whether another column is named for places, and no variable has more than one unit."""
+    places = [x for x in table if suggested_part(x) == "unit" and holds_text(table[x])]
+    if not places or not keys["variable"]:
+        return False
+    units = table[keys["unit"][0]]
+    one_each = (units.groupby(_groups(table, keys["variable"])).nunique() <= 1).all()
+    return bool(one_each and (units.nunique() > 1 or set(places) & set(keys["variable"])))
+
+
 def _groups(table: pd.DataFrame, names: list[Hashable]) -> pd.Series:
     """A number for each set of rows that agree in these columns; -1 where one is blank."""
     if not names:
@@ -136,10 +148,8 @@ def _groups(table: pd.DataFrame, names: list[Hashable]) -> pd.Series:
     return table.groupby(names, observed=True, sort=False).ngroup().fillna(-1)
 
 
-def _could_be_key(column: pd.Series, is_held: bool, may_be_code: bool) -> bool:
-    if is_held:
-        return may_be_code and whole_numbers(column) is not None
-    return column.dtype.kind != "f" or whole_numbers(column) is not None
+def _could_be_key(column: pd.Series) -> bool:
+    return not all(map(is_number, column.dropna()[:1])) or whole_numbers(column) is not None
 
 
 def _told_apart(telling: list[Hashable], keys: Keys, layout: Layout) -> ValueError:
