@@ -12,7 +12,8 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.kalman.keywords import AXES, varies
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of, draw_hidden_path
-from pymc_matss.steps.base import Point, Step, uses_of
+from pymc_matss.steps.base import Point, Step, initial_point_of, uses_of
+from pymc_matss.steps.keywords import keywords_of
 
 Values = Mapping[str, Array]
 
@@ -20,12 +21,12 @@ Values = Mapping[str, Array]
 class RegimeStep(Step):
     """Draws each date's regime from its full conditional, with the states integrated out.
 
-    `pm.sample` assigns it to `MarkovChain` variables by itself; it has nothing to tune, and its
+    It serves `MarkovChain` variables, alone or within `StateSpaceStep`. It has nothing to tune, and its
     cost is linear in the number of dates. Any matrix but U may switch. The regime may also enter
     other terms of the model that have one entry a date, such as `pm.Normal("x", mu[regime])`.
 
-    A date's matrices and terms must depend on no other date's regime, and A1 and P1 only on the
-    first. At every iteration the step checks this on the old path, the new one and a random one,
+    A date's matrices and terms must depend on no other date's regime, and A1 and P1 on that
+    of the first date or the second. At every iteration the step checks this on the old path, the new one and a random one,
     and raises an error where it fails. Its sampler statistic is `regime_changes`, the number of
     dates whose regime moved.
     """
@@ -54,16 +55,27 @@ class RegimeStep(Step):
         self._block = blocks[0] if blocks else None
         P, init, _ = rv.owner.op.dist_params(rv.owner)
         self._law = point_function(model, {"P": P, "init": init})
-        self._values = point_function(model, self._block.tensors if self._block else {})
+        self._values = keywords_of(model, self._block) if self._block else point_function(model, {})
         self._terms = NamedFunction(others, model.value_vars)
 
-        point = model.initial_point() if initial_point is None else initial_point
+        point = initial_point_of(model) if initial_point is None else initial_point
         dates = len(point[self._name])
         if self._block and dates != len(self._block.Y):
             raise self._refusal(f"have the {len(self._block.Y)} dates of the data, not {dates}")
         tables = self._tabulate(point)
+        self._decides = self._date_of_start(point, tables)
         for path in np.random.default_rng(0).integers(len(tables), size=(8, dates)):
             self._verify(point, tables, path)
+
+    def _date_of_start(self, point: Point, tables: Sequence[tuple[Values, Values]]) -> int:
+        """Whose regime the first state follows: the first transition's, if it is stationary."""
+        dates = np.arange(len(point[self._name]))
+        for regime in range(1, len(tables)):
+            values, calm = self._evaluate(point, regime * (dates == 1))[0], tables[0][0]
+            starts = values.keys() & {"A1", "P1"}
+            if any(not np.array_equal(values[name], calm[name]) for name in starts):
+                return 1
+        return int(len(dates) > 1 and self._block is not None and self._block.start == "stationary")
 
     def _refusal(self, need: str) -> ValueError:
         return ValueError(
@@ -89,14 +101,14 @@ class RegimeStep(Step):
                 table = [pair[is_term][name] for pair in tables]
                 if is_term and value.shape[:1] != path.shape:
                     raise self._refusal(f"enter only terms with one entry a date, unlike {name!r}")
-                if all(np.array_equal(value, other, equal_nan=True) for other in table):
+                if all(value is x or np.array_equal(value, x, equal_nan=True) for x in table):
                     continue
                 dated = is_term or (name in AXES and varies(name, value))
                 if not dated and name not in ("A1", "P1"):
                     raise self._refusal(
                         f"switch {name} date by date, but {name} has no axis of dates"
                     )
-                expected = np.stack(table)[path, dates] if dated else table[path[0]]
+                expected = np.stack(table)[path, dates] if dated else table[path[self._decides]]
                 first = int(not is_term and name in ("C", "T", "R", "Q") and len(path) > 1)
                 if not np.allclose(
                     value[first:], expected[first:], rtol=1e-9, atol=0, equal_nan=True
@@ -106,6 +118,11 @@ class RegimeStep(Step):
                     )
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
+        moved = self.redraw(point, self.rng)
+        return moved, {"regime_changes": int((moved[self._name] != point[self._name]).sum())}
+
+    def redraw(self, point: Point, rng: np.random.Generator | None) -> Point:
+        """Without `rng`, each regime goes to its conditional median."""
         old, tables = point[self._name], self._tabulate(point)
         weights = np.zeros((len(old), len(tables)))
         for regime, (_, terms) in enumerate(tables):
@@ -114,11 +131,14 @@ class RegimeStep(Step):
         chain = chain_of(**self._law(point), dates=weights)
         self._verify(point, tables, old)
         if self._block is None:
-            new = draw_hidden_path(chain, self.rng)
+            new = draw_hidden_path(chain, rng)
         else:
             Y = self._block.refreshed().filled(self._values(point))
             keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
-            new = redraw_regimes(keywords, self._block.start, Y, chain, old, self.rng)
-        self._verify(point, tables, new)
-        self._verify(point, tables, self.rng.integers(len(tables), size=len(old)))
-        return {self._name: new.astype(old.dtype)}, {"regime_changes": int((new != old).sum())}
+            start = self._block.start, self._decides
+            new = redraw_regimes(keywords, start, Y, chain, old, rng)
+        if (new != old).any():
+            self._verify(point, tables, new)
+        if rng is not None:
+            self._verify(point, tables, rng.integers(len(tables), size=len(old)))
+        return {self._name: new.astype(old.dtype)}

@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import pymc_matss as matss
+from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.inverse_wishart import LogCholesky
 from pymc_matss.distributions.stationary_var import stationary_coefficients
 from pymc_matss.distributions.stiefel import Orthonormalised
@@ -84,6 +85,73 @@ def test_log_cholesky_jacobian():
     assert_close(value(transform.forward(pt.constant(function(x)[0]))), x)
 
 
+def test_a_change_of_units_only_shifts_the_diagonal_of_log_cholesky():
+    rng, transform = np.random.default_rng(4), LogCholesky(3)
+    X, units = np.stack([scale(rng, 3), scale(rng, 3)]), np.array([1e-3, 2.0, 1e3])
+    free = transform.unconstrain(X)
+    assert_close(free, value(transform.forward(pt.constant(X))))
+    shift = np.diag(np.log(units**2))[np.tril_indices(3)]
+    assert_close(transform.unconstrain(X * np.outer(units, units)), free + shift)
+
+
+def jittered_losses(model):
+    """How far the log density falls, per free number, at starts jittered as PyMC's are."""
+    rng, logp = np.random.default_rng(0), model.compile_logp(mode=INTERPRETED)
+    centre = model.initial_point()
+    starts = [
+        {name: x + rng.uniform(-1, 1, x.shape) for name, x in centre.items()} for _ in range(10)
+    ]
+    losses = np.array([logp(centre) - logp(start) for start in starts])
+    return losses / sum(x.size for x in centre.values())
+
+
+def inverse_wishart(scale):
+    return lambda: matss.InverseWishart("U", len(scale) + 2, scale)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        inverse_wishart(np.eye(1)),
+        inverse_wishart(np.eye(17)),
+        inverse_wishart(1e-6 * np.eye(76)),
+        inverse_wishart(1e6 * np.eye(76)),
+        inverse_wishart(np.diag(np.resize([1e-6, 1e6], 76))),
+        inverse_wishart(linalg.toeplitz(0.8 ** np.arange(76))),
+        lambda: matss.Stiefel("W", shape=(76, 76)),
+        lambda: matss.Stiefel("W", shape=(300, 20)),
+        lambda: matss.StationaryVAR("Phi", shape=(2, 76, 76)),
+        lambda: matss.StationaryVAR("Phi", sigma=[1e-6, 1e6], shape=(2, 2)),
+        lambda: matss.ScaleMixture("h", 5.0, [1e-6, 1e6], shape=(300, 2)),
+    ],
+)
+def test_the_default_jitter_costs_little_at_any_size_and_scale(build):
+    """A draw from a normal distribution is 0.5 below the mode for each of its dimensions."""
+    with pm.Model() as model:
+        build()
+    assert (jittered_losses(model) < 2).all()
+
+
+@pytest.mark.parametrize("shape", [(12, 4, 4), (12, 8, 8), (12, 17, 17), (24, 1, 1), (52, 1, 1)])
+def test_a_long_var_has_a_sound_likelihood_under_the_default_jitter(shape):
+    rng, eye = np.random.default_rng(0), np.eye(shape[-1])
+    Y = rng.normal(size=(30, len(eye), 1))
+    with pm.Model() as model:
+        Phi = matss.StationaryVAR("Phi", shape=shape)
+    read, (name,) = point_function(model, {"Phi": Phi}), model.initial_point()
+    for jitter in rng.uniform(-1, 1, (5, *shape)):
+        factors = matss.bilinear_factor(eye, read({name: jitter})["Phi"], eye)
+        assert matss.System(**factors, H=eye).loglik(Y) / Y.size > -4
+
+
+def test_a_rescaled_var_keeps_its_prior():
+    with pm.Model() as model:
+        matss.StationaryVAR("Phi", sigma=1e-3, shape=(2, 2))
+    x = np.random.default_rng(0).normal(size=(2, 2))
+    logp = model.compile_logp(mode=INTERPRETED)({"Phi_free_rescaled__": x})
+    assert_close(logp, stats.norm.logpdf(x).sum())
+
+
 @pytest.mark.parametrize(
     "P", [[[0.7, 0.2, 0.1], [0.0, 0.5, 0.5], [0.3, 0.3, 0.4]], [0.2, 0.5, 0.3]]
 )
@@ -106,7 +174,7 @@ def test_scale_mixture_makes_student_t_errors():
     assert stats.kstest(errors, stats.t(4, scale=3).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("lags", "k"), [(1, 1), (1, 3), (2, 2), (3, 2)])
+@pytest.mark.parametrize(("lags", "k"), [(1, 1), (4, 1), (1, 3), (2, 2), (3, 2)])
 def test_var_coefficients_are_stationary_with_the_stated_partial_autocorrelations(lags, k):
     free = pt.tensor("free", shape=(lags, k, k))
     function = pytensor.function(

@@ -19,7 +19,7 @@ from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves.regimes import filtered
 from pymc_matss.moves.regimes.filtered import Start, Tables
-from pymc_matss.moves.regimes.hidden_chain import Chain
+from pymc_matss.moves.regimes.hidden_chain import Chain, quantiles
 
 Keywords = Mapping[str, Array]
 
@@ -86,36 +86,38 @@ def _draw_flat_rows(
     flat: Array,
     r: int,
     path: Array,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> Array:
     """A draw of the diffuse rows' mean, (flat rows, r). Given it, the start is proper."""
     model, X, C = filtered.model_along(tables, observed, start[1], path)
     _, mean, root, _ = flat_start(model, filter_scales(model)[1], X, C, start[0], flat, r)
-    return (mean + root @ rng.standard_normal((len(flat), r)))[flat]
+    return (mean if rng is None else mean + root @ rng.standard_normal((len(flat), r)))[flat]
 
 
 def redraw_regimes(
     keywords: Sequence[Keywords],
-    kind: str,
+    start: tuple[str, int],
     Y: Array,
     chain: Chain,
     path: Array,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> Array:
-    """One sweep, given the keywords on each path that stays in one regime and the kind of start."""
+    """One sweep, given the keywords on each path that stays in one regime.
+
+    `start` is the kind of start, and the date whose regime it follows.
+    """
+    (kind, decides), first = start, 0
     chain = chain._replace(dates=chain.dates.copy())
     bound = _bind(keywords, Y, path, chain.dates)
     inputs = [(x.model.Z, x.h, x.model.T, x.model.RQR, x.matrices.C, x.X) for x in bound]
     tables = Tables(*map(filtered.tabulate, zip(*inputs, strict=True)))
     observed, r = bound[0].observed, bound[0].matrices.r
     starts, flat = _starts(keywords, kind, bound)
-    # A given start follows date 0's regime, and a stationary one the first transition's.
-    decides, first = (min(1, len(Y) - 1) if kind == "stationary" else 0), 0
 
     def current() -> Start:
-        if (start := starts[path[decides]]) is None:
+        if (found := starts[path[decides]]) is None:
             raise ValueError("The current regimes give no valid law for the first state.")
-        return start
+        return found
 
     if len(flat):
         drawn = _draw_flat_rows(tables, observed, current(), flat, r, path, rng)
@@ -125,8 +127,8 @@ def redraw_regimes(
         first = decides + 1
         for t in range(first):
             path = filtered.redraw_start_regime(
-                tables, observed, chain, starts, decides, t, r, path, rng
+                tables, observed, chain, starts, decides, t, r, path, quantiles(1, rng)[0]
             )
     return filtered.sweep(
-        tables, observed, chain, current(), r, path, rng.uniform(size=len(Y)), first
+        tables, observed, chain, current(), r, path, quantiles(len(Y), rng), first
     )
