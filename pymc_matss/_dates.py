@@ -15,6 +15,7 @@ _MONTHLY_OFFSETS = (
     pd.offsets.BusinessMonthBegin,
     pd.offsets.BusinessMonthEnd,
 )
+WEEK = pd.Timedelta(days=7)
 
 
 def check_regular(index: Iterable[Any], name: str) -> None:
@@ -86,6 +87,15 @@ def infer_step(dates: pd.DatetimeIndex) -> pd.DateOffset:
     return pd.offsets.BusinessDay() if gap == 1 and skips_weekends else pd.offsets.Day(gap)
 
 
+def days_per_step(index: Iterable[Any]) -> float | None:
+    """The mean number of days between time labels; None if they are not two or more dates."""
+    labels = _from_text(_as_index(index))
+    labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+    if not isinstance(labels, pd.DatetimeIndex) or len(labels) < 2:
+        return None
+    return float(np.mean(np.diff(labels.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")))
+
+
 def common_gap(dates: pd.DatetimeIndex) -> pd.Timedelta:
     """The greatest common divisor of the gaps between dates."""
     return pd.Timedelta(np.gcd.reduce(np.diff(dates.asi8)), unit=dates.unit)
@@ -94,6 +104,30 @@ def common_gap(dates: pd.DatetimeIndex) -> pd.Timedelta:
 def month_numbers(dates: pd.DatetimeIndex) -> np.ndarray:
     """Months since January 1970."""
     return dates.to_numpy().astype("datetime64[M]").astype(np.int64)
+
+
+def periods_of_weeks(start: pd.Timestamp, weeks: np.ndarray, months: int) -> np.ndarray:
+    """Number the calendar periods of so many `months` that hold dates some `weeks` from `start`."""
+    dates = pd.DatetimeIndex(np.datetime64(start.date()) + 7 * weeks)
+    return month_numbers(dates) // months
+
+
+def last_weeks(start: pd.Timestamp, total: int, months: int) -> np.ndarray:
+    """Which of `total` weekly dates from `start` on is the last in a period of so many `months`."""
+    return np.diff(periods_of_weeks(start, np.arange(total + 1), months)) > 0
+
+
+def in_usual_unit(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The dates at the resolution of this pandas' own `date_range`, if that can hold them."""
+    with suppress(pd.errors.OutOfBoundsDatetime):
+        return dates.as_unit(pd.date_range("2000", periods=1).unit)
+    return dates
+
+
+def same_dates(first: pd.Index, second: pd.Index) -> bool:
+    """Whether two time indexes agree, whatever their resolutions and containers."""
+    first, second = _from_text(_as_index(first)), _from_text(_as_index(second))
+    return len(first) == len(second) and bool((first == second).all())
 
 
 def format_date(label: Any) -> str:

@@ -95,6 +95,7 @@ def test_an_unclear_order_of_day_and_month_must_be_named(read):
     assert read(text, dayfirst=False).get_index("time")[1] == pd.Timestamp("2020-01-03")
 
 
+@pytest.mark.filterwarnings("ignore:.*brackets=")
 def test_an_unclear_decimal_mark_must_be_named(read):
     text = "date;variable;unit;value\n2020;x;a;1.234\n2021;x;a;(5)\n"
     with pytest.raises(ValueError, match=r"'1.234' .* is ambiguous.*decimal="):
@@ -171,6 +172,9 @@ def test_workbooks_as_people_save_them(panel, long, frames, workbook):
     assert_identical(read(frames, add_titles_and_notes, startrow=3, startcol=1), panel)
     assert_identical(read(redated(lambda dates: dates.strftime("%b %Y").rename(None))), panel)
     assert_identical(read(serials), panel)
+    assert_identical(
+        read(frames | {"GDP": frames["GDP"].rename(columns=str.lower)}).sortby("unit"), panel
+    )
     assert_identical(read({name: frame.astype(str) for name, frame in frames.items()}), panel)
     spaced = frames["UR"].map(lambda x: f"{x:_.2f}".replace(".", ",").replace("_", " "))
     assert_identical(read(frames | {"UR": spaced}), panel)
