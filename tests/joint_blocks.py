@@ -126,6 +126,7 @@ def worst_scores(name, count, sweeps):
         if isinstance(step, matss.StateSpaceStep):  # as after warm-up, and blind to the point
             step.tuning = {"columns 0": {"step": StepSize(0.5), "sizes": np.full((2, R), 0.7)}} | {
                 key: {"root": np.full(move.conditional.size, 0.35), "step": StepSize(0.5)}
+                | {"sliced": np.flatnonzero(move.conditional.is_logarithm)}
                 for key, move in step.sweep.gradient_moves.items()
             }
 

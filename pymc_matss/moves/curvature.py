@@ -103,7 +103,7 @@ def climb(density: Density, x: Array, root: Array, iterations: int) -> Array:
     return x + times(root, best.x) if best.fun < 0 else x
 
 
-class MeanCurvature(NamedTuple):
+class RecentMean(NamedTuple):
     """The mean over about the later half of those added so far; the early ones are from far off."""
 
     seen: int = 0
@@ -111,11 +111,11 @@ class MeanCurvature(NamedTuple):
     newer: Array | float = 0.0
     counts: tuple[int, int] = (0, 0)
 
-    def added(self, curvature: Array) -> "MeanCurvature":
+    def added(self, value: Array) -> "RecentMean":
         seen, (older, newer) = self.seen + 1, self.counts
         if newer >= max(1, seen // 3):
-            return MeanCurvature(seen, self.newer, curvature, (newer, 1))
-        return MeanCurvature(seen, self.older, self.newer + curvature, (older, newer + 1))
+            return RecentMean(seen, self.newer, value, (newer, 1))
+        return RecentMean(seen, self.older, self.newer + value, (older, newer + 1))
 
     def value(self) -> Array:
         return np.asarray((self.older + self.newer) / sum(self.counts))

@@ -149,9 +149,9 @@ class Step(RestartingStep):
         with interrupt_deferred(), nullcontext() if os.getpid() != _IMPORTED_IN else limit:
             moved, statistics = self.move(point)
             point = {**point, **moved}
-            return point, [
-                statistics | {"model_logp": float(self._model_logp(point)["model_logp"])}
-            ]
+            # It costs as much as a move, which warm-up is spared.
+            logp = np.nan if self.tune else float(self._model_logp(point)["model_logp"])
+        return point, [statistics | {"model_logp": logp}]
 
 
 def uses_of(model: Any, rv: Any) -> tuple[list[Block], Mapping[str, Any]]:

@@ -54,7 +54,7 @@ class FactorModel(NamedTuple):
         """Whether the factor model's own steps can move all its variables."""
         groups, broken = self.movable(model)
         moved = {self.defaults.get(name) for group in groups for name in GROUPS[group]}
-        return not broken and moved.issuperset(model.free_RVs)
+        return self.problem.weights.ndim == 2 and not broken and moved.issuperset(model.free_RVs)
 
     def _is_used(self, name: str) -> bool:
         n, r = self.problem.priors.W.shape
@@ -66,6 +66,11 @@ def factor_model_of(model: Any) -> FactorModel:
         raise TypeError(
             "FactorNUTS and FactorGibbs need what dynamic_factor_model returned; got another model, "
             "or a copy such as pm.do makes. Call fit or pm.sample without choosing a sampler."
+        )
+    if found.problem.weights.ndim > 2:
+        raise TypeError(
+            "FactorNUTS and FactorGibbs need the same aggregation weights at every date; got weights "
+            "that follow the calendar. Call fit or pm.sample without choosing a sampler."
         )
     return found
 

@@ -59,13 +59,13 @@ def test_a_mode_is_a_fit_that_the_workflow_takes(build, interpreted, tmp_path):
 
 
 def two_peaks(gap):
-    """A mean of +a or -a for all cells, with data that favour neither by more than `gap`."""
-    Y = np.random.default_rng(0).normal(size=(30, 1, 2))
+    """The second variable loads on the factor with either sign; only the prior's `gap` chooses."""
+    half = np.random.default_rng(0).normal(size=(15, 2, 2)) * np.array([[1.0], [2.0]])
     with pm.Model() as model:
         a = pm.Normal("a", gap / 4, 1)
         matss.MatrixStateSpace(
-            "Y", Z=[[1.0]], T=[[0.0]], Q=[[0.01]], H_diag=[1.0], D=a**2 * np.ones((1, 2)),
-            observed=Y + 4,
+            "Y", Z=pt.stack([1.0, a])[:, None], T=[[0.0]], Q=[[1.0]], H_diag=[1.0, 0.1],
+            observed=np.concatenate([half, half * np.array([[1], [-1]])]),
         )  # fmt: skip
     return model
 
@@ -174,8 +174,9 @@ def test_curvatures_of_a_normal_and_of_a_ring():
         return -1e4 * (x @ x - 1) ** 2, -4e4 * (x @ x - 1) * x
 
     np.testing.assert_allclose(dense_curvature(normal, np.ones(2)), precision, rtol=1e-3)
-    found = diagonal_curvature(normal, np.zeros(2), np.random.default_rng(0))
-    np.testing.assert_allclose(np.log(found), np.log(precision.diagonal()), atol=1.5)
+    apart = precision.diagonal()
+    found = diagonal_curvature(lambda x: (0.0, -apart * x), np.ones(2), np.random.default_rng(0))
+    np.testing.assert_allclose(found, apart, rtol=1e-3)
     along = dense_curvature(ring, np.array([1.0, 0.0]))[1, 1] ** -0.5
     assert 0.03 < along < 0.15, "about where the ring leaves its tangent"
 

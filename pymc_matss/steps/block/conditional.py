@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -16,9 +17,9 @@ from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.moves.nuts import Density
 from pymc_matss.steps.base import Point
-from pymc_matss.steps.block.likelihoods import Likelihood, Projected, Summarised
+from pymc_matss.steps.block.likelihoods import Likelihood, Projected, ScaledPrior, Summarised
 from pymc_matss.steps.block.scalings import scaling_of
-from pymc_matss.steps.block.structure import Structure, has_dense_Psi, variable_behind
+from pymc_matss.steps.block.structure import Structure
 
 
 def other_terms(model: Any, structure: Structure, without: Sequence[Any] = ()) -> list[Any]:
@@ -56,6 +57,9 @@ class Conditional:
         places = {rv: slice(int(edges[i]), int(edges[i + 1])) for i, rv in enumerate(sizes)}
         self.size = int(edges[-1])
         self.moving = {values[rv].name: (places[rv], shapes[rv]) for rv in moving}
+        self.is_logarithm = np.zeros(self.size, bool)
+        for rv in moving:
+            self.is_logarithm[places[rv]] = isinstance(model.rvs_to_transforms[rv], LogTransform)
         self._scaled = {values[rv].name: (places[rv], x) for rv, x in scalings.items()}
 
         x = pt.tensor("x", dtype="float64", shape=(self.size,))
@@ -64,14 +68,22 @@ class Conditional:
         new |= {rv: scaling.apply(fixed[rv], x[places[rv]]) for rv, scaling in scalings.items()}
         log_factors = {rv: x[places[rv]] for rv in scalings}
 
-        self._likelihoods = [
+        self._forms = [
             _likelihood(model, block, moving, log_factors, moving == structure.by_statistics)
             for block in structure.blocks
             if any(depends_on(block.tensors.values(), rv, model.free_RVs) for rv in new)
         ]
         changing = {values[rv] for rv in new}
-        terms = [t for t in other_terms(model, structure) if changing.intersection(ancestors([t]))]
-        logp = pt.add(pt.constant(0.0), *terms, *(form.logp for form in self._likelihoods))
+        conjugate = [
+            rv
+            for columns in structure.columns
+            for rv in (columns.U, columns.Psi)
+            if rv in scalings and not any(depends_on(rv.owner.inputs, other) for other in new)
+        ]
+        self._forms += [ScaledPrior(model, rv, log_factors[rv]) for rv in conjugate]
+        terms = other_terms(model, structure, without=conjugate)
+        terms = [term for term in terms if changing.intersection(ancestors([term]))]
+        logp = pt.add(pt.constant(0.0), *terms, *(form.logp for form in self._forms))
         replacements = {
             values[rv]: values[rv].type.filter_variable(tensor.astype(values[rv].dtype))
             for rv, tensor in new.items()
@@ -83,7 +95,7 @@ class Conditional:
         reached = set(ancestors([logp]))
         held = [value for value in (*model.value_vars, *fixed.values()) if value in reached]
         self._held = [(value.name, value.dtype) for value in held]
-        inputs = [x, *held, *(tensor for form in self._likelihoods for tensor in form.inputs)]
+        inputs = [x, *held, *(tensor for form in self._forms for tensor in form.inputs)]
         gradient = pytensor.grad(logp, x, disconnected_inputs="ignore")
         self._function = pm.compile(
             inputs, [logp, gradient], on_unused_input="ignore", **compile_kwargs
@@ -105,7 +117,7 @@ class Conditional:
 
     def density(self, point: Point) -> Density:
         arguments = [np.asarray(point[name], dtype, order="C") for name, dtype in self._held]
-        arguments += [x for form in self._likelihoods for x in form.values(point)]
+        arguments += [x for form in self._forms for x in form.values(point)]
 
         def density(x: Array) -> tuple[float, Array]:
             try:
@@ -128,5 +140,4 @@ def _likelihood(
         return Summarised(model, block)
     if not Projected.allows(block, moving, log_factors):
         return Likelihood(model, block)
-    Psi = variable_behind(block.keywords["Psi"]) if has_dense_Psi(block) else None
-    return Projected(model, block, log_factors.get(Psi, 0.0))
+    return Projected(model, block, log_factors)

@@ -1,5 +1,6 @@
 """NUTS, climbing and scattering on a `Conditional`."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.moves import curvature as curvatures
 from pymc_matss.moves.nuts import Density, straight_nuts
+from pymc_matss.moves.slicing import slice_step
 from pymc_matss.moves.tuning import StepSize
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.conditional import Conditional
@@ -19,6 +21,9 @@ _MOST_FOR_ROUGH = 100
 _LOOSE = 0.2
 """The posterior standard deviation, in transformed units, above which a direction is loose."""
 
+_MOST_SLICED = 2
+_SLICE_WIDTH = 3.0
+
 _EARLY = 200
 """The iterations of warm-up to which `early_max_treedepth` applies, as in PyMC."""
 
@@ -27,6 +32,10 @@ class NutsOptions(NamedTuple):
     target_accept: float = 0.8
     max_treedepth: int = 10
     early_max_treedepth: int = 8
+
+
+def _along(density: Density, x: Array, direction: Array, distance: float) -> float:
+    return density(x + distance * direction)[0]
 
 
 class GradientMove:
@@ -43,18 +52,38 @@ class GradientMove:
                 return curvatures.diagonal_curvature(density, x, rng)
             return curvatures.dense_curvature(density, x)
 
+    def _adapt(
+        self, density: Density, x: Array, tuning: dict[str, Any], rng: np.random.Generator
+    ) -> None:
+        curvature = self._curvature(density, x, rng)
+        diagonal = curvature.diagonal() if curvature.ndim == 2 else curvature
+        for name, value in (("curvature", curvature), ("variances", 1 / diagonal)):
+            tuning[name] = tuning.get(name, curvatures.RecentMean()).added(value)
+        tuning["root"] = curvatures.covariance_root(tuning["curvature"].value())
+        is_loose = tuning["variances"].value() > _LOOSE**2
+        tuning["sliced"] = np.flatnonzero(is_loose & self.conditional.is_logarithm)
+
+    def _slice(self, density: Density, x: Array, loose: Array, rng: np.random.Generator) -> Array:
+        """A scale that may be zero has a long, flat tail in its logarithm and a steep wall opposite.
+
+        No one mass suits both, so some of these coordinates also move alone in each iteration.
+        """
+        for index in rng.permutation(loose)[:_MOST_SLICED]:
+            axis = np.arange(len(x)) == index
+            with np.errstate(all="ignore"):
+                x = x + axis * slice_step(partial(_along, density, x, axis), _SLICE_WIDTH, rng)
+        return x
+
     def sample(
         self, point: Point, tuning: dict[str, Any], tune: bool, rng: np.random.Generator
     ) -> tuple[Point, dict[str, Any]]:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         options, iteration = self._options, tuning.get("iteration", 0)
         # A dense curvature takes two gradients for each number, which sets how often it pays.
-        every = max(20, len(x) // 4 if len(x) <= _MOST_FOR_DENSE else 0)
-        is_due = iteration % every == 0 or iteration in (4, 10)
-        if "root" not in tuning or (tune and is_due):
-            mean = tuning.get("curvature", curvatures.MeanCurvature())
-            tuning["curvature"] = mean = mean.added(self._curvature(density, x, rng))
-            tuning["root"] = curvatures.covariance_root(mean.value())
+        every = max(20, len(x) // 2 if len(x) <= _MOST_FOR_DENSE else 0)
+        if "root" not in tuning or (tune and (iteration % every == 0 or iteration in (4, 10))):
+            self._adapt(density, x, tuning, rng)
+        x = self._slice(density, x, tuning["sliced"], rng)
         step = tuning.setdefault("step", StepSize(0.4, options.target_accept, largest=1.5))
         root, size, depth = tuning["root"], step.size(tune), options.max_treedepth
         if tune and iteration < _EARLY:

@@ -1,10 +1,10 @@
-"""A panel's log-likelihood in the cheapest form that is exact along one NUTS trajectory.
+"""Costly terms of the log density, each in the cheapest form that is exact along one NUTS trajectory.
 
 A form has `inputs`, which stay the same along the trajectory, a `logp` in terms of them and of the
 model's value variables, and `values` for the inputs at a point. Constants may be left out.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
 from pymc_matss._types import Array
-from pymc_matss.distributions.block import Block, in_value_variables
+from pymc_matss.distributions.block import Block, in_value_variables, point_function
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.kalman.column_statistics import column_statistics
 from pymc_matss.kalman.whitened import Whitened
@@ -25,7 +25,7 @@ _OF_THE_DATA = ("D", "cells", "lag_rows", "lag_columns", "presample")
 
 
 class Likelihood:
-    """The whole of it, as the model has it."""
+    """A panel's, as the model has it."""
 
     def __init__(self, model: Any, block: Block) -> None:
         self.inputs: list[Any] = []
@@ -41,10 +41,10 @@ class Likelihood:
 class Projected(Likelihood):
     """While W stands still, the data are projected onto it only once.
 
-    A dense Psi may change by a factor alone, whose logarithm is `log_factor`.
+    A dense Psi may change by a factor alone. `log_factors` has those of the scaled variables.
     """
 
-    def __init__(self, model: Any, block: Block, log_factor: Any) -> None:
+    def __init__(self, model: Any, block: Block, log_factors: Mapping[Any, Any]) -> None:
         self._block, self._keywords = block, keywords_of(model, block)
         n, r = block.sizes["n"], block.sizes["r"]
         given = in_value_variables(model, block.keywords)
@@ -52,17 +52,19 @@ class Projected(Likelihood):
         self.inputs, rows = [X, squares], ~pt.isnan(X[..., 0])
         left = {k: x for k, x in given.items() if k not in (*_OF_THE_DATA, *COLUMN_KEYWORDS)}
         variances = given["H_diag"]
-        if "U_Y" in given:
-            left["U"] = pt.dmatrix()
-            self.inputs.append(left["U"])
+        behind = {name: variable_behind(x) for name, x in block.keywords.items()}
+        self._holds_U = "U_Y" in given or behind.get("U") in log_factors
+        if self._holds_U:
+            self.inputs.append(pt.dmatrix())
+            left["U"] = self.inputs[-1] * pt.exp(log_factors.get(behind.get("U"), 0.0))
         elif "U" in given:
             left["U"] = given["U"]
         if has_dense_Psi(block):
-            variances = variances * pt.exp(log_factor)
+            variances = variances * pt.exp(log_factors.get(behind["Psi"], 0.0))
         elif "Psi" in given:
             variances = variances * given["Psi"][..., None]
         variances = pt.switch(rows, variances, 1.0)
-        deviance = (squares / variances + (n - r) * pt.log(variances)).sum()
+        deviance = (squares / variances + (n - r) * pt.log(variances)).sum() if n > r else 0.0
         self.logp = log_likelihood(X, left, block.start, block.sizes | {"n": r}) - deviance / 2
 
     @staticmethod
@@ -72,11 +74,8 @@ class Projected(Likelihood):
         if has_dense_Psi(block) and variable_behind(tensors["Psi"]) not in scaled:
             fixed.append(tensors["Psi"])
         free = block.model.free_RVs
-        return (
-            block.sizes["n"] > block.sizes["r"]
-            and "H_diag" in tensors
-            and not any(depends_on(fixed, rv, free) for rv in (*moving, *scaled))
-        )
+        changes = any(depends_on(fixed, rv, free) for rv in (*moving, *scaled))
+        return "H_diag" in tensors and not changes
 
     def values(self, point: Point) -> list[Array]:
         given = self._keywords(point)
@@ -84,9 +83,9 @@ class Projected(Likelihood):
         unwhiten, squares = data.matrices.unwhiten, data.data.squares
         X = data.X[..., : len(unwhiten)] @ unwhiten
         X[~data.observed] = np.nan
-        if "U_Y" in given:
-            return [X, squares, unwhiten.T @ unwhiten]
-        return [X, squares * given["Psi"][..., None] if given["Psi"].ndim < 2 else squares]
+        if "Psi" in given and given["Psi"].ndim < 2:
+            squares = squares * given["Psi"][..., None]
+        return [X, squares, unwhiten.T @ unwhiten] if self._holds_U else [X, squares]
 
 
 class Summarised(Likelihood):
@@ -127,6 +126,20 @@ class Summarised(Likelihood):
         block, given = self._block.refreshed(), self._keywords(point)
         statistics = column_statistics(given, block.start, block.filled(given), block.sizes["r"])
         return [np.asarray(x, float) for x in statistics[:4]]
+
+
+class ScaledPrior(Likelihood):
+    """The prior of an inverse Wishart variable that changes by a factor alone, Jacobian included."""
+
+    def __init__(self, model: Any, rv: Any, log_factor: Any) -> None:
+        degrees, scale = rv.owner.op.dist_params(rv.owner)
+        self._read = point_function(model, {"degrees": degrees, "scale": scale, "value": rv})
+        self.inputs = power, trace = [pt.dscalar(), pt.dscalar()]
+        self.logp = -(power * log_factor + trace * pt.exp(-log_factor)).sum() / 2
+
+    def values(self, point: Point) -> list[Array]:
+        degrees, scale, value = self._read(point).values()
+        return [np.asarray(degrees * len(value)), np.asarray(np.linalg.solve(value, scale).trace())]
 
 
 def _inverse_root(covariance: Any, size: int) -> tuple[Any, Any]:

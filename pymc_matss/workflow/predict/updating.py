@@ -142,7 +142,7 @@ class Updater:
         ]
         # The first date's regime stays: it is part of what the tail starts from.
         chain = chain_of(P, np.eye(len(P))[path[0]], np.zeros((len(path), len(P))))
-        return redraw_regimes(keywords, (tail.start, 0), tail.Y, chain, path, rng)
+        return redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng)
 
     def _variances(
         self, name: str, law: list[Array], tail: Tail, values: Values, rng: np.random.Generator
