@@ -95,7 +95,9 @@ def prior_draws(name, count):
     draws = pm.draw([*values, model["Y"]], count, random_seed=1, mode=INTERPRETED)
     cells, rng, out = blocks_of(model)[0].cells, np.random.default_rng(3), []
     for *drawn, Y in zip(*draws, strict=True):
-        point = {model.rvs_to_values[rv].name: np.array(x) for rv, x in zip(rvs, drawn, strict=True)}
+        point = {
+            model.rvs_to_values[rv].name: np.array(x) for rv, x in zip(rvs, drawn, strict=True)
+        }
         for rv in (rv for rv in rvs if model.rvs_to_values[rv].name.endswith("stiefel__")):
             # The transform's triangular factor has a distribution of its own.
             transform, key = model.rvs_to_transforms[rv], model.rvs_to_values[rv].name

@@ -28,7 +28,9 @@ def small_panel():
 
 def quietly(function, *arguments, **keywords):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The chains|The posterior has|In the mode|The fits .* warned|The scales of")
+        warnings.filterwarnings(
+            "ignore", "The chains|The posterior has|In the mode|The fits .* warned|The scales of"
+        )
         return function(*arguments, **keywords)
 
 

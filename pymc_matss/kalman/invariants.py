@@ -15,7 +15,7 @@ _LAGS = 3
 
 
 def typical_keywords(given: Mapping[str, Array]) -> dict[str, Array]:
-    """Constant keywords: what varies over time is averaged, and heavy-tailed H_diag by its median."""
+    """Constant keywords: the mean over time, but the median of H_diag, which has heavy tails."""
     typical = {}
     for name in given.keys() & AXES.keys():
         value, average = given[name], np.median if name == "H_diag" else np.mean

@@ -104,7 +104,9 @@ class Step(RestartingStep):
     def declare(self, statistics: Mapping[str, type]) -> None:
         """Name the statistics that `move` returns, with their types."""
         declared = {**statistics, "model_logp": np.float64}
-        self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in declared.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (dtype, []) for name, dtype in declared.items()
+        }
 
     @classmethod
     def _chosen(cls, vars: Any, model: Any) -> list[Any]:

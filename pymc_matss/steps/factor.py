@@ -64,13 +64,13 @@ class FactorModel(NamedTuple):
 def factor_model_of(model: Any) -> FactorModel:
     if not isinstance(found := getattr(model, "factor_model", None), FactorModel):
         raise TypeError(
-            "FactorNUTS and FactorGibbs need what dynamic_factor_model returned; got another model, "
-            "or a copy such as pm.do makes. Call fit or pm.sample without choosing a sampler."
+            "FactorNUTS and FactorGibbs need what dynamic_factor_model returned; got another "
+            "model, or a copy by pm.do. Call fit or pm.sample without choosing a sampler."
         )
     if found.problem.weights.ndim > 2:
         raise TypeError(
-            "FactorNUTS and FactorGibbs need the same aggregation weights at every date; got weights "
-            "that follow the calendar. Call fit or pm.sample without choosing a sampler."
+            "FactorNUTS and FactorGibbs need the same aggregation weights at every date; got "
+            "weights that follow the calendar. Call fit or pm.sample without choosing a sampler."
         )
     return found
 
@@ -112,7 +112,9 @@ class _FactorStep(Step):
             for name, rv in moved.items()
         }
         self._reported = {"diverging": bool} | {
-            name: dtype for name, (group, dtype) in self.grouped_statistics.items() if group in self._groups
+            name: dtype
+            for name, (group, dtype) in self.grouped_statistics.items()
+            if group in self._groups
         }
         self.declare(self._reported)
 

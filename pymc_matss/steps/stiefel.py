@@ -21,8 +21,8 @@ _LEAST_MASS = 4.0
 class StiefelStep(Step):
     """Moves orthonormal matrices along their manifold, in any model.
 
-    `pm.sample` assigns it to the `Stiefel` variables that `StateSpaceStep` does not take. In warm-up
-    it tunes its step size, and a mass for each column and each pair of columns.
+    `pm.sample` assigns it to the `Stiefel` variables that `StateSpaceStep` does not take. In
+    warm-up it tunes its step size, and a mass for each column and each pair of columns.
 
     Parameters
     ----------

@@ -82,7 +82,7 @@ def _invariants(arrays: Mapping[str, Array], model: Any) -> Quantities:
 def identified_quantities(
     posterior: xr.Dataset, model: Any, most_draws: int = _MOST_DRAWS
 ) -> Quantities:
-    """Each panel's `invariants`, and the model's own variables where their values have a meaning."""
+    """Each panel's `invariants`, and those of the model's variables that are identified."""
     step = -(-posterior.sizes["draw"] // most_draws)
     draws = aligned_draws(posterior.isel(draw=slice(None, None, step)), model)
     arrays = {rv.name: draws[rv.name].to_numpy() for rv in model.free_RVs if rv.name in draws}
@@ -167,7 +167,9 @@ def slow_mixing(quantities: Quantities) -> list[str]:
     if high:
         problems.append(f"R-hat reaches {rhats[high[0]]:.2f} (for {'; '.join(high[:4])})")
     if low:
-        problems.append(f"the effective size falls to {sizes[low[0]]:.0f} (for {'; '.join(low[:4])})")
+        problems.append(
+            f"the effective size falls to {sizes[low[0]]:.0f} (for {'; '.join(low[:4])})"
+        )
     if not problems:
         return []
     return [

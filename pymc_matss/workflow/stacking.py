@@ -85,7 +85,7 @@ def mixture(
 ) -> tuple[dict[str, xr.Dataset], Array]:
     """A fit of `chains` chains that each hold the modes in these proportions.
 
-    Also returns the chain that each draw came from. A draw is repeated only if its mode has too few.
+    Also returns the chain that each draw came from. Draws repeat only if their mode has too few.
     """
     draws = groups["posterior"].sizes["draw"]
     counts = np.diff(np.round(np.cumsum([0, *weights]) * draws).astype(int))

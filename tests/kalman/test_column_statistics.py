@@ -1,4 +1,4 @@
-"""The column statistics give the dense normal's likelihood, for W, U and Psi held or integrated out."""
+"""The column statistics give the dense normal's likelihood, and its integrals."""
 
 import numpy as np
 import pytest

@@ -157,3 +157,15 @@ def test_a_worker_process_can_run_a_function_compiled_for_jax():
     )
     assert worker.returncode == 0, worker.stderr.decode()
     assert np.isclose(float(worker.stdout), -0.5 * np.log(4 * np.pi))
+
+
+def test_the_spectral_radius_is_lowered_with_its_gradient():
+    from pymc.sampling.jax import get_jaxified_graph
+
+    from pymc_matss.ops.spectral_radius import SpectralRadius, spectral_radius
+
+    Phi, x = np.random.default_rng(0).normal(size=(2, 2, 2)), pt.dtensor3()
+    lowered = get_jaxified_graph([x], [SpectralRadius()(x)[0]])
+    found = jax.value_and_grad(lambda x: lowered(x)[0])(Phi)
+    for value, expected in zip(found, spectral_radius(Phi), strict=True):
+        np.testing.assert_allclose(value, expected)

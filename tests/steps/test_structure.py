@@ -29,7 +29,10 @@ def block(change=lambda x: {}, **options):
     with pm.Model() as model:
         x = {"H_diag": pm.LogNormal("h", shape=3)}
         if "U_Y" not in keywords:
-            x |= {"W": matss.Stiefel("W", shape=(4, 2)), "U": matss.InverseWishart("U", 4, np.eye(2))}
+            x |= {
+                "W": matss.Stiefel("W", shape=(4, 2)),
+                "U": matss.InverseWishart("U", 4, np.eye(2)),
+            }
         given = keywords | x | change(x)
         matss.MatrixStateSpace("Y", **given, observed=Y)
     return model
@@ -110,7 +113,9 @@ def assert_conditionals_match(model):
     rng, logp = np.random.default_rng(0), model.compile_logp()
     point = initial_point_of(model)
     point = {name: x + 0.1 * rng.normal(size=x.shape) for name, x in point.items()}
-    conditionals = [x.conditional for x in matss.StateSpaceStep(model=model).sweep.gradient_moves.values()]
+    conditionals = [
+        x.conditional for x in matss.StateSpaceStep(model=model).sweep.gradient_moves.values()
+    ]
     for conditional in conditionals:
         density, x = conditional.density(point), conditional.vector(point)
         step = 0.1 * rng.normal(size=len(x))
@@ -157,19 +162,26 @@ def test_plain_sampling_takes_the_options_of_nuts_and_leaves_others_to_their_ste
     assert "W_accept" in assigned(model, target_accept=0.9, nuts=dict(one))
     found = assigned(model, stiefel={"max_treedepth": 1}, nuts={"max_treedepth": 1})
     assert "stiefel_accept" in found and "W_accept" not in found
-    assert {"stiefel_accept", "energy_error"} <= assigned(model, nuts={"Emax": 500, "max_treedepth": 1})
+    assert {"stiefel_accept", "energy_error"} <= assigned(
+        model, nuts={"Emax": 500, "max_treedepth": 1}
+    )
 
 
 @pytest.mark.parametrize("ours_last", [True, False])
 def test_lp_is_the_models_log_density_wherever_our_step_comes(ours_last):
     with block() as model:
-        steps = [pm.NUTS([model["h"], model["U"]], max_treedepth=1), matss.StiefelStep(max_treedepth=1)]
+        steps = [
+            pm.NUTS([model["h"], model["U"]], max_treedepth=1),
+            matss.StiefelStep(max_treedepth=1),
+        ]
         idata = pm.sample(
             3, step=steps if ours_last else steps[::-1], idata_kwargs={"include_transformed": True},
             **SHORT,
         )  # fmt: skip
     draws, logp = idata["posterior"], model.compile_logp()
-    expected = [logp({x.name: draws[x.name].values[0, i] for x in model.value_vars}) for i in range(3)]
+    expected = [
+        logp({x.name: draws[x.name].values[0, i] for x in model.value_vars}) for i in range(3)
+    ]
     assert_close(idata["sample_stats"]["lp"].values, [expected])
 
 

@@ -1,4 +1,4 @@
-"""`fit` and `find_mode` on hand-written blocks, their warnings, and posteriors that used to hang."""
+"""`fit` and `find_mode` on hand-written blocks, their warnings, and awkward posteriors."""
 
 import warnings
 
@@ -55,7 +55,9 @@ def test_a_mode_is_a_fit_that_the_workflow_takes(build, interpreted, tmp_path):
     assert matss.forecast(best, 2, model=model, **QUIET)["Y"].shape == (1, 1, 2, 3, 6)
     assert np.isfinite(matss.nowcast(best, panel, model=model, **QUIET)["Y"]).all()
     matss.save(best, tmp_path / "mode.nc", model=model)
-    xr.testing.assert_equal(matss.load(tmp_path / "mode.nc")[0]["posterior"]["W"], best["posterior"]["W"])
+    xr.testing.assert_equal(
+        matss.load(tmp_path / "mode.nc")[0]["posterior"]["W"], best["posterior"]["W"]
+    )
 
 
 def two_peaks(gap):
@@ -71,7 +73,12 @@ def two_peaks(gap):
 
 
 def test_plain_sampling_searches_and_stays_put_if_told_to(interpreted):
-    options = {"tune": 30, "chains": 2, "initvals": {"a": -0.1}, "compute_convergence_checks": False}
+    options = {
+        "tune": 30,
+        "chains": 2,
+        "initvals": {"a": -0.1},
+        "compute_convergence_checks": False,
+    }
     searched = pm.sample(20, model=two_peaks(30), **options, **QUIET)
     assert (searched["posterior"]["a"] > 1.5).all()
     options |= {"initvals": {"a": -2.0}, "nuts": {"starts": 0}}
@@ -138,7 +145,9 @@ def test_a_panel_with_a_root_on_the_unit_circle_is_fitted(seed):
 
 def test_find_MAP_reaches_the_mode_of_a_persistent_factor(interpreted):
     factor = matss.bilinear_factor(np.full((3, 1), 0.58), [[0.9]], [[1.0]])
-    system = matss.System(**factor, H_diag=np.full(3, 0.3), W=np.full((4, 1), 0.5), U=[[4.0]], Psi=1)
+    system = matss.System(
+        **factor, H_diag=np.full(3, 0.3), W=np.full((4, 1), 0.5), U=[[4.0]], Psi=1
+    )
     Y = system.simulate(100, random_seed=0).Y
     model = matss.dynamic_factor_model(Y / Y.std(), 1, 1, nu=None, kappa=None, Psi="scalar")
     found = pm.find_MAP(model=model, progressbar=False)
@@ -161,7 +170,9 @@ def test_the_stationary_transform_has_its_jacobian_and_its_inverse():
     changes = [(read({"x": free + e}), read({"x": free - e})) for e in steps]
     jacobian = [(a["Phi"] - b["Phi"]).ravel() / 2e-6 for a, b in changes]
     assert_close(found["log_det"], np.linalg.slogdet(jacobian)[1], 1e-5)
-    assert_close(found["slope"].ravel(), [(a["log_det"] - b["log_det"]) / 2e-6 for a, b in changes], 1e-5)
+    assert_close(
+        found["slope"].ravel(), [(a["log_det"] - b["log_det"]) / 2e-6 for a, b in changes], 1e-5
+    )
 
 
 def test_curvatures_of_a_normal_and_of_a_ring():
@@ -186,7 +197,7 @@ def test_local_levels_with_a_large_U_converge():
     U = 0.5 * np.eye(17) + 0.5
     levels = matss.local_level(0.3 * np.eye(2)) | {"P1": np.eye(2)}
     Y = matss.System(**levels, H_diag=np.ones(2), U=U).simulate(40, random_seed=0).Y
-    with pm.Model() as model:
+    with pm.Model():
         Omega, U = pt.diag(pm.HalfNormal("q", shape=2)), matss.InverseWishart("U", 19, np.eye(17))
         matss.MatrixStateSpace("Y", **matss.local_level(Omega), H_diag=np.ones(2), U=U, observed=Y)
         idata = pm.sample(500, tune=200, chains=2, **QUIET)

@@ -44,7 +44,7 @@ def _log_priors(problem: Problem, at: Parameters) -> float:
 
 
 def _within_stationary(Phi: Array) -> Array:
-    """Multiplying lag j by c^j multiplies the roots by c. At the edge, a climb could not move on."""
+    """Multiplying lag j by c^j multiplies the roots by c. At the edge a climb would stall."""
     lags, k, _ = Phi.shape
     modulus = float(largest_modulus(companion_matrix(Phi, lags, k, lags)))
     c = _LARGEST_MODULUS / max(modulus, _LARGEST_MODULUS)

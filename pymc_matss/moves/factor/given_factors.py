@@ -70,7 +70,7 @@ def expand_Lambda(
 
 
 def W_density(law: ColumnLaw, U: Array, pull: Array) -> Density:
-    """Step 5's target, with a dense Psi integrated out, and W's prior in; `pull` is Y' H^-1 Z A U^-1."""
+    """Step 5's target, with a dense Psi integrated out; `pull` is Y' H^-1 Z A U^-1."""
     precision = np.linalg.inv(U)
 
     def density(W: Array) -> tuple[float, Array]:

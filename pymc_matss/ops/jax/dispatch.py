@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from pytensor.graph.features import Feature
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_matss.kalman.keywords import Form, Stacks
 from pymc_matss.ops.jax.likelihood import log_likelihood
 from pymc_matss.ops.likelihood import INPUTS, LogLikelihood
+from pymc_matss.ops.spectral_radius import SpectralRadius, spectral_radius
 
 
 class NeedsLowering(Feature):
@@ -52,5 +54,18 @@ def _funcify(op: LogLikelihood, **_: Any) -> Callable[..., tuple[jax.Array, ...]
         value, (dY, d) = jax.value_and_grad(_value, (1, 2))(op.form, Y, Stacks(*stacks))
         gradients = zip(INPUTS, (dY, *d), strict=True)
         return value, *(x if name in op.wanted else x[:0] for name, x in gradients)
+
+    return outputs
+
+
+@jax_funcify.register(SpectralRadius)
+def _funcify_radius(op: SpectralRadius, **_: Any) -> Callable[..., tuple[jax.Array, ...]]:
+    def outputs(Phi: jax.Array) -> tuple[jax.Array, ...]:
+        held = jax.lax.stop_gradient(Phi)
+        shapes = tuple(jax.ShapeDtypeStruct(shape, Phi.dtype) for shape in ((), Phi.shape))
+        radius, gradient = jax.pure_callback(
+            lambda x: spectral_radius(np.asarray(x)), shapes, held, vmap_method="sequential"
+        )
+        return radius + jnp.vdot(gradient, Phi - held), gradient  # which JAX can differentiate
 
     return outputs

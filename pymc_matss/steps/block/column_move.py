@@ -38,10 +38,7 @@ class ColumnMove:
         self._names = {name: model.rvs_to_values[rv].name for name, rv in rvs.items()}
         self._transforms = {name: model.rvs_to_transforms[rv] for name, rv in rvs.items()}
         self._keywords = keywords_of(model, self.block)
-        self._priors = {
-            name: point_function(model, _parameters(rv))
-            for name, rv in rvs.items()
-        }
+        self._priors = {name: point_function(model, _parameters(rv)) for name, rv in rvs.items()}
         self._dense, self.moves_W = has_dense_Psi(self.block), "W" in rvs
 
     def _read(self, point: Point) -> tuple[ColumnStatistics, dict[str, Any], Array]:

@@ -64,7 +64,7 @@ class GradientMove:
         tuning["sliced"] = np.flatnonzero(is_loose & self.conditional.is_logarithm)
 
     def _slice(self, density: Density, x: Array, loose: Array, rng: np.random.Generator) -> Array:
-        """A scale that may be zero has a long, flat tail in its logarithm and a steep wall opposite.
+        """The logarithm of a scale that may be zero has a long tail, and a steep wall opposite.
 
         No one mass suits both, so some of these coordinates also move alone in each iteration.
         """

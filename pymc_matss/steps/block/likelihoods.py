@@ -1,4 +1,4 @@
-"""Costly terms of the log density, each in the cheapest form that is exact along one NUTS trajectory.
+"""Costly terms of the log density, in the cheapest form that is exact along a trajectory.
 
 A form has `inputs`, which stay the same along the trajectory, a `logp` in terms of them and of the
 model's value variables, and `values` for the inputs at a point. Constants may be left out.
@@ -129,7 +129,7 @@ class Summarised(Likelihood):
 
 
 class ScaledPrior(Likelihood):
-    """The prior of an inverse Wishart variable that changes by a factor alone, Jacobian included."""
+    """With its Jacobian, the prior of an inverse Wishart variable that changes by a factor."""
 
     def __init__(self, model: Any, rv: Any, log_factor: Any) -> None:
         degrees, scale = rv.owner.op.dist_params(rv.owner)

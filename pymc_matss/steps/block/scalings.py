@@ -17,7 +17,7 @@ from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 
 
 class Scaling(NamedTuple):
-    """Entries of a transformed variable that are logarithms shift, and plain ones are multiplied."""
+    """In a transformed variable, logarithms are shifted and plain entries are multiplied."""
 
     logarithms: Array  # 1 or 0, broadcast against the variable
     plain: Array

@@ -17,7 +17,7 @@ from pymc_matss.steps.block.sweep import Sweep
 _RESTARTS = 2
 
 _STALE_AFTER = {False: 1000.0, True: 10.0}
-"""How far a climb may rise before its curvature is measured again: in rough rounds, and polishing."""
+"""How far a climb may rise before its curvature is measured again, by whether it is polishing."""
 
 
 class BlockPosterior(NamedTuple):
@@ -49,7 +49,7 @@ class BlockPosterior(NamedTuple):
         return step
 
     def ascend(self, mode: Mode, plan: Round, rng: np.random.Generator) -> Mode:
-        """`mode.memory` holds each NUTS move's covariance root, and the height where it was taken."""
+        """`mode.memory` holds the NUTS moves' covariance roots, and the height they are from."""
         sweep, point, is_start = self.sweep, mode.point, mode.memory is None
         roots, measured_at = mode.memory or ({}, -np.inf)
         roots = dict[str, Array](roots)

@@ -41,7 +41,7 @@ def can_move(model: Any, rv: Any, step_options: Mapping[str, Any]) -> bool:
 
 
 def assignable(model: Any, step_options: Mapping[str, Any]) -> list[Any]:
-    """The free variables that `can_move`, and for which the model has a gradient if they need one."""
+    """The free variables that `can_move`, less any continuous ones that have no gradient."""
     own, logp = [rv for rv in model.free_RVs if can_move(model, rv, step_options)], model.logp()
 
     def have_gradient(rvs: list[Any]) -> bool:

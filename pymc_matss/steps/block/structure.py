@@ -24,7 +24,7 @@ _MOST_UNITS_WITH_SCALAR_PSI = 300
 """Beyond this, n x n statistics cost more than the filter, which needs no such matrix."""
 
 _FEW = 32
-"""So few numbers in U or a scalar Psi cost less in the filter's trajectory than in one of their own."""
+"""So few numbers in U cost less in the filter's trajectory than in one of their own."""
 
 
 class Columns(NamedTuple):

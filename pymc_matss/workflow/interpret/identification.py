@@ -69,10 +69,11 @@ def identify(
     Lambda and W become orthonormal, Omega and U diagonal and descending, and the mean of Omega's
     diagonal 1. It works from the keywords, so a hand-written block may name its variables freely.
     Omega is Q in regime 0, and sigma2 is H's diagonal with any `ScaleMixture` at its `variance`.
-    Where the model fixes Omega at a multiple of the identity, the more persistent factor comes first.
-    It warns as `fit` does, of divergences, of chains in different modes and of slow mixing.
     Lambda is the matrix that `bilinear_factor` was given. Where Z is fixed, or is built in another
     way, it is the sum of Z's blocks, divided by the period in a row with the weights of "growth".
+
+    If the model fixes Omega at a multiple of the identity, the more persistent factor comes first.
+    It warns as `fit` does: of divergences, of chains in different modes, and of slow mixing.
 
     Parameters
     ----------
