@@ -86,7 +86,7 @@ BLOCKS = {block.__name__: block for block in (conjugate, other_priors, mixed_ste
 def prior_draws(name, count):
     """The model, its steps, and draws of its points with their data."""
     with pm.Model() as model, pytensor.config.change_flags(mode="FAST_COMPILE"):
-        steps = BLOCKS[name](pm.Data("data", small_panel(DATES)))
+        steps = BLOCKS[name](small_panel(DATES))
     rvs = [rv for rv in model.free_RVs if rv.name != "Y_missing"]
     values = []
     for rv in rvs:
@@ -110,7 +110,7 @@ def prior_draws(name, count):
 def features(value):
     value = np.asarray(value, float)
     parts = [np.arcsinh(value), np.arcsinh(value**2), np.log((value**2).sum() + 1e-3)]
-    if value.ndim == 2 and len(value) == value.shape[1] and (value.diagonal() > 0).all():
+    if value.ndim == 2 and len(value) == value.shape[1] > 1:  # a covariance
         size = np.sqrt(value.diagonal())
         parts += [np.log(size), value / np.outer(size, size), np.linalg.slogdet(value)[1]]
     return np.concatenate(parts, axis=None)
@@ -138,7 +138,7 @@ def worst_scores(name, count, sweeps):
         return found | ({"h": point["h_log__"].mean(axis=0)} if "h_log__" in point else {})
 
     for start, Y in draws:
-        pm.set_data({"data": Y}, model=model)
+        model.rvs_to_values[model["Y"]].set_value(Y)
         point = start
         for step in steps * sweeps:
             point = step.step(point)[0]

@@ -46,7 +46,7 @@ def block(panel, k=1, r=2):
 
 
 def test_each_kind_of_variable_has_a_general_step():
-    general = [x for x in pm.STEP_METHODS if x is not matss.StateSpaceStep]
+    general = [x for x in pm.step_methods.STEP_METHODS if x is not matss.StateSpaceStep]
     _, chosen = pm.sampling.mcmc.assign_step_methods(model := block(small_panel()), None, general)
     found = {step: {model.values_to_rvs[x].name for x in values} for step, values in chosen.items()}
     assert found == {

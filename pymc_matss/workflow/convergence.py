@@ -42,7 +42,7 @@ _TURNING_WITH = {"Z": ("Z", "T", "R", "Q", "C", "A1", "P1"), "W": ("W", "U", "Ps
 
 
 def _is_identified(rv: Any, blocks: list[Block]) -> bool:
-    if isinstance(rv.owner.op, MissingCellsRV | StiefelRV):
+    if isinstance(rv.owner.op, MissingCellsRV | StiefelRV | MarkovChainRV):
         return False
     for block in blocks:
         given, free = block.keywords, block.model.free_RVs
@@ -58,8 +58,6 @@ def _own_variables(arrays: Mapping[str, Array], model: Any) -> dict[str, Array]:
     for rv in (rv for rv in model.free_RVs if rv.name in arrays):
         if isinstance(rv.owner.op, ScaleMixtureRV):
             found[f"{rv.name}, averaged over dates"] = np.log(arrays[rv.name]).mean(axis=2)
-        elif isinstance(rv.owner.op, MarkovChainRV):
-            found[f"{rv.name}, averaged over dates"] = arrays[rv.name].mean(axis=2)
         elif _is_identified(rv, blocks):
             found[rv.name] = arrays[rv.name]
     return found

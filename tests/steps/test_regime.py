@@ -87,6 +87,21 @@ def test_frequencies_match_enumeration(names, options):
     check(model, lambda path: Dense(DATES, 3, **switched(path)).loglik(Y))
 
 
+def test_frequencies_match_enumeration_where_the_start_follows_the_second_date():
+    """As in a sum whose factors are stationary, and switch their covariance."""
+    keywords, tables, Y = alternatives(["Q", "D", "A1", "P1"])
+
+    def switched(regime, wrap=np.asarray):
+        return keywords | {
+            k: wrap(x)[regime[1] if k in ("A1", "P1") else regime] for k, x in tables.items()
+        }
+
+    with pm.Model() as model:
+        regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
+        matss.MatrixStateSpace("Y", **switched(regime, pt.as_tensor), observed=Y)
+    check(model, lambda path: Dense(DATES, 3, **switched(path)).loglik(Y))
+
+
 @pytest.mark.parametrize("start", ["given", "stationary"])
 def test_each_regime_is_the_right_quantile_of_its_exact_conditional(start):
     keywords, tables, Y = alternatives(["D", "Z", "H_diag", "C", "T", "Q"], start=start)
@@ -165,7 +180,7 @@ def test_two_chains_on_one_model():
     [
         (lambda s, k: {"D": pt.roll(s, 1)[:, None, None] * k["D"]}, "D depends on another date"),
         (lambda s, k: {"D": s.cumsum()[:, None, None] * k["D"]}, "D depends on another date"),
-        (lambda s, k: {"A1": s[1] * k["A1"]}, "A1 depends on another date"),
+        (lambda s, k: {"A1": s[2] * k["A1"]}, "A1 depends on another date"),
         (lambda s, k: {"U": (1 + s[0]) * k["U"]}, "U has no axis of dates"),
         (lambda s, k: (pm.Potential("count", -(s.sum() ** 2)), {})[1], "unlike 'count'"),
     ],

@@ -86,7 +86,7 @@ class StateSpaceStep(Step):
         self,
         vars: Any = None,
         *,
-        starts: int = 24,
+        starts: int = 16,
         target_accept: float = 0.8,
         max_treedepth: int = 10,
         early_max_treedepth: int = 8,
