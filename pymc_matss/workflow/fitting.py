@@ -46,7 +46,7 @@ def _check_options(options: Mapping[str, Any], model: Any, tunable: bool) -> Non
         if for_a_step and name not in known and not tunable:
             raise TypeError(
                 f"{name} must be left out, for it tunes steps that this model does not use; "
-                f" got {value!r}."
+                f"got {value!r}."
             )
         if name not in known and not for_a_step:
             guesses = [x for x in sorted(known) if name in x] + get_close_matches(name, known)
@@ -84,14 +84,14 @@ def _with_rivals(
         return best, weights
 
     stacked = stacking.weigh(joined["posterior"], found, model, rng)
-    mixed, sources = stacking.mixture(joined, found, stacked, chains, rng)
-    labels = np.repeat(begun_in, chains)[sources]
-    mixed["sample_stats"]["mode"] = ("chain", "draw"), labels
-    mixed["posterior"].attrs[convergence.STACKING_WEIGHTS] = np.sort(stacked)[::-1]
+    mixed = stacking.mixture(joined, found, stacked, chains, rng)
+    mixed["posterior"].attrs[convergence.STACKING_WEIGHTS] = stacked
+    weights = np.zeros(len(modes))
     for members, weight in zip(found, stacked, strict=True):
+        np.add.at(weights, np.repeat(begun_in, chains)[members], weight / len(members))
         for message in convergence.slow_mixing({k: x[members] for k, x in quantities.items()}):
             warnings.warn(f"In the mode of weight {weight:.2f}: {message}", stacklevel=3)
-    return from_groups(mixed), np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
+    return from_groups(mixed), weights
 
 
 def fit(
@@ -136,7 +136,7 @@ def fit(
     What `pm.sample` returns, with one more group, `modes`. For each of the best modes found it has
     its `height`, the log posterior density relative to the best; how many `starts` led to it (none,
     if it was found from another); how far it is from the best, as a `distance` in directions of the
-    loadings and as a difference in `dynamics`; and its `weight` among the draws.
+    loadings and as a difference in `dynamics`; and the `weight` of the chains that began there.
     """
     model = model_or_context(model)
     check_choice("sampler", sampler, ("nuts", "gibbs"))

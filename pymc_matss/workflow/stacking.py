@@ -82,10 +82,10 @@ def mixture(
     weights: Array,
     chains: int,
     rng: np.random.Generator,
-) -> tuple[dict[str, xr.Dataset], Array]:
+) -> dict[str, xr.Dataset]:
     """A fit of `chains` chains that each hold the modes in these proportions.
 
-    Also returns the chain that each draw came from. Draws repeat only if their mode has too few.
+    The statistic `mode` labels each draw. Draws repeat only if their mode has too few.
     """
     draws = groups["posterior"].sizes["draw"]
     counts = np.diff(np.round(np.cumsum([0, *weights]) * draws).astype(int))
@@ -107,4 +107,5 @@ def mixture(
             group = group.rename(new_chain="chain", new_draw="draw")
             group = group.assign_coords(chain=range(chains), draw=groups[name]["draw"].to_numpy())
         mixed[name] = group
-    return mixed, chain.to_numpy()
+    mixed["sample_stats"]["mode"] = ("chain", "draw"), labels
+    return mixed

@@ -81,4 +81,5 @@ def never_drawing_the_variances_again(monkeypatch):
 )
 def test_a_broken_move_is_seen(fault, monkeypatch):
     fault(monkeypatch)
-    assert max(joint_blocks.worst_scores("conjugate", COUNT, sweeps=1).values()) > LIMIT
+    sweeps = 2 if "tempered" in fault.__name__ else 1  # the other faults show at once
+    assert max(joint_blocks.worst_scores("conjugate", COUNT, sweeps).values()) > LIMIT

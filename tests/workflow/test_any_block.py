@@ -210,4 +210,4 @@ def test_the_readmes_block_reaches_the_best_mode_of_the_reference_case(real_data
     model = blocks_by_hand.readme(load_panel("reference"))
     run = judging.timed(pm.sample, model=model, draws=300, tune=200, chains=2, random_seed=0)
     assert judging.worst_rhat(judging.quantities([run], model)) < 1.05
-    assert judging.mean_log_likelihood(run, model) > -43_812
+    assert judging.mean_log_likelihood(run, model) > -43_470  # the next mode has -43,809

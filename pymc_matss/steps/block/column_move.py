@@ -1,5 +1,6 @@
 """W, and U and Psi where they are conjugate, moved on the column statistics."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import point_function
 from pymc_matss.distributions.stiefel import StiefelRV
+from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.kalman.column_statistics import ColumnStatistics, column_statistics
 from pymc_matss.moves.columns import spans, turns
 from pymc_matss.moves.columns.conditional import ColumnConditional
@@ -31,9 +33,10 @@ def _parameters(rv: Any) -> dict[str, Any]:
 class ColumnMove:
     """One pass of the filter serves a whole trajectory of W, and the draws of U and Psi."""
 
-    def __init__(self, model: Any, columns: Columns, U_moves: bool) -> None:
-        """`U_moves` says whether some other move can change U."""
-        self.block, self._U_moves = columns.block, U_moves
+    def __init__(self, model: Any, columns: Columns, by_nuts: Sequence[Any]) -> None:
+        self.block = columns.block
+        U = [self.block.keywords["U"]] if "U" in self.block.keywords else []
+        self._U_moves = any(depends_on(U, rv, model.free_RVs) for rv in by_nuts)
         rvs = {name: rv for name in ("W", "U", "Psi") if (rv := getattr(columns, name)) is not None}
         self._names = {name: model.rvs_to_values[rv].name for name, rv in rvs.items()}
         self._transforms = {name: model.rvs_to_transforms[rv] for name, rv in rvs.items()}

@@ -41,8 +41,9 @@ def _along(density: Density, x: Array, direction: Array, distance: float) -> flo
 class GradientMove:
     """Its mass matrix is the mean curvature over the later part of warm-up."""
 
-    def __init__(self, conditional: Conditional, options: NutsOptions) -> None:
-        self.conditional, self._options = conditional, options
+    def __init__(self, conditional: Conditional, options: NutsOptions, trajectories: int) -> None:
+        """After warm-up, each iteration takes that many `trajectories`."""
+        self.conditional, self._options, self._trajectories = conditional, options, trajectories
 
     def _curvature(
         self, density: Density, x: Array, rng: np.random.Generator, most: int = _MOST_FOR_DENSE
@@ -80,7 +81,9 @@ class GradientMove:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         options, iteration = self._options, tuning.get("iteration", 0)
         # A dense curvature takes two gradients for each number, which sets how often it pays.
-        every = max(20, len(x) // 2 if len(x) <= _MOST_FOR_DENSE else 0)
+        every = max(
+            20 if iteration < _EARLY else 40, len(x) // 2 if len(x) <= _MOST_FOR_DENSE else 0
+        )
         if "root" not in tuning or (tune and (iteration % every == 0 or iteration in (4, 10))):
             self._adapt(density, x, tuning, rng)
         x = self._slice(density, x, tuning["sliced"], rng)
@@ -88,9 +91,10 @@ class GradientMove:
         root, size, depth = tuning["root"], step.size(tune), options.max_treedepth
         if tune and iteration < _EARLY:
             depth = min(depth, options.early_max_treedepth)
-        end, path = straight_nuts(
-            curvatures.standardised(density, x, root), np.zeros(len(x)), size, depth, rng
-        )
+        of_z, z, diverging = curvatures.standardised(density, x, root), np.zeros(len(x)), False
+        for _ in range(1 if tune else self._trajectories):
+            end, path = straight_nuts(of_z, z, size, depth, rng)
+            z, diverging = end.position, diverging or path.diverging
         if tune:
             tuning |= {"step": step.updated(path.acceptance), "iteration": iteration + 1}
         statistics = {
@@ -99,10 +103,10 @@ class GradientMove:
             "n_steps": path.steps,
             "tree_depth": path.steps.bit_length(),
             "reached_max_treedepth": path.steps == 2**depth - 1,
-            "diverging": path.diverging,
+            "diverging": diverging,
             "energy": end.energy,
         }
-        return self.conditional.point(point, x + curvatures.times(root, end.position)), statistics
+        return self.conditional.point(point, x + curvatures.times(root, z)), statistics
 
     def root_at(self, point: Point, rng: np.random.Generator, rough: bool = False) -> Array:
         """A root of about the covariance there. A `rough` one is diagonal unless it is small."""

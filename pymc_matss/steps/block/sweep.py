@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.stiefel import StiefelRV
-from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.distributions.tensors import is_random
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.column_move import ColumnMove
 from pymc_matss.steps.block.conditional import Conditional, other_terms
@@ -48,22 +48,20 @@ class Sweep:
         self.stiefel_names = {
             model.rvs_to_values[rv].name for rv in own if isinstance(rv.owner.op, StiefelRV)
         }
-        free = (*structure.by_statistics, *structure.by_filter)
-        self.columns = [
-            ColumnMove(model, x, any(depends_on(U, rv, model.free_RVs) for rv in free))
-            for x in structure.columns
-            for U in [[x.block.keywords["U"]] if "U" in x.block.keywords else []]
-        ]
+        by_nuts = (*structure.by_statistics, *structure.by_filter)
+        self.columns = [ColumnMove(model, columns, by_nuts) for columns in structure.columns]
+        # One mass must suit every rotation of the factors, so a weak factor moves in short steps.
+        rotates = any(is_random(x.keywords["Z"]) and x.sizes["q"] > 1 for x in structure.blocks)
         groups = {
-            "statistics": (structure.by_statistics, []),
-            "prior": (structure.by_prior, []),
-            "filter": (structure.by_filter, structure.scaled),
+            "statistics": (structure.by_statistics, [], 1),
+            "prior": (structure.by_prior, [], 1),
+            "filter": (structure.by_filter, structure.scaled, 2 if rotates else 1),
         }
         self.gradient_moves = {
             name: GradientMove(
-                Conditional(model, structure, moving, scaled, point, compile_kwargs), options
+                Conditional(model, structure, moving, scaled, point, compile_kwargs), options, count
             )
-            for name, (moving, scaled) in groups.items()
+            for name, (moving, scaled, count) in groups.items()
             if moving
         }
 
