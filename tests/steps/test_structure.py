@@ -143,10 +143,11 @@ def assert_conditionals_match(model):
         (CHANGES["diagonal Psi"][0], {"start": "partly diffuse"}),
         (CHANGES["dated scalar Psi"][0], {"start": "stationary", "gaps": "cells"}),
         (CHANGES["a term on W"][0], {}),
+        (lambda x: {"D": pm.Normal("mean", shape=(3, 4))}, {"gaps": "cells"}),
         (gls, {"columns": "gls", "start": "diffuse"}),
         (lambda x: {}, {"columns": "gls"}),
     ],
-    ids=["dense", "diagonal", "dated", "a term on W", "GLS", "fixed GLS"],
+    ids=["dense", "diagonal", "dated", "a term on W", "cells and a mean", "GLS", "fixed GLS"],
 )
 def test_each_conditional_is_the_models_density_with_the_scalings_jacobian(change, options):
     assert_conditionals_match(block(change, **options))

@@ -17,7 +17,13 @@ from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.moves.nuts import Density
 from pymc_matss.steps.base import Point
-from pymc_matss.steps.block.likelihoods import Likelihood, Projected, ScaledPrior, Summarised
+from pymc_matss.steps.block.likelihoods import (
+    CellsFollowingMean,
+    Likelihood,
+    Projected,
+    ScaledPrior,
+    Summarised,
+)
 from pymc_matss.steps.block.scalings import scaling_of
 from pymc_matss.steps.block.structure import Structure
 
@@ -69,7 +75,7 @@ class Conditional:
         log_factors = {rv: x[places[rv]] for rv in scalings}
 
         self._forms = [
-            _likelihood(model, block, moving, log_factors, moving == structure.by_statistics)
+            _likelihood(model, block, moving, log_factors, structure)
             for block in structure.blocks
             if any(depends_on(block.tensors.values(), rv, model.free_RVs) for rv in new)
         ]
@@ -113,7 +119,10 @@ class Conditional:
         moved = {name: x[place].reshape(shape) for name, (place, shape) in self.moving.items()}
         for name, (place, scaling) in self._scaled.items():
             moved[name] = scaling.apply(point[name], x[place]).reshape(point[name].shape)
-        return point | {name: value.astype(point[name].dtype) for name, value in moved.items()}
+        end = point | {name: value.astype(point[name].dtype) for name, value in moved.items()}
+        for form in self._forms:
+            end = form.completed(point, end)
+        return end
 
     def density(self, point: Point) -> Density:
         arguments = [np.asarray(point[name], dtype, order="C") for name, dtype in self._held]
@@ -134,10 +143,15 @@ def _likelihood(
     block: Block,
     moving: Sequence[Any],
     log_factors: Mapping[Any, Any],
-    summarised: bool,
+    structure: Structure,
 ) -> Likelihood:
-    if summarised:
+    if moving == structure.by_statistics:
         return Summarised(model, block)
+    mean = (
+        [block.keywords["D"]] if "D" in block.keywords and block.missing in structure.cells else []
+    )
+    if any(depends_on(mean, rv, model.free_RVs) for rv in moving):
+        return CellsFollowingMean(model, block)
     if not Projected.allows(block, moving, log_factors):
         return Likelihood(model, block)
     return Projected(model, block, log_factors)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
 from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
 from pymc_matss._types import Array
@@ -34,8 +35,33 @@ class Likelihood:
     def values(self, point: Point) -> list[Array]:
         return []
 
+    def completed(self, start: Point, end: Point) -> Point:
+        """The end of a trajectory, with whatever this form moved along."""
+        return end
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if name not in ("inputs", "logp")}
+
+
+class CellsFollowingMean(Likelihood):
+    """The imputed cells keep their distance from D as it moves; that has a Jacobian of one.
+
+    Held fixed instead, the cells of a series with little or no data would pin its intercept.
+    """
+
+    def __init__(self, model: Any, block: Block) -> None:
+        cells, self._keywords = model.rvs_to_values[block.missing], keywords_of(model, block)
+        self._name, self._index = cells.name, block.cells[-block.keywords["D"].ndim :]
+        D = in_value_variables(model, {"D": block.keywords["D"]})["D"]
+        self.inputs = [cells.type()]
+        following = cells.type.filter_variable(self.inputs[0] + D[self._index])
+        self.logp = graph_replace(model.logp([block.rv]), {cells: following})
+
+    def values(self, point: Point) -> list[Array]:
+        return [point[self._name] - self._keywords(point)["D"][self._index]]
+
+    def completed(self, start: Point, end: Point) -> Point:
+        return end | {self._name: self.values(start)[0] + self._keywords(end)["D"][self._index]}
 
 
 class Projected(Likelihood):
