@@ -15,6 +15,7 @@ from studies.panels import load_panel
 CASES = (
     (blocks_by_hand.readme, "reference", 3),
     (blocks_by_hand.free_loadings, "gvar", 1),
+    (blocks_by_hand.zero_restrictions, "complete retail", 1),
     (blocks_by_hand.zero_restrictions, "retail", 1),
     (blocks_by_hand.levels_and_seasons, "tourism", 1),
 )

@@ -15,6 +15,7 @@ FILES = {
     "gappy": "us_states_fredsd_like.csv.gz",
     "gvar": "gvar_quarterly.csv.gz",
     "retail": "aus_retail_monthly.csv.gz",
+    "complete retail": "aus_retail_monthly.csv.gz",
     "tourism": "aus_tourism_quarterly.csv.gz",
 }
 CASES = ("simulated", "reference", "balanced", "gappy")
@@ -30,9 +31,9 @@ def load_panel(case: str) -> xr.DataArray:
     panel = matss.read_panel(Path(os.environ["MATSS_DATA"]) / FILES[case])
     if case == "gvar":  # in logs already
         return matss.prepare(panel, {"Dp": "level"}, default="diff")
-    if case == "retail":  # growth over a year, from when all states report
+    if case.endswith("retail"):  # growth over a year, from when all states report
         growth = np.log(panel / panel.shift(time=12)).sel(time=slice("1990", None))
-        return matss.prepare(growth)
+        return matss.prepare(growth if case == "retail" else growth.dropna("variable"))
     if case == "tourism":
         return matss.prepare(np.log1p(panel))
     if case == "reference":

@@ -29,7 +29,12 @@ VARIANTS = {
         "transition": [[0.8, 0.2], [0.4, 0.6]],
     },
     "few features": {"Psi": "scalar", "nu": None, "kappa": None, "lags": 3},
-    "square loadings": {"row_factors": 3, "column_factors": 4, "lags": 1},
+    "square loadings": {
+        "row_factors": 3,
+        "column_factors": 4,
+        "lags": 1,
+        "transition": [[0.8, 0.2], [0.4, 0.6]],
+    },
 }
 
 

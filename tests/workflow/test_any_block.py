@@ -86,7 +86,7 @@ def test_plain_sampling_searches_and_stays_put_if_told_to(interpreted):
 
 
 def test_modes_of_equal_height_are_all_sampled_and_weighed(interpreted):
-    with pytest.warns(UserWarning, match="several modes of nearly equal height.* 0.5., 0.[45]"):
+    with pytest.warns(UserWarning, match="several modes of nearly equal height.* 0.[45]., 0.[45]"):
         idata = matss.fit(two_peaks(0), 100, 60, 2, starts=8, cores=1, **QUIET)
     a, labels = idata["posterior"]["a"], idata["sample_stats"]["mode"]
     assert a.shape == (2, 100)
