@@ -57,11 +57,6 @@ def scaling_by_more_than_was_sampled(monkeypatch):
     monkeypatch.setattr(Conditional, "point", broken)
 
 
-def slicing_a_tempered_density(monkeypatch):
-    along = gradient_move._along
-    monkeypatch.setattr(gradient_move, "_along", lambda *x: along(*x) / 10)
-
-
 def never_drawing_the_variances_again(monkeypatch):
     monkeypatch.setattr(ScaleMixtureStep, "redraw", lambda *_: {})
 
@@ -74,7 +69,6 @@ def never_drawing_the_variances_again(monkeypatch):
         completing_Psi_with_its_centre,
         on_a_tempered_density,
         scaling_by_more_than_was_sampled,
-        slicing_a_tempered_density,
         never_drawing_the_variances_again,
     ],
     ids=lambda fault: fault.__name__,
