@@ -1,4 +1,5 @@
 import numpy as np
+import pytensor
 import pytest
 import xarray as xr
 
@@ -34,3 +35,17 @@ def test_the_ready_made_model_nowcasts_a_quarter_from_its_weeks(tmp_path):
     assert abs(loadings).values == pytest.approx([0.6, 0, 0.8])
     split = matss.news(idata, raw[:30], raw, ("2022Q4", "gdp", "a"), model=model, sweeps=0, **QUIET)
     assert split["after"][0, 0] == pytest.approx(weeks[:, 0].mean().item() * 0.8 / 0.6, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_the_ready_made_model_is_fitted_by_the_sampler_of_any_block():
+    raw = weekly_panel()
+    model = matss.dynamic_factor_model(matss.prepare(raw[:26]), 1, 1, lags=1, nu=None)
+    with pytest.raises(TypeError, match="weights that follow the calendar"):
+        matss.fit(model, sampler="gibbs")
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        idata = matss.fit(model, 5, 5, 1, starts=1, nuts={"max_treedepth": 3}, **QUIET)
+    assert (idata["posterior"]["Lambda"].std("draw") > 0).all()
+    assert np.isfinite(
+        matss.nowcast(idata, raw, model=model, sweeps=1, **QUIET)["Y"][..., 0, :]
+    ).all()
