@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_matss._compat import groups_of
 from pymc_matss.distributions.block import blocks_of, draw_function
-from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.kalman.conditioning import bind
 from pymc_matss.workflow.convergence import identified_quantities
 
 
@@ -62,4 +62,4 @@ def mean_log_likelihood(run: Run, model: Any) -> float:
         read({name: x[index] for name, x in arrays.items()})
         for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"])
     )
-    return float(np.mean([Whitened(*block.bind(given)).loglik() for given in keywords]))
+    return float(np.mean([bind(*block.bind(given)).loglik() for given in keywords]))

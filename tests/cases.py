@@ -12,9 +12,23 @@ def orthonormal(rng, n, r, dates=()):
     return np.linalg.qr(rng.normal(size=(*dates, n, r)))[0]
 
 
+def own_states(rng, m, axis, kind):
+    """A start's name for dense matrices; "seasonal" for an AR(1) and a season in each variable."""
+    if kind == "seasonal":
+        T = np.kron([[0, 0, 0], [0, -1, -1], [0, 1, 0]], np.eye(m)) + np.zeros((*axis, 1, 1))
+        T[..., range(m), range(m)] = rng.uniform(-0.9, 0.9, (*axis, m))
+        Q = rng.uniform(0.3, 1, (*axis, 2 * m, 1)) * np.eye(2 * m)
+        P1 = np.diag(np.append(rng.uniform(1, 2, 2 * m), np.full(m, np.inf)))
+        Z = np.kron([[1, 1, 0]], np.eye(m))
+        return {"Z": Z, "T": T, "R": np.eye(3 * m, 2 * m), "Q": Q, "P1": P1}
+    other, _ = random_model(rng, dates=(axis or [6])[0], m=m, s=m, q=m, varying=bool(axis),
+                            start=kind, gaps="none")  # fmt: skip
+    return {name: other[name] for name in ("Z", "T", "R", "Q", "P1")}
+
+
 def random_model(seed=0, *, dates=6, m=3, n=4, s=3, r=2, q=2, varying=False, H="diag",
                  columns="scalar", start="given", intercepts=True, gaps="rows",
-                 companion=False):  # fmt: skip
+                 companion=False, own=None):  # fmt: skip
     """Keywords and data. With `varying`, every matrix that can differs at every date."""
     rng = np.random.default_rng(seed)
     axis = (dates,) if varying else ()
@@ -49,12 +63,18 @@ def random_model(seed=0, *, dates=6, m=3, n=4, s=3, r=2, q=2, varying=False, H="
     else:
         Psi = scale(rng, n, dates=axis) if columns == "dense" else rng.uniform(0.5, 2, size=axis)
         keywords |= {"W": orthonormal(rng, n, r, axis), "U": scale(rng, r), "Psi": np.asarray(Psi)}
+    if own is not None:
+        keywords["idiosyncratic"] = own_states(rng, m, axis, own)
+        keywords |= {k: keywords[k][0] for k in ("W", "Psi", "U_Y") if varying and k in keywords}
 
     Y = 2 * rng.normal(size=(dates, m, n))
     if gaps != "none":
         Y[1, 0] = Y[3] = Y[-1, -1] = np.nan
     if gaps == "cells" and n > 1:
-        Y[0, 0, -1] = Y[2, :, 0] = Y[:, 1, -1] = Y[-1, 0, :2] = np.nan
+        Y[0, 0, -1] = Y[2, :, 0] = Y[-1, 0, :2] = np.nan
+        Y[4 * (own in ("seasonal", "partly diffuse")) :, 1, -1] = (
+            np.nan
+        )  # a diffuse start needs some
     return keywords, Y
 
 
@@ -81,3 +101,14 @@ CASES = {
     "diffuse gls": {"start": "diffuse", "columns": "gls", "H": "full"},
     "many rows": {"m": 22, "n": 3, "dates": 5, "start": "stationary", "varying": True},
 }
+
+OWN_CASES = {
+    "own": {"own": "stationary", "start": "stationary"},
+    "own, varying": {"own": "stationary", "start": "stationary", "varying": True, "H": "full"},
+    "own, gls": {"own": "given", "columns": "gls", "start": "partly diffuse", "varying": True},
+    "own, dense Psi": {"own": "partly diffuse", "columns": "dense", "H": "singular"},
+    "own, square W": {"own": "given", "n": 2, "companion": True, "s": 6},
+    "own seasons": {"own": "seasonal", "m": 7, "n": 3, "start": "stationary", "dates": 7},
+    "own seasons, varying": {"own": "seasonal", "varying": True, "columns": "dense"},
+}
+"""With states of each series' own."""

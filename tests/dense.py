@@ -13,10 +13,11 @@ def assert_close(actual, desired, rtol=RTOL):
 
 
 class Dense:
-    """States, then data, then measurement errors, then shocks, each flattened in C order."""
+    """States, then data, then measurement errors, shocks and own states, each in C order."""
 
     def __init__(self, dates, n, *, Z, T, Q, H=None, H_diag=None, R=None, C=None, D=None,
-                 A1=None, P1="stationary", W=None, U=None, Psi=None, U_Y=None):  # fmt: skip
+                 A1=None, P1="stationary", W=None, U=None, Psi=None, U_Y=None,
+                 idiosyncratic=None):  # fmt: skip
         def dated(value):
             value = np.asarray(value, float)
             return np.broadcast_to(value, (dates, *value.shape[-2:]))
@@ -52,6 +53,9 @@ class Dense:
         q = Q.shape[1]
         sources = [np.kron(P1, U), *(np.kron(Q[t], U) for t in range(1, dates))]
         sources += [np.kron(H[t], U_Y[t]) for t in range(dates)]
+        if idiosyncratic is not None:  # a model of its own, with n columns and no errors
+            own = Dense(dates, n, **{"H_diag": np.zeros(m), "U": U_Y[0]} | dict(idiosyncratic))
+            sources.append(own.sources)
         edges = np.cumsum([0] + [len(source) for source in sources])
         pick = np.split(np.eye(edges[-1]), edges[1:-1])
         maps, means = [pick[0]], [np.asarray(A1, float)]
@@ -61,13 +65,20 @@ class Dense:
         for t in range(dates):
             maps.append(np.kron(Z[t], W[t]) @ maps[t] + pick[dates + t])
             means.append(D[t] + Z[t] @ means[t] @ W[t].T)
-        self.map = np.vstack(maps + pick[dates:] + pick[1:dates])
+        maps += pick[dates : 2 * dates] + pick[1:dates]
+        shapes = [(dates, s, r), (dates, m, n), (dates, m, n), (dates - 1, q, r), (dates, 0, n)]
+        if idiosyncratic is not None:
+            for t in range(dates):
+                maps[dates + t] = maps[dates + t] + own.map[own.data[t].ravel()] @ pick[-1]
+            maps.append(own.map[own.states.ravel()] @ pick[-1])
+            self.flat = np.append(self.flat, edges[-2] + own.flat)
+            self.diffuse, shapes[-1] = len(self.flat) > 0, own.states.shape
+        self.map, self.sources = np.vstack(maps), linalg.block_diag(*sources)
         self.mean = np.zeros(len(self.map))
         self.mean[: dates * (s * r + m * n)] = np.concatenate([mean.ravel() for mean in means])
-        self.cov = self.map @ linalg.block_diag(*sources) @ self.map.T
-        shapes = [(dates, s, r), (dates, m, n), (dates, m, n), (dates - 1, q, r)]
+        self.cov = self.map @ self.sources @ self.map.T
         parts = np.split(np.arange(len(self.map)), np.cumsum([np.prod(x) for x in shapes])[:-1])
-        self.states, self.data, self.errors, self.shocks = map(np.reshape, parts, shapes)
+        self.states, self.data, self.errors, self.shocks, self.own = map(np.reshape, parts, shapes)
         self.W, self.U, self.U_Y = W, U, U_Y
 
     def _given(self, Y):

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Constant
 
+from pymc_matss.kalman.keywords import OWN
+
 
 def _constraints(given: Mapping[str, Any], start: str) -> list[str]:
     """Those on the keywords that can change. Constants were checked when the model was built."""
@@ -18,6 +20,8 @@ def _constraints(given: Mapping[str, Any], start: str) -> list[str]:
         "Psi": "Psi is positive, or symmetric and positive definite",
         "W": "W has full column rank" if "U_Y" in given else "W is orthonormal",
     }
+    rules |= {f"{OWN}{name}": f"idiosyncratic's {rules[name]}" for name in ("Q", "P1")}
+    rules[f"{OWN}T"] = "idiosyncratic states that start stationary are stationary"
     if start == "stationary":
         rules["T"] = (
             'the eigenvalues of T are inside the unit circle, as P1="stationary" needs (for unit '
@@ -30,7 +34,7 @@ def _constraints(given: Mapping[str, Any], start: str) -> list[str]:
     changing = [name for name, x in given.items() if not isinstance(x, Constant)]
     found = [rules[name] for name in changing if name in rules]
     found += ["all matrices are finite", "the covariance of the data is not singular"]
-    if start != "stationary":
+    if start != "stationary" or f"{OWN}P1" in given:
         found.append("the data determine every diffuse state")
     return found
 

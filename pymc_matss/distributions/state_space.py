@@ -14,6 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from pymc_matss.distributions.constraints import with_constraints_named
 from pymc_matss.distributions.draws import NumPyDraw, first_row, make_variable
 from pymc_matss.distributions.observations import cell_index, check_imputed, read_observed
+from pymc_matss.distributions.sparsity import varying_entries
 from pymc_matss.distributions.tensors import (
     as_float_tensor,
     evaluate,
@@ -23,18 +24,27 @@ from pymc_matss.distributions.tensors import (
     whole_numbers,
 )
 from pymc_matss.kalman.cells import first_guess
-from pymc_matss.kalman.keywords import check_values, find_sizes, sort_keywords, varies
+from pymc_matss.kalman.keywords import (
+    OWN,
+    check_values,
+    common_part,
+    find_sizes,
+    own_part,
+    sort_keywords,
+    varies,
+)
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import simulate
 from pymc_matss.kalman.system import System
 from pymc_matss.kalman.transitions import is_stationary, unstable
 from pymc_matss.ops.graph import log_likelihood
+from pymc_matss.ops.idiosyncratic import Varying, hashable
 
 
 class _ModelDraw(NumPyDraw):
     """Parameters: the panel's shape, flat indices of imputed cells, their values, the keywords."""
 
-    __props__ = (*NumPyDraw.__props__, "keywords", "start", "sizes", "in_model")
+    __props__ = (*NumPyDraw.__props__, "keywords", "start", "sizes", "varying", "in_model")
     dtype = "float64"
 
     def __init__(
@@ -42,10 +52,12 @@ class _ModelDraw(NumPyDraw):
         keywords: tuple[str, ...],
         start: str,
         sizes: tuple[tuple[str, int], ...],
+        varying: Varying,
         in_model: bool,
         **rest: Any,
     ) -> None:
         self.keywords, self.start, self.sizes, self.in_model = keywords, start, sizes, in_model
+        self.varying = varying
         super().__init__(**rest)
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
@@ -83,24 +95,25 @@ def _check(given: Mapping[str, Any], start: str, sizes: Mapping[str, int]) -> No
     """Refuse bad values in whatever is known already."""
     known = {name: x for name, tensor in given.items() if (x := known_value(tensor)) is not None}
     if len(known) == len(given):
-        System(**{"P1": start} | known)
+        System(**{"P1": start} | common_part(known), idiosyncratic=own_part(known) or None)
         return
     if "W" in given and "W" not in known and (drawn := evaluate(given["W"])) is not None:
         known["W"] = drawn
     for name, value in known.items():
         if name != "Psi" or sizes["n"] > sizes["r"]:
             check_values(name, value, orthogonal="U_Y" not in given)
-    if start == "stationary" and "T" in known:
-        T = known["T"][min(1, sizes["t"] - 1)] if varies("T", known["T"]) else known["T"]
+    stationary = {"T": start == "stationary", f"{OWN}T": f"{OWN}P1" not in given}
+    for name in (name for name in known if stationary.get(name)):
+        T = known[name][min(1, sizes["t"] - 1)] if varies(name, known[name]) else known[name]
         if not is_stationary(T):
-            raise unstable(T)
+            raise unstable(T, "" if name == "T" else "idiosyncratic's ")
 
 
 def _describe(
     keywords: Mapping[str, Any], shape: Any, in_model: bool
 ) -> tuple[dict[str, Any], list[Any]]:
     """The properties of the random variable's Op, and its shape and keywords as tensors."""
-    given, start = sort_keywords(keywords)
+    given, start = sort_keywords(keywords, lambda x: shape_of("T", as_float_tensor("T", x)))
     given = {name: as_float_tensor(name, value) for name, value in given.items()}
     lengths = shape_tuple(shape)[-3:]
     if shape is not None and len(lengths) != 3:
@@ -122,6 +135,7 @@ def _describe(
         "keywords": tuple(given),
         "start": start,
         "sizes": tuple(sorted((axis, size) for axis, size in sizes.items() if axis != "t")),
+        "varying": hashable(varying_entries(given)) if "b" in sizes else (),
         "in_model": in_model,
         "signature": "(three),(cells),(cells)," + ",".join(f"({core})" for core in cores),
     }
@@ -148,8 +162,8 @@ class MatrixStateSpace(pm.distributions.Continuous):
     ----------
     name : str
     **matrices
-        Z, T, Q, H or H_diag, and any of R, C, D, A1, P1, W, U, Psi, U_Y, lag_rows, lag_columns and
-        presample: see `System`.
+        Z, T, Q, H or H_diag, and any of R, C, D, A1, P1, W, U, Psi, U_Y, lag_rows, lag_columns,
+        presample and idiosyncratic: see `System`.
     observed : (dates, m, n) array or xarray.DataArray, optional
         NaN where missing. Wholly missing rows are skipped. Cells missing from other rows become
         the variable `<name>_missing`, which `pm.sample` imputes. A DataArray is matched to `dims`
@@ -224,7 +238,7 @@ def _panel_logp(op: MatrixStateSpaceRV, values: Any, *inputs: Any, **_: Any) -> 
         if index.type.shape != (0,):
             Y = pt.set_subtensor(Y.ravel()[index], cells).reshape(Y.shape)
         given = dict(zip(op.keywords, matrices, strict=True))
-        return log_likelihood(Y, given, op.start, dict(op.sizes))
+        return log_likelihood(Y, given, op.start, dict(op.sizes), op.varying)
 
     tensors, ndims = [values[0], *inputs[3:]], [3, *op.ndims_params[1:]]
     if tensors[0].ndim < 3:

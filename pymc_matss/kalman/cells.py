@@ -2,18 +2,24 @@
 
 With S the left scale of all stacked rows, the cells' joint precision is
 
-    S^-1 (x) J J'  +  H^-1 (x) (U_Y^-1 - J J'),
+    S^-1 (x) J J'  +  S°^-1 (x) (U_Y^-1 - J J'),
 
-and the missing cells' conditional precision is its block for them. The smoother applies S^-1.
+where S° leaves out the common states, and is H if the series have none of their own. The missing
+cells' conditional precision is its block for them. The smoother applies the inverses.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
 
 from pymc_matss._types import Array
+from pymc_matss.kalman.conditioning import bind
+from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
+from pymc_matss.kalman.idiosyncratic.sparse import Data
 from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.kalman.whitened import UndeterminedStart, Whitened
 
 MOST_CELLS = 10_000
 """Their precision is dense: this many take 800 MB."""
@@ -46,32 +52,63 @@ class CellLaw:
     """The normal law of `cells` given the rest of Y, in which they hold any finite values."""
 
     def __init__(self, matrices: Matrices, Y: Array, cells: Cells) -> None:
-        self.cells, self._data = cells, Whitened(matrices, Y)
+        self.cells, self._shape, data = cells, Y.shape, bind(matrices, Y)
         self._J = matrices.J[cells[0] if len(matrices.J) > 1 else 0, cells[2]]
-        precision, gradient = self._through_states()
-        if matrices.n > matrices.r:
-            self._add_complement(precision, gradient, Y)
-        self._upper = linalg.cholesky(precision.T, overwrite_a=True, check_finite=False)
+        if isinstance(data, Whitened):
+            precision, gradient = self._through_states(data)
+            if matrices.n > matrices.r:
+                self._add_complement(data, precision, gradient, Y)
+        else:
+            precision, gradient = (
+                self._through_own_states(data),
+                -data.precision_times_data()[cells],
+            )
+        sizes = precision.diagonal().copy()
+        self._upper, failed = linalg.lapack.dpotrf(precision.T, overwrite_a=True)
+        if matrices.is_diffuse and (failed or (self._upper.diagonal() ** 2 < 1e-11 * sizes).any()):
+            raise UndeterminedStart(
+                "A diffuse start needs data that determine it in every series; got a series with "
+                "too few values. Pass a finite P1, or start= to the component."
+            )
+        if failed:
+            raise linalg.LinAlgError("The missing cells' precision is not positive definite.")
         self.mean = Y[cells] + linalg.cho_solve((self._upper, False), gradient, check_finite=False)
 
-    def _through_states(self) -> tuple[Array, Array]:
-        data, (t, i, _) = self._data, self.cells
-        dates, m = data.observed.shape
+    def _times_left_precision(self, right: Array, solve: Callable[[Array], Array]) -> Array:
+        """Multiply `right` (cells, cells) by the entries of the inverse that `solve` applies."""
+        (dates, m, _), (t, i, _) = self._shape, self.cells
         rows, row_of_cell = np.unique(t * m + i, return_inverse=True)
-        precision = self._J @ self._J.T
         for first in range(0, len(rows), 128):
             batch = rows[first : first + 128]
             X = np.zeros((dates * m, len(batch)))
             X[batch, np.arange(len(batch))] = 1.0
-            X = data.mix(X.reshape(dates, m, -1))
-            u = data.unmix_gradient(data.run(X, None, data.best_start(X), smooth=True).rows)
             within = slice(*np.searchsorted(row_of_cell, [first, first + 128]))
-            precision[within] *= u[t, i].T[row_of_cell[within] - first]
-        u = data.unmix_gradient(data.run_data(smooth=True).rows)
-        return precision, -(u[t, i] * self._J).sum(axis=1)
+            right[within] *= solve(X.reshape(dates, m, -1))[t, i].T[row_of_cell[within] - first]
+        return right
 
-    def _add_complement(self, precision: Array, gradient: Array, Y: Array) -> None:
-        data, matrices = self._data, self._data.matrices
+    def _through_states(self, data: Whitened) -> tuple[Array, Array]:
+        def solve(X: Array) -> Array:
+            X = data.mix(X)
+            return data.unmix_gradient(data.run(X, None, data.best_start(X), smooth=True).rows)
+
+        u = data.unmix_gradient(data.run_data(smooth=True).rows)
+        gradient = -(u[self.cells[:2]] * self._J).sum(axis=1)
+        return self._times_left_precision(self._J @ self._J.T, solve), gradient
+
+    def _through_own_states(self, data: TwoFilters) -> Array:
+        precision = self._times_left_precision(
+            self._J @ self._J.T, lambda X: data.inside.precision_times(Data(X))
+        )
+        if data.split.rank:
+            units, j = np.unique(self.cells[2], return_inverse=True)
+            right = data.matrices.complement_precision(np.array(0), units[:, None], units)
+            precision += self._times_left_precision(
+                right[np.ix_(j, j)], lambda X: data.outside.precision_times(Data(X))
+            )
+        return precision
+
+    def _add_complement(self, data: Whitened, precision: Array, gradient: Array, Y: Array) -> None:
+        matrices = data.matrices
         E = np.nan_to_num(Y - matrices.stacks.D if len(matrices.stacks.D) else Y)
         weights = data.observed / np.where(data.observed, data.h, 1.0)
         dates, firsts, counts = np.unique(self.cells[0], return_index=True, return_counts=True)
@@ -95,12 +132,10 @@ class CellLaw:
         return linalg.solve_triangular(self._upper, noise.T, check_finite=False).T
 
     def shifts(self, deviations: Array) -> Array:
-        """(count, dates, m, r): how the deviations move the whitened data."""
-        out = np.zeros((len(deviations), *self._data.observed.shape, self._J.shape[1]))
-        np.add.at(
-            np.moveaxis(out, 0, 2), self.cells[:2], deviations.T[..., None] * self._J[:, None]
-        )
-        return self._data.mix(out)
+        """(count, dates, m, n): the deviations in their cells, and zeros elsewhere."""
+        out = np.zeros((len(deviations), *self._shape))
+        np.moveaxis(out, 0, -1)[self.cells] = deviations.T
+        return out
 
 
 def fill_cells(matrices: Matrices, Y: Array) -> tuple[Array, CellLaw | None]:

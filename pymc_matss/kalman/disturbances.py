@@ -23,7 +23,7 @@ class SmoothedDisturbances:
     shocks : (dates, q, r)
     error_scale : (dates, m, m) or None
         The left scale of the errors' r collapsed columns, E W in the orthogonal form, whose right
-        scale is U. The rest of an observed row's error is known exactly.
+        scale is U. Without idiosyncratic states, the rest of an observed row's error is known.
     shock_scale : (dates, q, q) or None
         The right scale is U.
     """
@@ -44,11 +44,14 @@ class DisturbanceDraws:
     shocks : (draws, dates, q, r)
         NaN at date 0.
     states : (draws, dates, s, r)
+    idiosyncratic : (draws, dates, s°, n) or None
+        Each series' own states.
     """
 
     errors: Array
     shocks: Array
     states: Array
+    idiosyncratic: Array | None = None
 
 
 def _regression_on_observed(data: Whitened) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_matss._types import Array
-from pymc_matss.kalman.keywords import AXES, varies
+from pymc_matss.kalman.keywords import AXES, own_part, varies
 
 _LAGS = 3
 
@@ -50,7 +50,9 @@ def invariants(given: Mapping[str, Array], n: int) -> dict[str, Array]:
         errors = (W @ U * W).sum(axis=1) + off_span
     size, (basis, triangle) = errors.mean(), np.linalg.qr(W)
 
-    return {
+    own = own_part(given)
+    responses = {"the responses to each series' own shocks": size * _responses(own)} if own else {}
+    return responses | {
         "the variables' error variances": size * given.get("H_diag", given.get("H")),
         "the responses to the state's shocks": size * _responses(given),
         "the units' error variances": errors / size,
@@ -69,5 +71,7 @@ def response_shape(given: Mapping[str, Array]) -> Array:
     """The responses to the state's shocks, in units of each variable's standard deviation."""
     errors, responses = given["H_diag"] if "H_diag" in given else given["H"], _responses(given)
     variances = responses[0].diagonal() + (errors if errors.ndim == 1 else errors.diagonal())
+    if own := own_part(given):
+        variances = variances + _responses(own)[0].diagonal()
     deviations = np.sqrt(np.where(variances > 0, variances, 1.0))
     return responses / np.outer(deviations, deviations)

@@ -1,6 +1,6 @@
 """The model's keywords: their shapes, defaults and valid values, for arrays and tensors alike."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -27,13 +27,31 @@ AXES = {
     "lag_rows": "pmm",
     "lag_columns": "pnn",
     "presample": "pmn",
+    "idiosyncratic_Z": "mb",
+    "idiosyncratic_T": "bb",
+    "idiosyncratic_R": "be",
+    "idiosyncratic_Q": "ee",
+    "idiosyncratic_P1": "bb",
+    "idiosyncratic_A1": "bn",
+    "stacked_P1": "jj",
 }
-"""Each keyword's axes at one date. Psi may also have none."""
+"""Each keyword's axes at one date. Psi may also have none.
 
-CONSTANT = ("U", "A1", "P1", "lag_rows", "lag_columns", "presample")
+`idiosyncratic=` is spread over several. The last two come from filtering earlier dates, never from
+a user: inside W's span `stacked_P1` then takes the place of both P1 and `idiosyncratic_P1`.
+"""
+
+OWN = "idiosyncratic_"
+"""The prefix of the keywords for each series' own states."""
+
+_PUBLIC = (*(name for name in AXES if not name.startswith((OWN, "stacked"))), "idiosyncratic")
+
+STARTS = ("A1", "P1", "idiosyncratic_A1", "idiosyncratic_P1", "stacked_P1")
+
+CONSTANT = ("U", *STARTS, "lag_rows", "lag_columns", "presample")
 """The keywords that cannot vary over time."""
 
-INTO_DATE = ("C", "T", "R", "Q")
+INTO_DATE = ("C", "T", "R", "Q", "idiosyncratic_T", "idiosyncratic_R", "idiosyncratic_Q")
 """The keywords whose entry t carries the state into date t, and whose entry 0 is unused."""
 
 SCALES = ("H", "Q", "P1", "U", "U_Y", "Psi")
@@ -46,6 +64,9 @@ _MEANINGS = {
     "r": "state columns",
     "q": "shock rows",
     "p": "lags",
+    "b": "idiosyncratic states",
+    "e": "idiosyncratic shocks",
+    "j": "states of both kinds",
 }
 
 
@@ -75,18 +96,61 @@ class Stacks(NamedTuple):
     U_Y: Any
 
 
-def sort_keywords(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
-    """The matrices that were given and the kind of start; refuses keywords that conflict."""
-    if unknown := sorted(set(keywords) - set(AXES)):
-        raise TypeError(f"Unknown keyword {unknown[0]!r}; the matrices are {', '.join(AXES)}.")
+def _without_named_start(
+    keywords: Mapping[str, Any], name: str = "P1"
+) -> tuple[dict[str, Any], str]:
+    """The keywords that are matrices, and the kind of start."""
     given = {name: value for name, value in keywords.items() if value is not None}
     start = given.get("P1", "stationary")
     if not isinstance(start, str):
-        start = "given"
-    elif start in ("stationary", "diffuse"):
-        given.pop("P1", None)
-    else:
-        raise ValueError(f'P1 must be a matrix, "stationary" or "diffuse"; got {start!r}.')
+        return given, "given"
+    if start not in ("stationary", "diffuse"):
+        raise ValueError(f'{name} must be a matrix, "stationary" or "diffuse"; got {start!r}.')
+    given.pop("P1", None)
+    return given, start
+
+
+def _own_keywords(own: Any, shape: Callable[[Any], tuple[int, ...]]) -> dict[str, Any]:
+    """Those of `idiosyncratic=`, each under its prefix. Without a P1 the start is stationary."""
+    if not isinstance(own, Mapping):
+        raise TypeError(
+            "idiosyncratic must be a mapping of Z, T, Q and optionally R and P1, such as "
+            f"matss.autoregression(rho, q) returns; got a {type(own).__name__}."
+        )
+    given, start = _without_named_start(own, "idiosyncratic['P1']")
+    if isinstance(noise := given.get("H_diag"), np.ndarray) and not noise.any():
+        del given["H_diag"]  # as `marma` has
+    if others := sorted(given.keys() - {"Z", "T", "R", "Q", "P1"}):
+        cure = "Put each series' mean in D" if others[0] in ("A1", "C") else "Pass that beside it"
+        raise ValueError(f"idiosyncratic takes Z, T, Q, R and P1; got {others[0]!r}. {cure}.")
+    if absent := [name for name in "ZTQ" if name not in given]:
+        raise TypeError(
+            f"idiosyncratic needs {absent[0]}; got only {', '.join(given) or 'nothing'}."
+        )
+    if start == "diffuse":
+        given["P1"] = np.diag(np.full(shape(given["T"])[-1:] or 1, np.inf))
+    return {OWN + name: value for name, value in given.items()}
+
+
+def own_part(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of each series' own states, without their prefix."""
+    return {name.removeprefix(OWN): x for name, x in given.items() if name.startswith(OWN)}
+
+
+def common_part(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The model without each series' own states."""
+    return {name: x for name, x in given.items() if name in _PUBLIC}
+
+
+def sort_keywords(
+    keywords: Mapping[str, Any], shape: Callable[[Any], tuple[int, ...]] = np.shape
+) -> tuple[dict[str, Any], str]:
+    """The matrices that were given and the kind of start; refuses keywords that conflict."""
+    if unknown := sorted(set(keywords) - set(_PUBLIC)):
+        raise TypeError(f"Unknown keyword {unknown[0]!r}; the matrices are {', '.join(_PUBLIC)}.")
+    given, start = _without_named_start(keywords)
+    if "idiosyncratic" in given:
+        given |= _own_keywords(given.pop("idiosyncratic"), shape)
 
     for name in ("Z", "T", "Q"):
         if name not in given:
@@ -131,13 +195,14 @@ def find_sizes(
     """
     found: dict[str, tuple[int, str]] = {}
     same = ({} if "R" in shapes else {"q": "s"}) | ({} if "W" in shapes else {"r": "n"})
+    same |= {} if "idiosyncratic_R" in shapes else {"e": "b"}
 
     def record(name: str, shape: tuple[int, ...], axes: str) -> None:
         for size, letter in zip(shape, axes, strict=True):
             known, source = found.setdefault(same.get(letter, letter), (size, name))
             if size != known or size == 0:
                 layout = ", ".join(_MEANINGS[axis] for axis in axes)
-                default = {"q": " and no R", "r": " and no W"}.get(letter, "") * (letter in same)
+                default = f" and no {'W' if letter == 'r' else 'R'}" if letter in same else ""
                 need = f"{known} {_MEANINGS[letter]} to match {source}{default}"
                 raise ValueError(
                     f"{name} must have shape ({layout}) with {need if size else 'no empty axis'}; "
@@ -158,6 +223,11 @@ def find_sizes(
             )
             raise ValueError(f"{name} must have shape ({layout}) and {rule}; got shape {shape}.")
         record(name, shape, axes)
+        if name in ("W", "Psi", "U_Y") and "t" in axes and "idiosyncratic_Z" in shapes:
+            raise ValueError(
+                f"{name} must be constant beside idiosyncratic=, whose states carry the errors' "
+                f"covariance from date to date; got shape {shape}. Let H or a Q vary instead."
+            )
 
     sizes = {letter: size for letter, (size, _) in found.items()}
     sizes |= {letter: sizes[other] for letter, other in same.items() if other in sizes}
@@ -212,7 +282,8 @@ def as_real_array(name: str, value: Any) -> Array:
 
 def check_values(name: str, value: Array, orthogonal: bool) -> None:
     """Refuse numbers that no model could have for this keyword, whose shape is right."""
-    if name == "P1":  # an infinite variance makes its row diffuse
+    kind = name.removeprefix(OWN)
+    if kind == "P1":  # an infinite variance makes its row diffuse
         value = np.where(np.diag(np.diag(value) == np.inf), 0.0, value)
     dated = varies(name, value)
     first = int(dated and name in INTO_DATE and len(value) > 1)
@@ -229,7 +300,7 @@ def check_values(name: str, value: Array, orthogonal: bool) -> None:
     if name == "Psi" and stack.ndim == 1:
         if stack.min() <= 0:
             refuse("positive", str(stack.min()), int(stack.argmin()))
-    elif name in SCALES:
+    elif kind in SCALES:
         skew = np.abs(stack - stack.swapaxes(1, 2)).max(axis=(1, 2))
         if (uneven := np.flatnonzero((skew > 1e-6 * np.abs(stack).max(axis=(1, 2)))[first:])).size:
             t = uneven[0] + first

@@ -2,33 +2,85 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_matss._compiled.jit import contiguous
-from pymc_matss._compiled.padded import padded
+from pymc_matss._compiled.linalg import first_indefinite
+from pymc_matss._compiled.padded import padded, zeros
 from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.columns import Columns
 from pymc_matss.kalman.kernels.right_scales import gls_columns, right_scale, scalar_columns
 from pymc_matss.kalman.kernels.shocks import shock_scales, whiten_means
 from pymc_matss.kalman.kernels.start import given_start, stationary_start, typical_variance
-from pymc_matss.kalman.keywords import Stacks, as_stacks, find_sizes, form_of
+from pymc_matss.kalman.keywords import Stacks, as_stacks, common_part, find_sizes, form_of, own_part
 from pymc_matss.kalman.transitions import unstable
 
 
 def root(scales: Array) -> Array:
     """L with L L' = scale, for a stack of scales that may be singular or of mixed magnitudes."""
     size = np.sqrt(np.diagonal(scales, axis1=-2, axis2=-1).clip(0))
+    if np.count_nonzero(scales) == np.count_nonzero(size):
+        return size[..., None] * np.eye(size.shape[-1])
     unit = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(scales / unit[..., :, None] / unit[..., None, :])
     values = np.where(values > 1e-14, values, 0.0)
     return size[..., :, None] * vectors * np.sqrt(values)[..., None, :]
 
 
+def is_semidefinite(scales: Array) -> bool:
+    """Whether all of a stack are. Rows with nothing off the diagonal cost nothing."""
+    diagonal = np.linalg.diagonal(scales)
+    used = (scales != 0).any(axis=0)
+    linked = np.flatnonzero((used | used.T).sum(axis=1) > used.diagonal())
+    rest = contiguous(scales[:, linked[:, None], linked])
+    return bool((diagonal >= 0).all() and first_indefinite(rest, 0) == len(rest))
+
+
+class OwnStacks(NamedTuple):
+    """The matrices of each series' own states: (1 or dates, rows, columns)."""
+
+    Z: Array
+    T: Array
+    R: Array
+    Q: Array
+
+
+def _from_second_date(stack: Array) -> Array:
+    """Entry 0 is unused and may hold anything, which must not reach a sum as 0 * NaN."""
+    return np.concatenate([stack[1:2], stack[1:]]) if len(stack) > 1 else stack
+
+
+def _own_stacks(own: Mapping[str, Array]) -> OwnStacks:
+    filled = {"R": np.eye(own["T"].shape[-1]), **own}
+    Z, *rest = (contiguous(filled[x].reshape(-1, *filled[x].shape[-2:])) for x in OwnStacks._fields)
+    return OwnStacks(Z, *map(_from_second_date, rest))
+
+
+def _own_start(own: OwnStacks, P1: Array | None, H: Array) -> tuple[Array, Array]:
+    """As in `given_start`, a flat row gets a finite variance that rounds well: that of a shock."""
+    T, R, Q = (x[-1 if len(x) == 1 else 1][None] for x in own[1:])
+    if P1 is None:
+        valid, _, P1 = stationary_start(T, zeros(1, T.shape[1], 1), shock_scales(R, Q))
+        if not valid:
+            raise unstable(T[0], "idiosyncratic's ")
+        return P1[:, : len(P1)], np.zeros(len(P1), bool)
+    flat, shocks = P1.diagonal() == np.inf, (R[0] @ Q[0] * R[0]).sum(axis=1)
+    variances = np.append(shocks, np.abs(H[0]).max())
+    least = variances[variances > 0].min(initial=np.inf)
+    P1 = (P1 + P1.T) / 2
+    P1[flat, flat] = np.where(shocks > 0, shocks, least if least < np.inf else 1.0)[flat]
+    if not is_semidefinite(P1[None]):
+        raise ValueError("idiosyncratic's P1 must be positive semidefinite; got one that is not.")
+    return P1, flat
+
+
 class Matrices:
     """Keywords, already sorted, checked against `shape`, the (dates, m, n) of the data.
 
     What is *whitened* has been multiplied by K on the right, so that its right scale is I.
+    The sizes, `stacks` and the start are those of the common states.
     """
 
     def __init__(self, given: Mapping[str, Array], start: str, shape: tuple[int, ...]) -> None:
@@ -36,18 +88,18 @@ class Matrices:
         self.given, self.sizes, self.form = given, sizes, form_of(given, start, sizes)
         self.dates, self.m, self.n, self.s, self.r, self.q = (sizes[axis] for axis in "tmnsrq")
         stacks = Stacks(*map(contiguous, as_stacks(given, start, sizes)))
-        # Entry 0 is unused and may hold anything, which must not reach a sum as 0 * NaN.
-        self.stacks = stacks._replace(**{
-            name: np.concatenate([stack[1:2], stack[1:]])
-            for name in "CTRQ"
-            if len(stack := getattr(stacks, name)) > 1
-        })  # fmt: skip
+        self.stacks = stacks._replace(**{x: _from_second_date(getattr(stacks, x)) for x in "CTRQ"})
+        self.own = _own_stacks(own_part(given)) if "idiosyncratic_Z" in given else None
+        self.start = start
         self.columns = self._columns()
         self.K = self.columns.K
         self.T = padded(self.stacks.T)
         self.RQR = shock_scales(self.stacks.R, self.stacks.Q)
         self.C = whiten_means(self.stacks.C, self.K)
         self.A1, self.P1, self.flat_rows = self._start()
+        if self.own is not None:
+            self.own_start = _own_start(self.own, given.get("idiosyncratic_P1"), self.stacks.H)
+            """The own states' P1, finite, and a mask of its flat rows."""
 
     def _columns(self) -> Columns:
         W, U, Psi, U_Y = self.stacks.W, self.stacks.U[0], self.stacks.Psi, self.stacks.U_Y
@@ -82,6 +134,10 @@ class Matrices:
             raise ValueError("P1 must be positive semidefinite; got a matrix that is not.")
         return A1, P1, flat
 
+    @property
+    def is_diffuse(self) -> bool:
+        return bool(len(self.flat_rows) or (self.own is not None and self.own_start[1].any()))
+
     @cached_property
     def unwhiten(self) -> Array:
         """K^-1, which takes a whitened state back."""
@@ -112,21 +168,33 @@ class Matrices:
         J = self.J[t if len(self.J) > 1 else 0]
         return J @ J.T + self.complement_precision(np.array(t), units[:, None], units)
 
-    def signal(self, states: Array) -> Array:
-        """D + Z A W' for states (..., dates, s, r), which are not whitened."""
+    def common(self) -> "Matrices":
+        """The model without each series' own states."""
+        return Matrices(common_part(self.given), self.start, (self.dates, self.m, self.n))
+
+    def signal(self, states: Array, own: Array | None = None) -> Array:
+        """D + Z A W' + Z° B, for A (..., dates, s, r), not whitened, and B (..., dates, s°, n)."""
         signal = self.stacks.Z @ states @ self.stacks.W.mT
+        if self.own is not None:
+            signal += self.own.Z @ own
         return signal + self.stacks.D if len(self.stacks.D) else signal
+
+    def with_right_scale(self, noise: Array) -> Array:
+        """Rows (..., dates, rows, n) with the covariance U_Y, from standard normal ones."""
+        if self.form.columns != "scalar":
+            return noise @ np.linalg.inv(self.columns.basis[..., : self.n])
+        W, off_span = self.stacks.W, np.sqrt(self.stacks.Psi) if self.n > self.r else 0.0
+        return off_span * noise + (noise @ W) @ (self.unwhiten - off_span * np.eye(self.r)) @ W.mT
+
+    def with_left_scale(self, noise: Array) -> Array:
+        """Columns (..., dates, m, columns) with the covariance H, from standard normal ones."""
+        H = self.stacks.H
+        return root(H) @ noise if self.form.full_H else np.sqrt(H.mT) * noise
 
     def draw_errors(self, rng: np.random.Generator, count: int) -> Array:
         """(count, dates, m, n) from MN(0, H, U_Y)."""
-        E = rng.standard_normal((count, self.dates, self.m, self.n))
-        if self.form.columns == "scalar":
-            W = self.stacks.W
-            off_span = np.sqrt(self.stacks.Psi) if self.n > self.r else 0.0
-            E = off_span * E + (E @ W) @ (self.unwhiten - off_span * np.eye(self.r)) @ W.mT
-        else:
-            E = E @ np.linalg.inv(self.columns.basis[..., : self.n])
-        return root(self.stacks.H) @ E if self.form.full_H else np.sqrt(self.stacks.H.mT) * E
+        noise = rng.standard_normal((count, self.dates, self.m, self.n))
+        return self.with_left_scale(self.with_right_scale(noise))
 
     @cached_property
     def shock_root(self) -> Array:

@@ -47,12 +47,15 @@ class Smoothed:
     scale : (dates, s, s) or None
         None where rows are missing in part, for the covariance is then no Kronecker product.
     signal : (dates, m, n)
-        The mean of D + Z A W', with the autoregressive term if the model has one.
+        The mean of D + Z A W', with each series' own states and lags if the model has any.
+    idiosyncratic : (dates, s°, n) or None
+        The mean of each series' own states.
     """
 
     mean: Array
     scale: Array | None
     signal: Array
+    idiosyncratic: Array | None = None
 
 
 def predicted_means(matrices: Matrices, mean: Array) -> Array:

@@ -11,7 +11,8 @@ from scipy import linalg
 from pymc_matss._compiled.jit import contiguous, loop
 from pymc_matss._compiled.padded import at
 from pymc_matss._types import Array
-from pymc_matss.kalman.simulation_smoother import one_by_one, side_by_side
+from pymc_matss.kalman.draws_as_columns import one_by_one, side_by_side
+from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
 from pymc_matss.kalman.transitions import is_companion
 from pymc_matss.kalman.whitened import Whitened
 
@@ -49,7 +50,9 @@ def _whitener(scales: Array, expected: str) -> Array:
 class PrecisionSampler:
     """Factorises once; each batch of draws then costs two banded triangular solves."""
 
-    def __init__(self, data: Whitened) -> None:
+    def __init__(self, data: Whitened | TwoFilters) -> None:
+        if isinstance(data, TwoFilters):
+            raise _refuse("common states alone, with no idiosyncratic ones")
         self.data, matrices, model = data, data.matrices, data.model
         dates, s, r = matrices.dates, matrices.s, matrices.r
         T, RQR, C = matrices.stacks.T, matrices.RQR[..., :s], matrices.C[..., :r]
@@ -88,15 +91,15 @@ class PrecisionSampler:
         return linalg.lapack.dtbtrs(self.factor, right, uplo="L", trans=transpose)[0]
 
     def draw(self, rng: np.random.Generator, count: int, shifts: Array | None = None) -> Array:
-        """States (count, dates, s, r); draw i conditions on the whitened data plus `shifts[i]`."""
+        """States (count, dates, s, r); draw i conditions on the data plus `shifts[i]`."""
         matrices = self.data.matrices
         s, r = matrices.s, matrices.r
         X = self.data.X[..., :r]
         if shifts is not None:
-            X = side_by_side(X + shifts)
+            X = side_by_side(X + self.data.mix(shifts @ matrices.J))
         pull = np.tile(self.pull, X.shape[2] // r)
         self._add_windows(pull, self.loadings.mT @ (X * self.weights[..., None]))
         half = np.tile(self._solve(pull, "N"), count * r // X.shape[2])
         rows = self._solve(half + rng.standard_normal(half.shape), "T")
         windows = np.arange(matrices.dates)[::-1, None] * self.k + np.arange(s)
-        return one_by_one(rows[windows], r) @ matrices.unwhiten
+        return one_by_one(rows[windows], count) @ matrices.unwhiten

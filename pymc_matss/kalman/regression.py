@@ -27,7 +27,7 @@ class Concentrated:
     loglik: float
 
 
-def _covariates(name: str, given: Array | None, dates: int, rows: int) -> Array | None:
+def covariates(name: str, given: Array | None, dates: int, rows: int) -> Array | None:
     if given is None:
         return None
     values = as_real_array(name, given)
@@ -45,8 +45,8 @@ def _covariates(name: str, given: Array | None, dates: int, rows: int) -> Array 
 
 def concentrate(data: Whitened, X: Array | None, X_state: Array | None) -> Concentrated:
     matrices = data.matrices
-    X = _covariates("X", X, matrices.dates, matrices.m)
-    X_state = _covariates("X_state", X_state, matrices.dates, matrices.s)
+    X = covariates("X", X, matrices.dates, matrices.m)
+    X_state = covariates("X_state", X_state, matrices.dates, matrices.s)
     counts = {given.shape[2] for given in (X, X_state) if given is not None}
     if len(counts) != 1:
         raise ValueError(

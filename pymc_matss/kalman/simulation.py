@@ -9,6 +9,7 @@ from pymc_matss._compiled.jit import contiguous, loop
 from pymc_matss._compiled.padded import at, padded
 from pymc_matss._compiled.products import add_product
 from pymc_matss._types import Array
+from pymc_matss.kalman.idiosyncratic.paths import draw_paths
 from pymc_matss.kalman.matrices import Matrices, root
 
 
@@ -43,17 +44,27 @@ def prior_mean(matrices: Matrices) -> Array:
     return propagate(matrices, inputs[..., : matrices.r])
 
 
-def simulate(matrices: Matrices, rng: np.random.Generator) -> tuple[Array, Array]:
-    """One draw of the data and the states."""
-    if len(matrices.flat_rows):
+def draw_states_from_model(
+    matrices: Matrices, rng: np.random.Generator
+) -> tuple[Array, Array | None]:
+    """The common states, and each series' own if it has any. A diffuse row starts near its A1."""
+    if matrices.own is None:
+        deviations, _ = draw_deviations(matrices, rng, matrices.r)
+        return (prior_mean(matrices) + deviations) @ matrices.unwhiten, None
+    paths = draw_paths(matrices, rng, 1)
+    return paths.states[0], paths.own[0]
+
+
+def simulate(matrices: Matrices, rng: np.random.Generator) -> tuple[Array, Array, Array | None]:
+    """One draw of the data, the common states, and each series' own if it has any."""
+    if matrices.is_diffuse:
         raise ValueError(
             "A diffuse start has no law to draw the first state from. Pass a finite matrix P1; "
             "after a fit, `replicate` starts from the posterior of the first state."
         )
-    deviations, _ = draw_deviations(matrices, rng, matrices.r)
-    states = (prior_mean(matrices) + deviations) @ matrices.unwhiten
-    Y = matrices.signal(states) + matrices.draw_errors(rng, 1)[0]
-    return feed_back_lags(Y, matrices.given), states
+    states, own = draw_states_from_model(matrices, rng)
+    Y = matrices.signal(states, own) + matrices.draw_errors(rng, 1)[0]
+    return feed_back_lags(Y, matrices.given), states, own
 
 
 def _lagged(history: Any, given: Mapping[str, Any], lags: int, dates: int) -> Any:

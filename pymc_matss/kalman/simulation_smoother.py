@@ -1,23 +1,11 @@
-"""Joint draws of the states given the data: the simulation smoother (Proposition 4).
-
-Draws lie side by side as further columns, so that any number share one pass over the scales.
-"""
+"""Joint draws of the states given the data: the simulation smoother (Proposition 4)."""
 
 import numpy as np
 
 from pymc_matss._types import Array
+from pymc_matss.kalman.draws_as_columns import one_by_one, side_by_side
 from pymc_matss.kalman.simulation import draw_deviations
 from pymc_matss.kalman.whitened import Whitened
-
-
-def side_by_side(draws: Array) -> Array:
-    """(draws, dates, rows, r) as (dates, rows, draws * r)."""
-    return np.moveaxis(draws, 0, 2).reshape(*draws.shape[1:3], -1)
-
-
-def one_by_one(columns: Array, r: int) -> Array:
-    """The inverse of `side_by_side`."""
-    return np.moveaxis(columns.reshape(*columns.shape[:2], -1, r), 2, 0)
 
 
 def simulation_smoother(
@@ -25,7 +13,7 @@ def simulation_smoother(
 ) -> tuple[Array, Array]:
     """States (count, dates, s, r) and shocks (count, dates, q, r), the shock of date 0 being NaN.
 
-    Draw i conditions on the whitened data plus `shifts[i]`.
+    Draw i conditions on the data plus `shifts[i]`.
     """
     matrices, model = data.matrices, data.model
     s, r = matrices.s, matrices.r
@@ -33,7 +21,7 @@ def simulation_smoother(
     noise = rng.standard_normal((*model.observed.shape, count * r))
     X = np.tile(data.X[..., :r], count) - model.Z[..., :s] @ A - np.sqrt(model.h)[..., None] * noise
     if shifts is not None:
-        X += side_by_side(shifts)
+        X += side_by_side(data.mix(shifts @ matrices.J))
     C = np.tile(matrices.C[..., :r], count)
     # The estimate of a diffuse start from these differences has the law of its posterior.
     A1 = data.best_start(X, C, np.tile(data.A1, count))
@@ -41,7 +29,7 @@ def simulation_smoother(
     shocks += matrices.stacks.Q @ matrices.stacks.R.mT @ G
     shocks[0] = np.nan
     unwhiten = matrices.unwhiten
-    return one_by_one(A + correction, r) @ unwhiten, one_by_one(shocks, r) @ unwhiten
+    return one_by_one(A + correction, count) @ unwhiten, one_by_one(shocks, count) @ unwhiten
 
 
 def draw_states(data: Whitened, rng: np.random.Generator) -> Array:

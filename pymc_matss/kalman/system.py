@@ -1,8 +1,8 @@
 """The model with known matrices: NumPy in, NumPy out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +11,16 @@ from pymc_matss._checks import as_generator, check_choice, check_count
 from pymc_matss._memory import require_memory
 from pymc_matss._types import Array, Seed
 from pymc_matss.kalman import moments, regression, simulation
-from pymc_matss.kalman.cells import CellLaw, fill_cells, find_cells
+from pymc_matss.kalman.cells import fill_cells, find_cells
+from pymc_matss.kalman.conditioning import bind, states_given
 from pymc_matss.kalman.disturbances import (
     DisturbanceDraws,
     SmoothedDisturbances,
     complete_errors,
     smoothed_disturbances,
 )
+from pymc_matss.kalman.idiosyncratic import moments as with_own_states
+from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
 from pymc_matss.kalman.keywords import (
     as_real_array,
     check_data,
@@ -42,10 +45,13 @@ class Simulation:
     ----------
     Y : (dates, m, n)
     states : (dates, s, r)
+    idiosyncratic : (dates, s°, n) or None
+        Each series' own states.
     """
 
     Y: Array
     states: Array
+    idiosyncratic: Array | None = None
 
 
 class System:
@@ -94,6 +100,11 @@ class System:
     presample : (p, m, n), default zeros
         Adds the sum over j of `lag_rows[j] @ Y[t - 1 - j] @ lag_columns[j].T` to D, as in a MARMA
         model; `presample` holds the p dates before the first, oldest first.
+    idiosyncratic : mapping, optional
+        States B (s° x n) of each series' own, such as `autoregression` or any other family returns:
+        Z (m, s°), T, Q, and optionally R and P1, as above. They add Z B_t to Y_t, and their shocks
+        and start have the errors' right scale U_Y. W, Psi and U_Y must then be constant. H may be
+        singular, or zero, as long as the own shocks leave no row exact.
     """
 
     def __init__(
@@ -116,6 +127,7 @@ class System:
         lag_rows: ArrayLike | None = None,
         lag_columns: ArrayLike | None = None,
         presample: ArrayLike | None = None,
+        idiosyncratic: Mapping[str, Any] | None = None,
     ) -> None:
         keywords = {name: value for name, value in locals().items() if name != "self"}
         given, self._start = sort_keywords(keywords)
@@ -143,7 +155,7 @@ class System:
 
     def loglik(self, Y: ArrayLike) -> float:
         """The log density of the observed cells of Y, with the states integrated out."""
-        return _loglik(*_bind(*self._read(Y), collapse=True)[:2])
+        return _loglik(*self._read(Y))
 
     def filter(self, Y: ArrayLike) -> Filtered:
         """The state at each date given the dates so far.
@@ -151,8 +163,11 @@ class System:
         From the first row that is missing in part, each date costs a pass over all before it.
         """
         matrices, values = self._read(Y)
-        data, law, _ = _bind(matrices, values)
-        result = moments.filtered(data)
+        filled, law = fill_cells(matrices, values)
+        if matrices.own is None:
+            result = moments.filtered(Whitened(matrices, filled))
+        else:
+            result = with_own_states.filtered(matrices, filled)
         if law is None:
             return result
         mean, totals = result.mean, np.cumsum(result.loglik_terms)
@@ -160,9 +175,10 @@ class System:
             dates = max(t + 1, min(2, len(values)))  # a stationary start reads entry 1
             given = {k: v[:dates] if varies(k, v) else v for k, v in self._given.items()}
             so_far = np.where(np.arange(dates)[:, None, None] <= t, values[:dates], np.nan)
-            data, law, _ = _bind(Matrices(given, self._start, so_far.shape), so_far)
-            mean[t] = data.run_data().means[t] @ matrices.unwhiten
-            totals[t] = _loglik(data, law)
+            part = Matrices(given, self._start, so_far.shape)
+            filled, law = fill_cells(part, so_far)
+            mean[t] = states_given(part, filled, None).common[t]
+            totals[t] = bind(part, filled).loglik() + (0.0 if law is None else law.log_volume)
         predicted = moments.predicted_means(matrices, mean)
         return Filtered(mean, None, predicted, None, np.diff(totals, prepend=0.0))
 
@@ -180,12 +196,15 @@ class System:
         """
         check_choice("method", method, ("backward", "two_filter"))
         matrices, values = self._read(Y)
-        data, law, _ = _bind(matrices, values, collapse=True)
-        mean, scale = moments.smoothed(data, two_filter=method == "two_filter")
-        signal = matrices.signal(mean)
+        (filled, law), two_filter = fill_cells(matrices, values), method == "two_filter"
+        if matrices.own is None:
+            mean, scale = moments.smoothed(Whitened(matrices, filled, collapse=True), two_filter)
+            result = Smoothed(mean, scale, matrices.signal(mean))
+        else:
+            result = with_own_states.smoothed(matrices, filled, two_filter)
         if "lag_rows" in self._given:
-            signal += check_data("Y", Y) - values
-        return Smoothed(mean, scale if law is None else None, signal)
+            result = replace(result, signal=result.signal + check_data("Y", Y) - values)
+        return result if law is None else replace(result, scale=None)
 
     def sample_states(
         self,
@@ -195,7 +214,9 @@ class System:
         method: Literal["simulation", "precision"] = "simulation",
         random_seed: Seed = None,
     ) -> Array:
-        """Joint draws of all states given the data, `(draws, dates, s, r)`.
+        """Joint draws of all common states given the data, `(draws, dates, s, r)`.
+
+        `sample_disturbances` draws each series' own states with them.
 
         Parameters
         ----------
@@ -209,21 +230,27 @@ class System:
         check_choice("method", method, ("simulation", "precision"))
         matrices, values = self._read(Y)
         out = _allocate(draws, (matrices.dates, matrices.s, matrices.r))
-        data, law, _ = _bind(matrices, values, collapse=not len(find_cells(values)[0]))
-        rng = as_generator(random_seed)
+        (filled, law), rng = fill_cells(matrices, values), as_generator(random_seed)
+        data = bind(matrices, filled, collapse=law is None)
         banded = PrecisionSampler(data) if method == "precision" else None
         for batch, count in _batches(draws, matrices):
             shifts = None if law is None else law.shifts(law.deviations(rng, count))
-            if banded is None:
+            if isinstance(data, TwoFilters):
+                out[batch] = data.draw_paths(rng, count, shifts).states
+            elif banded is None:
                 out[batch] = simulation_smoother(data, rng, count, shifts)[0]
             else:
                 out[batch] = banded.draw(rng, count, shifts)
         return out
 
     def smooth_disturbances(self, Y: ArrayLike) -> SmoothedDisturbances:
-        """The measurement errors and the shocks given all dates."""
-        data, law, filled = _bind(*self._read(Y))
-        result = smoothed_disturbances(data, filled)
+        """The measurement errors and the common shocks given all dates."""
+        matrices, values = self._read(Y)
+        filled, law = fill_cells(matrices, values)
+        if matrices.own is None:
+            result = smoothed_disturbances(Whitened(matrices, filled), filled)
+        else:
+            result = with_own_states.smoothed_disturbances(matrices, filled)
         return result if law is None else replace(result, error_scale=None, shock_scale=None)
 
     def sample_disturbances(
@@ -233,20 +260,21 @@ class System:
         matrices, values = self._read(Y)
         dates, r = matrices.dates, matrices.r
         shapes = values.shape, (dates, matrices.q, r), (dates, matrices.s, r)
-        out = DisturbanceDraws(*(_allocate(draws, shape) for shape in shapes))
-        data, law, filled = _bind(matrices, values)
-        rng = as_generator(random_seed)
+        errors, shocks, states = (_allocate(draws, shape) for shape in shapes)
+        own = _allocate(draws, (dates, matrices.sizes.get("b", 0), matrices.n))
+        (filled, law), rng = fill_cells(matrices, values), as_generator(random_seed)
+        data = bind(matrices, filled)
         for batch, count in _batches(draws, matrices):
-            errors, shifts = out.errors[batch], None
-            errors[:] = filled
-            if law is not None:
-                deviations = law.deviations(rng, count)
-                np.moveaxis(errors, 0, -1)[law.cells] += deviations.T
-                shifts = law.shifts(deviations)
-            out.states[batch], out.shocks[batch] = simulation_smoother(data, rng, count, shifts)
-            errors -= matrices.signal(out.states[batch])
-            errors[:] = complete_errors(data, errors, matrices.draw_errors(rng, count))
-        return out
+            shifts = None if law is None else law.shifts(law.deviations(rng, count))
+            if isinstance(data, TwoFilters):
+                paths = data.draw_paths(rng, count, shifts)
+                states[batch], own[batch], errors[batch], shocks[batch], _ = paths
+                continue
+            states[batch], shocks[batch] = simulation_smoother(data, rng, count, shifts)
+            seen = (filled if shifts is None else filled + shifts) - matrices.signal(states[batch])
+            errors[batch] = complete_errors(data, seen, matrices.draw_errors(rng, count))
+        shocks[:, 0] = np.nan
+        return DisturbanceDraws(errors, shocks, states, None if matrices.own is None else own)
 
     def concentrate(
         self, Y: ArrayLike, X: Array | None = None, X_state: Array | None = None
@@ -267,6 +295,8 @@ class System:
                 f"Y must have whole or wholly missing rows here; got {count} missing cells in rows "
                 "observed in part. `with_regression` and a wide prior work with any pattern."
             )
+        if matrices.own is not None:
+            return with_own_states.concentrate(matrices, values, X, X_state)
         return regression.concentrate(Whitened(matrices, values), X, X_state)
 
     def simulate(self, dates: int, *, random_seed: Seed = None) -> Simulation:
@@ -281,15 +311,10 @@ class System:
         return Simulation(*simulation.simulate(self._matrices(dates), rng))
 
 
-def _bind(
-    matrices: Matrices, Y: Array, collapse: bool = False
-) -> tuple[Whitened, CellLaw | None, Array]:
+def _loglik(matrices: Matrices, Y: Array) -> float:
     filled, law = fill_cells(matrices, Y)
-    return Whitened(matrices, filled, collapse=collapse), law, filled
-
-
-def _loglik(data: Whitened, law: CellLaw | None) -> float:
-    return float(data.loglik() + (0.0 if law is None else law.log_volume))
+    whole = bind(matrices, filled, collapse=True).loglik()
+    return float(whole + (0.0 if law is None else law.log_volume))
 
 
 def _allocate(draws: int, shape: tuple[int, ...]) -> Array:
@@ -300,6 +325,7 @@ def _allocate(draws: int, shape: tuple[int, ...]) -> Array:
 
 def _batches(draws: int, matrices: Matrices) -> Iterator[tuple[slice, int]]:
     """Draws in batches whose work arrays take a few megabytes each."""
-    size = max(1, 250_000 // (matrices.dates * max(matrices.m, matrices.s) * matrices.r))
+    rows = max(matrices.m, matrices.s + matrices.sizes.get("b", 0))
+    size = max(1, 250_000 // (matrices.dates * rows * matrices.n))
     for first in range(0, draws, size):
         yield slice(first, first + size), min(size, draws - first)

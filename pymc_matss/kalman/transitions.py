@@ -32,10 +32,10 @@ def is_stationary(T: Array) -> Array:
     return largest_modulus(T) <= _LARGEST_STATIONARY_MODULUS
 
 
-def unstable(T: Array) -> ValueError:
+def unstable(T: Array, whose: str = "") -> ValueError:
     """The error for a stationary start with a T that is not `is_stationary`."""
     return ValueError(
-        'P1="stationary", the default, needs the eigenvalues of T inside the unit circle; got one '
-        f'of modulus {largest_modulus(T):.6g}. Pass P1="diffuse", or a matrix P1 with A1 as its '
-        "mean."
+        f'P1="stationary", the default, needs the eigenvalues of {whose}T inside the unit circle; '
+        f'got one of modulus {largest_modulus(T):.6g}. Pass P1="diffuse", or a matrix P1'
+        f"{'' if whose else ' with A1 as its mean'}."
     )

@@ -25,6 +25,25 @@ from pymc_matss.kalman.kernels.start import flat_start
 from pymc_matss.kalman.matrices import Matrices
 
 
+class UndeterminedStart(ValueError):
+    """The data do not determine the diffuse rows of the first state."""
+
+
+def undetermined_start() -> UndeterminedStart:
+    return UndeterminedStart(
+        "A diffuse P1 needs data that determine those rows of the first state; got too few dates, "
+        "a state row that never reaches the data, or two that play the same part, such as a common "
+        "level beside each series' own. Pass a finite P1, or start= to one of the components."
+    )
+
+
+def no_density() -> ValueError:
+    return ValueError(
+        "The data have no density: Z P Z' + H must be positive definite at every date; got a row "
+        "that the rows and dates before it fix exactly. Give it a positive variance."
+    )
+
+
 class Pass(NamedTuple):
     """A pass over some columns; without padding."""
 
@@ -41,7 +60,9 @@ class Whitened:
     """
 
     def __init__(self, matrices: Matrices, Y: Array, *, collapse: bool = False) -> None:
-        self.matrices, stacks = matrices, matrices.stacks
+        if matrices.own is not None:
+            raise TypeError("A model with idiosyncratic states needs TwoFilters, not Whitened.")
+        self.matrices, self._Y, stacks = matrices, Y, matrices.stacks
         self.mixing: Array | None = None  # (dates, m, m): uncorrelates the rows of a full H
         if matrices.form.full_H:
             rows = uncorrelate(contiguous(Y), stacks.D, stacks.Z, stacks.H)
@@ -69,10 +90,7 @@ class Whitened:
     def gains(self) -> Gains:
         valid, gains = filter_scales(self.model)
         if not valid:
-            raise ValueError(
-                "The data have no density: Z P Z' + H must be positive definite at every date; got "
-                "a row that the rows and dates before it fix exactly. Give it a positive variance."
-            )
+            raise no_density()
         return gains
 
     @cached_property
@@ -83,10 +101,7 @@ class Whitened:
             self.model, self.gains, self.X, matrices.C, matrices.A1, matrices.flat_rows, matrices.r
         )
         if not valid:
-            raise ValueError(
-                "A diffuse P1 needs data that determine those rows of the first state; got too few "
-                "dates, or a state row that never reaches the data. Pass a finite P1."
-            )
+            raise undetermined_start()
         return tuple(posterior)  # type: ignore[return-value]
 
     @property
@@ -147,6 +162,25 @@ class Whitened:
         if self.diffuse:
             deviance += 2 * (self.diffuse * log_diagonal(matrices.K) - r * self.start_posterior[2])
         return -0.5 * deviance
+
+    def precision_times_data(self) -> Array:
+        """(dates, m, n): the precision of all cells times the data less their mean; uncollapsed."""
+        matrices, J, D = self.matrices, self.matrices.J, self.matrices.stacks.D
+        rows = self.run_data(smooth=True).rows @ J.mT
+        if matrices.n > matrices.r:
+            right = np.stack([matrices.right_precision(t) for t in range(len(J))]) - J @ J.mT
+            left = self.observed / np.where(self.observed, self.h, 1.0)
+            E = np.nan_to_num(self._Y - D if len(D) else self._Y)
+            rows += left[..., None] * self.mix(E) @ right
+        return self.unmix_gradient(rows)
+
+    def last_state(self) -> dict[str, Array]:
+        """The keywords of a start at the last date, given the data."""
+        P = self.gains.P[-1, :, : self.matrices.s]
+        if self.diffuse:
+            reach = self.run_start(self.start_posterior[1]).means[-1]
+            P = P + reach @ reach.T
+        return {"A1": self.run_data().means[-1] @ self.matrices.unwhiten, "P1": P}
 
     def rows_outside_filter(self) -> Array:
         """(dates, m): each row's share of the log-likelihood terms that need no filter."""

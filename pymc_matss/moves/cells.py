@@ -10,6 +10,7 @@ from pymc_matss.kalman.cells import CellLaw, Cells, with_cells
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation_smoother import draw_states
 from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.moves.own_cells import impute_by_unit
 
 _BLOCK = 200
 """How many cells are drawn together with the states integrated out."""
@@ -67,10 +68,15 @@ def impute(matrices: Matrices, Y: Array, cells: Cells, rng: np.random.Generator 
     """New values for the cells, whose old ones are in Y; without `rng`, their conditional means.
 
     A few cells are drawn with the states integrated out. Many are drawn given a draw of the
-    states, at a cost linear in their number, unless a singular H would then pin them.
+    common states, at a cost linear in their number, unless a singular H would then pin them.
     """
-    data, count = Whitened(matrices, Y), len(cells[0])
-    if count > _BLOCK and not (data.observed & (data.h <= 0)).any():
+    count = len(cells[0])
+    if matrices.own is not None:
+        has_density = matrices.n > matrices.r or (np.linalg.eigvalsh(matrices.H) > 0).all()
+        pays = count > _BLOCK or matrices.own_start[1].any()
+        if pays and has_density and "stacked_P1" not in matrices.given:
+            return impute_by_unit(matrices, Y, cells, rng)
+    elif count > _BLOCK and not ((data := Whitened(matrices, Y)).observed & (data.h <= 0)).any():
         weights = (data.observed / np.where(data.observed, data.h, 1.0))[:, None]
         left = weights if data.mixing is None else (data.mixing.mT * weights) @ data.mixing
         right = np.stack([matrices.right_precision(t) for t in range(len(matrices.J))])

@@ -19,6 +19,11 @@ from pymc_matss.kalman.keywords import Form, Stacks
 INPUTS = ("Y", *Stacks._fields)
 
 
+def signature_of(names: Sequence[str]) -> str:
+    cores = ",".join(f"({name}0,{name}1,{name}2)" for name in names)
+    return f"{cores}->(),{cores}"
+
+
 class LogLikelihood(PullbackOp):
     """Takes Y and the `Stacks`; returns the log-likelihood, then a gradient for each input.
 
@@ -26,12 +31,15 @@ class LogLikelihood(PullbackOp):
     rewrite empties those that a graph leaves unused, so that they cost nothing.
     """
 
-    __props__ = ("form", "collapse", "wanted")
-    _cores = ",".join(f"({name}0,{name}1,{name}2)" for name in INPUTS)
-    gufunc_signature = f"{_cores}->(),{_cores}"
+    __props__: tuple[str, ...] = ("form", "collapse", "wanted")
+    names: tuple[str, ...] = INPUTS
+    gufunc_signature = signature_of(names)
 
     def __init__(self, form: Form, collapse: bool, wanted: Sequence[str] = INPUTS) -> None:
         self.form, self.collapse, self.wanted = form, collapse, tuple(wanted)
+
+    def wanting(self, wanted: Sequence[str]) -> "LogLikelihood":
+        return LogLikelihood(self.form, self.collapse, wanted)
 
     def __str__(self) -> str:
         return f"MatrixStateSpaceLogLikelihood{{gradients={','.join(self.wanted) or None}}}"
@@ -39,7 +47,7 @@ class LogLikelihood(PullbackOp):
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
         gradients = []
-        for name, tensor in zip(INPUTS, tensors, strict=True):
+        for name, tensor in zip(self.names, tensors, strict=True):
             if tensor.ndim != 3:
                 raise TypeError(f"{name} must have three axes; got {tensor.ndim}.")
             count, *shape = tensor.type.shape
@@ -48,7 +56,7 @@ class LogLikelihood(PullbackOp):
         return Apply(self, tensors, [pt.dscalar(), *gradients])
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
-        shapes = zip(INPUTS, arguments[-1], strict=True)
+        shapes = zip(self.names, arguments[-1], strict=True)
         return [(), *((shape[0] * int(name in self.wanted), *shape[1:]) for name, shape in shapes)]
 
     def evaluate(self, inputs: Sequence[Array]) -> tuple[Array, ...]:
@@ -69,18 +77,18 @@ class LogLikelihood(PullbackOp):
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             reason = "The log-likelihood has no second derivatives."
             return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
-        if self.wanted != INPUTS:
-            outputs = LogLikelihood(self.form, self.collapse)(*inputs)
+        if self.wanted != self.names:
+            outputs = self.wanting(self.names)(*inputs)
         return [cotangents[0] * gradient for gradient in outputs[1:]]
 
 
 @node_rewriter([LogLikelihood])
 def drop_unused_gradients(graph: Any, node: Apply) -> dict[Any, Any] | None:
-    used = zip(INPUTS, node.outputs[1:], strict=True)
+    used = zip(node.op.names, node.outputs[1:], strict=True)
     wanted = tuple(name for name, gradient in used if graph.clients[gradient])
     if wanted == node.op.wanted:
         return None
-    outputs = LogLikelihood(node.op.form, node.op.collapse, wanted)(*node.inputs)
+    outputs = node.op.wanting(wanted)(*node.inputs)
     return {old: new for old, new in zip(node.outputs, outputs, strict=True) if graph.clients[old]}
 
 

@@ -2,6 +2,7 @@
 
 A graph calls the tuned kernel directly, through its symbol. It calls the portable one through
 Python: Numba would otherwise copy every kernel into every graph, and optimise them all again.
+With idiosyncratic states the kernels are chained in Python on either back end.
 """
 
 import warnings
@@ -15,9 +16,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_matss._compiled.backend import BACKEND, COMPILES
-from pymc_matss._compiled.caching import fingerprint
+from pymc_matss._compiled.caching import digest, fingerprint
 from pymc_matss.kalman.kernels.likelihood import likelihood_kernel
 from pymc_matss.kalman.keywords import Stacks
+from pymc_matss.ops.idiosyncratic import IdiosyncraticLogLikelihood
 from pymc_matss.ops.likelihood import INPUTS, LogLikelihood
 
 if BACKEND == "tuned":
@@ -70,7 +72,7 @@ def _direct_call(op: LogLikelihood) -> Any:
 
 def _call_through_python(op: LogLikelihood) -> Any:
     value, stack = (numba.types.Array(numba.float64, ndim, "C") for ndim in (0, 3))
-    returned = numba.types.Tuple([value, *[stack] * len(INPUTS)])
+    returned = numba.types.Tuple([value, *[stack] * len(op.names)])
     evaluate = op.evaluate
 
     @numba_njit
@@ -89,6 +91,6 @@ def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
             "PyTensor's Numba back end cannot run under NUMBA_DISABLE_JIT. Unset that, or compile "
             "in another mode, such as 'CVM' or 'FAST_COMPILE'."
         )
-    call = _direct_call(op) if BACKEND == "tuned" else _call_through_python(op)
-    described = "_".join(map(str, (*op.form, op.collapse, *op.wanted)))
-    return call, f"matss_{_FINGERPRINT}_{described}"
+    is_direct = BACKEND == "tuned" and not isinstance(op, IdiosyncraticLogLikelihood)
+    call = _direct_call(op) if is_direct else _call_through_python(op)
+    return call, f"matss_{_FINGERPRINT}_{digest(repr(op._props()))}"

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import NamedFunction, point_function
 from pymc_matss.distributions.markov_chain import MarkovChainRV
-from pymc_matss.kalman.keywords import AXES, varies
+from pymc_matss.kalman.keywords import AXES, INTO_DATE, OWN, STARTS, varies
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of, draw_hidden_path
 from pymc_matss.steps.base import Point, Step, initial_point_of, uses_of
@@ -69,10 +69,13 @@ class RegimeStep(Step):
 
     def _date_of_start(self, point: Point, tables: Sequence[tuple[Values, Values]]) -> int:
         """Whose regime A1 and P1 follow: date 1's where they hold a stationary part's start."""
-        dates = np.arange(len(point[self._name]))
+        dates, given = np.arange(len(point[self._name])), tables[0][0]
+        if self._block and f"{OWN}Z" in given:  # both starts must follow the same date
+            if self._block.start == "stationary" or f"{OWN}P1" not in given:
+                return min(1, len(dates) - 1)
         for regime in range(1, len(tables)):
             values, calm = self._evaluate(point, regime * (dates == 1))[0], tables[0][0]
-            starts = values.keys() & {"A1", "P1"}
+            starts = values.keys() & {*STARTS}
             if any(not np.array_equal(values[name], calm[name]) for name in starts):
                 return 1
         return 0
@@ -104,12 +107,12 @@ class RegimeStep(Step):
                 if all(value is x or np.array_equal(value, x, equal_nan=True) for x in table):
                     continue
                 dated = is_term or (name in AXES and varies(name, value))
-                if not dated and name not in ("A1", "P1"):
+                if not dated and name not in STARTS:
                     raise self._refusal(
                         f"switch {name} date by date, but {name} has no axis of dates"
                     )
                 expected = np.stack(table)[path, dates] if dated else table[path[self._decides]]
-                first = int(not is_term and name in ("C", "T", "R", "Q") and len(path) > 1)
+                first = int(not is_term and name in INTO_DATE and len(path) > 1)
                 if not np.allclose(
                     value[first:], expected[first:], rtol=1e-9, atol=0, equal_nan=True
                 ):

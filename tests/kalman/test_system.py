@@ -6,8 +6,11 @@ import statsmodels.api as sm
 import xarray as xr
 
 from pymc_matss.kalman.system import System
-from tests.cases import CASES, random_model, scale
+from tests.cases import CASES as COMMON_CASES
+from tests.cases import OWN_CASES, random_model, scale
 from tests.dense import Dense, assert_close, assert_normal
+
+CASES = COMMON_CASES | OWN_CASES
 
 
 @pytest.fixture(params=[(name, gaps) for name in CASES for gaps in ("rows", "cells")], ids=str)
@@ -59,6 +62,8 @@ def test_smooth(case, method):
     assert_close(result.mean, dense.conditional(dense.states, Y)[0])
     signal = dense.conditional(dense.data, Y)[0] - dense.conditional(dense.errors, Y)[0]
     assert_close(result.signal, signal)
+    if dense.own.size:
+        assert_close(result.idiosyncratic, dense.conditional(dense.own, Y)[0])
     whole_rows = (np.isnan(Y).any(axis=2) == np.isnan(Y).all(axis=2)).all()
     assert (result.scale is not None) == whole_rows
     if whole_rows:
@@ -83,7 +88,8 @@ def test_disturbance_draws_have_the_joint_law(case):
     system, dense, Y = case
     draws = system.sample_disturbances(Y, 3000, random_seed=0)
     parts = draws.states, draws.shocks[:, 1:], draws.errors
-    which = np.concatenate([dense.states, dense.shocks, dense.errors], axis=None)
+    parts += () if draws.idiosyncratic is None else (draws.idiosyncratic,)
+    which = np.concatenate([dense.states, dense.shocks, dense.errors, dense.own], axis=None)
     joint = np.hstack([part.reshape(3000, -1) for part in parts])
     assert_normal(joint, *dense.conditional(which, Y), sigmas=5.8)
 
@@ -126,7 +132,9 @@ def test_precision_sampler_refuses_what_has_no_precision(change, needs):
         System(**keywords | change).sample_states(Y, method="precision")
 
 
-@pytest.mark.parametrize("name", ["stationary", "dense Psi, varying", "gls, varying", "singular H"])
+@pytest.mark.parametrize(
+    "name", ["stationary", "dense Psi, varying", "gls, varying", "singular H", "own, varying"]
+)
 def test_simulate_has_the_joint_law(name):
     keywords, Y = random_model(**CASES[name] | {"dates": 4})
     system, dense, rng = (
@@ -214,7 +222,7 @@ def test_five_thousand_missing_cells_are_exact():
     assert_close(System(**keywords | {"U": np.diag(variances)}).loglik(Y), sum(units))
 
 
-@pytest.mark.parametrize("name", ["varying", "full H", "diffuse"])
+@pytest.mark.parametrize("name", ["varying", "full H", "diffuse", "own seasons, varying"])
 def test_concentrated_estimate_is_the_maximum(name):
     keywords, Y = random_model(**CASES[name])
     rng = np.random.default_rng(3)

@@ -13,16 +13,28 @@ from pytensor.graph.replace import vectorize_graph
 import pymc_matss as matss
 from pymc_matss._compiled.backend import BACKEND
 from pymc_matss.distributions.tensors import INTERPRETED
+from pymc_matss.kalman.keywords import OWN, common_part, own_part
 from pymc_matss.ops.likelihood import LogLikelihood
-from tests.cases import CASES, random_model
+from tests.cases import CASES as COMMON_CASES
+from tests.cases import OWN_CASES, random_model
 from tests.dense import Dense, assert_close
+
+CASES = COMMON_CASES | OWN_CASES
+
+
+def spread(keywords):
+    own = keywords.get("idiosyncratic", {})
+    return common_part(keywords) | {OWN + name: x for name, x in own.items()}
 
 
 def symbolic(keywords, Y):
     """Numeric inputs by name, their tensors, and the log density."""
-    values = {"Y": Y} | {k: np.asarray(x) for k, x in keywords.items() if not isinstance(x, str)}
+    given = {k: x for k, x in spread(keywords).items() if not isinstance(x, str | dict)}
+    values = {"Y": Y} | {name: np.asarray(x) for name, x in given.items()}
     tensors = {name: pt.tensor(name, shape=value.shape) for name, value in values.items()}
-    matrices = keywords | {name: x for name, x in tensors.items() if name != "Y"}
+    matrices = keywords | common_part(tensors)
+    if "idiosyncratic" in keywords:
+        matrices["idiosyncratic"] = keywords["idiosyncratic"] | own_part(tensors)
     return (
         values,
         tensors,
@@ -41,6 +53,9 @@ def spoiled(values, start):
     """Pairs of a keyword and a value for it that makes the model invalid."""
     scales = sorted(values.keys() & {"H", "H_diag", "Q", "U", "Psi", "U_Y", "P1"})
     yield from ((name, -values[name]) for name in scales)
+    if f"{OWN}T" in values:
+        yield from ((OWN + name, -2 * values[OWN + name]) for name in "TQ")
+        scales.remove("H_diag")  # which may be zero
     yield from ((name, 0 * values[name]) for name in scales if name not in ("Q", "P1"))
     yield from ((name, np.full_like(x, np.nan)) for name, x in values.items() if name != "Y")
     yield "W", values["W"] + np.arange(values["W"].size).reshape(values["W"].shape)
@@ -61,8 +76,10 @@ def test_value_matches_the_dense_normal_and_gradients_finite_differences(name):
     for (key, x), gradient in zip(values.items(), gradients, strict=True):
         for _ in range(3):
             direction = rng.normal(size=x.shape)
-            if (key, name) == ("H", "singular H"):  # stay among the semidefinite matrices
+            if key == "H" and CASES[name].get("H") == "singular":  # stay semidefinite
                 direction = direction @ x + x @ direction.T
+            if key == f"{OWN}P1":  # a flat row is independent of the others
+                direction *= np.outer(*[np.isfinite(x.diagonal())] * 2)
             up, down = (function(**values | {key: x + e * direction})[0] for e in (1e-6, -1e-6))
             np.testing.assert_allclose(
                 (gradient * direction).sum(), (up - down) / 2e-6, rtol=2e-6, atol=2e-6, err_msg=key
@@ -86,9 +103,9 @@ def test_gradients_with_lags():
 
 
 @pytest.mark.filterwarnings("error:.*object mode")
-@pytest.mark.parametrize("mode", ["NUMBA", "CVM"])
-def test_back_ends_agree_and_survive_pickling(mode):
-    keywords, Y = random_model(start="stationary")
+@pytest.mark.parametrize(("mode", "own"), [("NUMBA", None), ("CVM", None), ("NUMBA", "given")])
+def test_back_ends_agree_and_survive_pickling(mode, own):
+    keywords, Y = random_model(start="stationary", own=own)
     values, plain = value_and_gradients(keywords, Y)
     _, function = value_and_gradients(keywords, Y, mode)
     values["Z"] = np.asfortranarray(values["Z"])
@@ -145,7 +162,7 @@ def test_vectorize_graph(mode):
             assert_close(batch[index], expected)
 
 
-@pytest.mark.parametrize("case", ["stationary", "dense Psi", "gls, varying"])
+@pytest.mark.parametrize("case", ["stationary", "dense Psi", "gls, varying", "own"])
 def test_invalid_values_give_minus_infinity_and_zero_gradients(case):
     values, function = value_and_gradients(*random_model(**CASES[case]))
     for name, value in spoiled(values, CASES[case].get("start")):

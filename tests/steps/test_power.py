@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_matss.moves import cells, stiefel
+from pymc_matss.moves import cells, own_cells, stiefel
 from pymc_matss.moves.regimes import filtered
 from pymc_matss.steps import scale_mixture
 from tests.steps import test_conjugate, test_regime, test_stiefel
@@ -16,7 +16,9 @@ def fails(test, *arguments):
 def test_a_regime_sweep_that_ignores_the_later_dates(monkeypatch):
     backward = filtered.filter_backward
     monkeypatch.setattr(filtered, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
-    fails(test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given")
+    fails(
+        test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given", None
+    )
 
 
 def test_a_trajectory_that_starts_too_hot(monkeypatch):
@@ -45,6 +47,12 @@ def test_cells_given_the_wrong_states(monkeypatch):
     fails(
         test_conjugate.test_imputed_cells_have_their_conditional_law, "stationary", 4, monkeypatch
     )
+
+
+def test_cells_drawn_without_their_own_states_noise(monkeypatch):
+    draw = own_cells._draw_columns
+    monkeypatch.setattr(own_cells, "_draw_columns", lambda *arguments: 0.7 * draw(*arguments))
+    fails(test_conjugate.test_imputed_cells_have_their_conditional_law, "own", 4, monkeypatch)
 
 
 def test_variances_that_forget_the_states(monkeypatch):

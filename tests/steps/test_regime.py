@@ -102,18 +102,24 @@ def test_frequencies_match_enumeration_where_the_start_follows_the_second_date()
     check(model, lambda path: Dense(DATES, 3, **switched(path)).loglik(Y))
 
 
+@pytest.mark.parametrize("own", [None, "fixed", "switching"])
 @pytest.mark.parametrize("start", ["given", "stationary"])
-def test_each_regime_is_the_right_quantile_of_its_exact_conditional(start):
-    keywords, tables, Y = alternatives(["D", "Z", "H_diag", "C", "T", "Q"], start=start)
+def test_each_regime_is_the_right_quantile_of_its_exact_conditional(start, own):
+    names = ["Z", "C", "T", "Q", *["D", "H_diag"] * (own != "fixed")]
+    keywords, tables, Y = alternatives(names, start=start, own=own and start)
 
     def switched(path):
-        return keywords | {name: table[path] for name, table in tables.items()}
+        given = keywords | {name: table[path] for name, table in tables.items()}
+        if own == "switching":
+            Q = (1 + path)[:, None, None] * keywords["idiosyncratic"]["Q"]
+            given["idiosyncratic"] = keywords["idiosyncratic"] | {"Q": Q}
+        return given
 
     logp = [log_prior(path) + Dense(DATES, 3, **switched(path)).loglik(Y) for path in PATHS]
     logp = np.reshape(logp, (3,) * DATES)
     by_regime = [sort_keywords(switched(np.full(DATES, regime)))[0] for regime in range(3)]
     chain, rng = chain_of(P, INIT, np.zeros((DATES, 3))), np.random.default_rng(0)
-    for path in np.repeat(PATHS, 3, axis=0):
+    for path in np.repeat(PATHS, 1 if own else 3, axis=0):
         quantile, expected = rng.uniform(), path.copy()
         for t in range(DATES):
             weights = special.softmax(logp[(*expected[:t], slice(None), *expected[t + 1 :])])

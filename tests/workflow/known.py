@@ -8,7 +8,7 @@ import xarray as xr
 import pymc_matss as matss
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.kalman.cells import find_cells
-from pymc_matss.kalman.keywords import varies
+from pymc_matss.kalman.keywords import common_part, own_part, sort_keywords, varies
 from tests.dense import assert_close
 from tests.fits import hand_made_fit
 
@@ -25,8 +25,13 @@ def as_panel(Y):
 
 def split(keywords, dates):
     """The keywords of a sample of so many dates, and the dated ones' values after it."""
-    sample = {k: x[:dates] if k != "P1" and varies(k, x) else x for k, x in keywords.items()}
-    return sample, {k: x[dates:] for k, x in keywords.items() if k != "P1" and varies(k, x)}
+    given, _ = sort_keywords(keywords)
+    dated = {k: x for k, x in given.items() if varies(k, np.asarray(x))}
+    cut = {k: x[:dates] for k, x in dated.items()}
+    sample = keywords | common_part(cut)
+    if "idiosyncratic" in keywords:
+        sample["idiosyncratic"] = keywords["idiosyncratic"] | own_part(cut)
+    return sample, {k: x[dates:] for k, x in dated.items()}
 
 
 def repeated(draws, **values):

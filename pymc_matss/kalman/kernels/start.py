@@ -26,7 +26,7 @@ _DOUBLINGS = 44
 
 
 @kernel
-def _sum_over_powers(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array]:
+def sum_over_powers(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array]:
     """Whether T is stable, and the padded A and P that solve A = C + T A, P = T P T' + RQR.
 
     Each round doubles the number of terms in the sums.
@@ -55,7 +55,7 @@ def _sum_over_powers(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array
 def stationary_start(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array]:
     """Whether the first transition, entry 1, is stable, and its stationary mean and scale."""
     first, s = at(T, 1), T.shape[1]
-    stable, A, P = _sum_over_powers(first, at(C, 1), at(RQR, 1))
+    stable, A, P = sum_over_powers(first, at(C, 1), at(RQR, 1))
     # Squaring T loses digits where roots near one repeat. Solving for the residual restores them.
     residual, TP, PT = scratch(s, s), scratch(s, s), scratch(s, s)
     for _ in range(3 * stable):
@@ -63,7 +63,7 @@ def stationary_start(T: Array, C: Array, RQR: Array) -> tuple[bool, Array, Array
         add(residual, -1.0, P)
         if dot(residual, residual) <= 1e-26 * dot(at(RQR, 1), at(RQR, 1)):
             break
-        add(P, 1.0, _sum_over_powers(first, at(C, 1), residual)[2])
+        add(P, 1.0, sum_over_powers(first, at(C, 1), residual)[2])
     return stable, A, P
 
 
@@ -72,7 +72,7 @@ def pull_back_stationary_start(T: Array, A1: Array, P1: Array, back: Score) -> N
     """Add the start's gradient to those of T, C and RQR: the same equations, transposed."""
     s, width = A1.shape
     mirror(back.P1)
-    _, g, S = _sum_over_powers(transposed(at(T, 1)), back.A1, back.P1)
+    _, g, S = sum_over_powers(transposed(at(T, 1)), back.A1, back.P1)
     add_block(at(back.C, 1), 1.0, g)
     add_block(at(back.RQR, 1), 1.0, S)
     At, TP = scratch(width, s), scratch(s, s)

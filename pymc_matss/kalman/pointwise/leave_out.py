@@ -1,15 +1,19 @@
 """The law of each date, or of each row, given other data: the rest, the past, or the states.
 
 Whatever is given, the rows of a *piece* have the covariance S (x) W U W' + H (x) (U_Y - W U W'),
-where S is H plus the left scale of the signal. So one record describes all three.
+where S is H plus the left scale of the signal. So one record describes all three. Where
+each series has states of its own, the left scale of those and the errors takes the place of H.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_matss._types import Array
+from pymc_matss.kalman.idiosyncratic.dense import inside_model, outside_loadings, outside_model
 from pymc_matss.kalman.kernels.smoother import smooth_scales
+from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.moments import filtered
 from pymc_matss.kalman.whitened import Whitened
 
@@ -27,6 +31,27 @@ class Pieces(NamedTuple):
     E: Array  # (pieces, rows, n): rows whose part off W's span is all error
     h: Array  # (pieces, rows): H's diagonal, or the pivots of a full H
     precision: Array  # (pieces, rows, rows): H^-1, where H is positive definite
+
+
+def pieces_of(
+    given: Callable[[Whitened, Array, bool], Pieces], matrices: Matrices, Y: Array, by_row: bool
+) -> Pieces:
+    """`given_rest` or `given_past`, for any model."""
+    if matrices.own is None:
+        return given(Whitened(matrices, Y), Y, by_row)
+    model, X = inside_model(matrices, Y)
+    inside = given(Whitened(model, X), X, by_row)
+    if matrices.n == matrices.r:
+        return inside
+    model, X = outside_model(matrices, Y)
+    outside = given(Whitened(model, X), X, by_row)
+    seen = inside.observed
+    return inside._replace(
+        defined=inside.defined & outside.defined,
+        E=outside.V @ outside_loadings(matrices),
+        h=np.linalg.diagonal(np.linalg.cholesky(outside.S)) ** 2 * seen,
+        precision=np.linalg.inv(outside.S) * (seen[:, :, None] & seen[:, None]),
+    )
 
 
 def given_rest(data: Whitened, Y: Array, by_row: bool) -> Pieces:

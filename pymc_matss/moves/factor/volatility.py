@@ -33,8 +33,5 @@ def redraw_regimes(problem: Problem, at: Parameters, rng: np.random.Generator | 
     )
     start = C[0], padded(np.kron(np.eye(blocks), problem.priors.start * at.Omega)[None])[0]
     uniforms = hidden_chain.quantiles(dates, rng)
-    return at._replace(
-        regime=filtered.sweep(
-            tables, problem.observed, regime_chain(at), start, r, at.regime, uniforms
-        )
-    )
+    filters = [(filtered.Filter(tables, problem.observed, r), start)]
+    return at._replace(regime=filtered.sweep(filters, regime_chain(at), at.regime, uniforms))

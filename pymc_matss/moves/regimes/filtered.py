@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_matss._compiled.jit import kernel, loop
+from pymc_matss._compiled.jit import loop
 from pymc_matss._compiled.padded import assign, at, dot, scratch, zeros
 from pymc_matss._compiled.products import add_product, multiply
 from pymc_matss._types import Array
@@ -39,6 +39,28 @@ class Tables(NamedTuple):
 
 Start = tuple[Array, Array]
 """A1, whitened, and P1; both padded."""
+
+
+class Filter(NamedTuple):
+    """Some columns under each regime. A model with idiosyncratic states has two sets of them."""
+
+    tables: Tables
+    observed: Array
+    columns: int
+
+
+class _Running(NamedTuple):
+    """A filter during the sweep. A and P have each regime's moments, then the last date's."""
+
+    filter: Filter
+    later: Information
+    A: Array
+    P: Array
+    square: Array
+    wide: Array
+    K: Array
+    V: Array
+    F: Array
 
 
 def tabulate(alternatives: Sequence[Array]) -> Array:
@@ -76,132 +98,88 @@ def _later_dates(
 
 
 @loop
+def _log_density(state: _Running, t: int, j: int) -> float:
+    """That of dates t and later under regime j at t, up to a constant; it sets A[j] and P[j]."""
+    (tables, observed, r), later, A, P, square, wide, K, V, F = state
+    before, s = len(A) - 1, P.shape[1]
+    if t == 0:
+        assign(A[j], 1.0, A[before])
+        assign(P[j], 1.0, P[before])
+    else:
+        T, RQR = at(at(tables.T, j), t), at(at(tables.RQR, j), t)
+        assign(A[j], 1.0, at(at(tables.C, j), t))
+        add_product(A[j], 1.0, T, A[before])
+        predict_scale(P[j], P[before], T, s, RQR, square[0, :s], square[1, :s])
+    Z = at(at(tables.Z, j), t)
+    if not update_scale(P[j], K, F, Z, at(at(tables.h, j), t), observed[t]):
+        return -np.inf
+    assign(V, 1.0, at(tables.X, j)[t])
+    total = -0.5 * update_mean(A[j], V, K, F, Z, observed[t])
+    for i in range(len(Z)):
+        if observed[t, i]:
+            total -= 0.5 * r * np.log(F[i])
+    return total + _later_dates(later.Pi[t], later.B[t], A[j], P[j], r, wide, square[0])
+
+
+@loop
 def _sweep(
-    tables: Tables,
-    observed: Array,
+    filters: tuple[_Running, ...],
     chain: Chain,
-    later: Information,
-    r: int,
     first: int,
     uniforms: Array,
     path: Array,
-    A: Array,
-    P: Array,
-    square: Array,
-    wide: Array,
-    K: Array,
-    V: Array,
-    F: Array,
     weights: Array,
 ) -> None:
-    regimes, s = len(weights), P.shape[1]
-    before_A, before_P = A[regimes], P[regimes]  # they come holding the start
+    regimes = len(weights)
     for t in range(len(path)):
         for j in range(regimes):
-            weight = chain.dates[t, j]
+            weights[j] = chain.dates[t, j] if t >= first or j == path[t] else -np.inf
             if t > 0:
-                weight += chain.transition[path[t - 1], j]
+                weights[j] += chain.transition[path[t - 1], j]
             if t + 1 < len(path):
-                weight += chain.transition[j, path[t + 1]]
-            weights[j] = -np.inf
-            if weight == -np.inf or (t < first and j != path[t]):
-                continue
-            if t == 0:
-                assign(A[j], 1.0, before_A)
-                assign(P[j], 1.0, before_P)
-            else:
-                T = at(at(tables.T, j), t)
-                assign(A[j], 1.0, at(at(tables.C, j), t))
-                add_product(A[j], 1.0, T, before_A)
-                predict_scale(
-                    P[j], before_P, T, s, at(at(tables.RQR, j), t), square[0, :s], square[1, :s]
-                )
-            Z = at(at(tables.Z, j), t)
-            if not update_scale(P[j], K, F, Z, at(at(tables.h, j), t), observed[t]):
-                continue
-            assign(V, 1.0, at(tables.X, j)[t])
-            weight -= 0.5 * update_mean(A[j], V, K, F, Z, observed[t])
-            for i in range(len(Z)):
-                if observed[t, i]:
-                    weight -= 0.5 * r * np.log(F[i])
-            weights[j] = weight + _later_dates(
-                later.Pi[t], later.B[t], A[j], P[j], r, wide, square[0]
-            )
+                weights[j] += chain.transition[j, path[t + 1]]
+            for index in range(len(filters) if weights[j] > -np.inf else 0):
+                weights[j] += _log_density(filters[index], t, j)
         path[t] = choose(weights, uniforms[t])
-        assign(before_A, 1.0, A[path[t]])
-        assign(before_P, 1.0, P[path[t]])
+        for index in range(len(filters)):
+            A, P = filters[index].A, filters[index].P
+            assign(A[regimes], 1.0, A[path[t]])
+            assign(P[regimes], 1.0, P[path[t]])
 
 
-@kernel
-def _run_sweep(
-    tables: Tables,
-    observed: Array,
-    chain: Chain,
-    later: Information,
-    start: Start,
-    r: int,
-    first: int,
-    uniforms: Array,
-    path: Array,
-) -> None:
-    regimes, m, s = len(chain.transition), observed.shape[1], len(start[0])
+def _running(columns: Filter, start: Start, regimes: int, path: Array) -> _Running:
+    later = filter_backward(*model_along(columns.tables, columns.observed, start[1], path))
+    m, s, r = columns.observed.shape[1], len(start[0]), columns.columns
     A, P = zeros(regimes + 1, s, r), zeros(regimes + 1, s, s)
-    assign(A[regimes], 1.0, start[0])
-    assign(P[regimes], 1.0, start[1])
-    room = (
-        zeros(2, s + 1, s),
-        zeros(3, s, r),
-        scratch(m, s),
-        scratch(m, r),
-        np.ones(m),
-        np.empty(regimes),
-    )
-    _sweep(tables, observed, chain, later, r, first, uniforms, path, A, P, *room)
+    A[regimes], P[regimes] = start
+    room = zeros(2, s + 1, s), zeros(3, s, r), scratch(m, s), scratch(m, r), np.ones(m)
+    return _Running(columns, later, A, P, *room)
 
 
 def sweep(
-    tables: Tables,
-    observed: Array,
+    filters: Sequence[tuple[Filter, Start]],
     chain: Chain,
-    start: Start,
-    r: int,
     path: Array,
     uniforms: Array,
     first: int = 0,
 ) -> Array:
-    """Redraw the regimes from date `first` on, none of which the start depends on.
+    """Redraw the regimes from date `first` on, none of which the starts depend on.
 
     Each is the quantile `uniforms[t]` of its full conditional.
     """
-    path = path.astype(np.int64)
-    later = filter_backward(*model_along(tables, observed, start[1], path))
-    _run_sweep(tables, observed, chain, later, start, r, first, uniforms, path)
+    path, regimes = path.astype(np.int64), len(chain.transition)
+    running = tuple(_running(columns, start, regimes, path) for columns, start in filters)
+    _sweep(running, chain, first, uniforms, path, np.empty(regimes))
     return path
 
 
-def redraw_start_regime(
-    tables: Tables,
-    observed: Array,
-    chain: Chain,
-    starts: Sequence[Start | None],
-    decides: int,
-    t: int,
-    r: int,
-    path: Array,
-    uniform: float,
-) -> Array:
-    """Redraw date t's regime by whole passes of the filter, where the regime of date `decides`
-    picks one of `starts`; None stands for a start that does not exist."""
-    path, weights = path.copy(), np.full(len(starts), -np.inf)
-    for regime in range(len(starts)):
-        path[t] = regime
-        weight = chain.dates[t, regime] + chain.transition[path[:-1], path[1:]].sum()
-        if (start := starts[path[decides]]) is None or weight == -np.inf:
-            continue
-        model, X, C = model_along(tables, observed, start[1], path)
-        valid, gains = filter_scales(model)
-        if valid:
-            _, squares = filter_means(model, gains, X.copy(), C, start[0])
-            weights[regime] = weight - 0.5 * (squares + r * log_product(gains.F, observed))
-    path[t] = choose(weights, uniform)
-    return path
+def log_likelihood(columns: Filter, start: Start | None, path: Array) -> float:
+    """Up to a constant, from a whole pass. None stands for a start that does not exist."""
+    if start is None:
+        return -np.inf
+    model, X, C = model_along(columns.tables, columns.observed, start[1], path)
+    valid, gains = filter_scales(model)
+    if not valid:
+        return -np.inf
+    _, squares = filter_means(model, gains, X.copy(), C, start[0])
+    return -0.5 * (squares + columns.columns * log_product(gains.F, columns.observed))

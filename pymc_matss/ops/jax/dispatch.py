@@ -11,9 +11,11 @@ from pytensor.graph.features import Feature
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_matss.kalman.keywords import Form, Stacks
-from pymc_matss.ops.jax.likelihood import log_likelihood
-from pymc_matss.ops.likelihood import INPUTS, LogLikelihood
+from pymc_matss.ops.jax.likelihood import Own, log_likelihood
+from pymc_matss.ops.likelihood import LogLikelihood
 from pymc_matss.ops.spectral_radius import SpectralRadius, spectral_radius
+
+Inputs = tuple[jax.Array, ...]
 
 
 class NeedsLowering(Feature):
@@ -21,13 +23,15 @@ class NeedsLowering(Feature):
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _value(form: Form, Y: jax.Array, given: Stacks) -> jax.Array:
+def _value(form: Form, inputs: Inputs) -> jax.Array:
     """The log-likelihood, whose gradient at an invalid point is zero and not NaN."""
-    return log_likelihood(form, Y, given)
+    Y, *stacks = inputs
+    given, own = stacks[: len(Stacks._fields)], stacks[len(Stacks._fields) :]
+    return log_likelihood(form, Y, Stacks(*given), Own(*own) if own else None)
 
 
-def _forward(form: Form, Y: jax.Array, given: Stacks) -> tuple[jax.Array, Any]:
-    value, pull_back = jax.vjp(partial(log_likelihood, form), Y, given)
+def _forward(form: Form, inputs: Inputs) -> tuple[jax.Array, Any]:
+    value, pull_back = jax.vjp(partial(_value.fun, form), inputs)
     return value, (value, pull_back)
 
 
@@ -48,12 +52,12 @@ def _funcify(op: LogLikelihood, **_: Any) -> Callable[..., tuple[jax.Array, ...]
         )
 
     @jax.jit
-    def outputs(Y: jax.Array, *stacks: jax.Array) -> tuple[jax.Array, ...]:
+    def outputs(*inputs: jax.Array) -> tuple[jax.Array, ...]:
         if not op.wanted:
-            return _value(op.form, Y, Stacks(*stacks)), *(x[:0] for x in (Y, *stacks))
-        value, (dY, d) = jax.value_and_grad(_value, (1, 2))(op.form, Y, Stacks(*stacks))
-        gradients = zip(INPUTS, (dY, *d), strict=True)
-        return value, *(x if name in op.wanted else x[:0] for name, x in gradients)
+            return _value(op.form, inputs), *(x[:0] for x in inputs)
+        value, gradients = jax.value_and_grad(_value, 1)(op.form, inputs)
+        named = zip(op.names, gradients, strict=True)
+        return value, *(x if name in op.wanted else x[:0] for name, x in named)
 
     return outputs
 

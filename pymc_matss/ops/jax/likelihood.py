@@ -3,14 +3,14 @@
 Shapes cannot depend on values here, so missing rows and diffuse rows are masked, not skipped.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
 from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
-from pymc_matss.kalman.keywords import INTO_DATE, Form, Stacks
+from pymc_matss.kalman.keywords import Form, Stacks
 from pymc_matss.ops.jax.filter import Rows, Transition, innovations, stationary_start
 from pymc_matss.ops.jax.scales import (
     LOST,
@@ -25,6 +25,16 @@ from pymc_matss.ops.jax.scales import (
 
 _GROUP = 16
 """The most rows of a diagonal H that are filtered at once, which keeps the cost linear in m."""
+
+
+class Own(NamedTuple):
+    """The stacks of each series' own states. P1 is empty for a stationary start."""
+
+    Z: Array
+    T: Array
+    R: Array
+    Q: Array
+    P1: Array
 
 
 class _Columns(NamedTuple):
@@ -126,9 +136,12 @@ def _from_stationary_start(rows: Rows, transition: Transition) -> tuple[Array, A
 
 
 def _from_given_start(
-    rows: Rows, transition: Transition, A1: Array, P1: Array, K: Array
+    rows: Rows, transition: Transition, A1: Array, P1: Array, columns: int
 ) -> tuple[Array, Array]:
-    """The same, integrating out the rows with infinite variance as `kalman.start` does."""
+    """The same for a whitened A1, integrating out the rows with infinite variance.
+
+    The data may have more columns than the number of independent ones, `columns`.
+    """
     (s, r), flat = A1.shape, diagonal(P1) == jnp.inf
     h = diagonal(rows.H[0])
     information = jnp.where(h > 0, (rows.Z[0] ** 2).sum(-1) / h, 0.0).sum()
@@ -141,7 +154,7 @@ def _from_given_start(
     valid, V, log_determinant = innovations(
         rows._replace(X=widened(rows.X)),
         transition._replace(C=widened(transition.C)),
-        jnp.hstack([A1 @ K, jnp.diag(flat)]),
+        jnp.hstack([A1, jnp.diag(flat)]),
         symmetric(P1),
     )
     V, slopes = V[:, :r], V[:, r:]
@@ -149,14 +162,67 @@ def _from_given_start(
     lower = jnp.linalg.cholesky(gram)
     valid &= are_semidefinite(P1) & (diagonal(lower) ** 2 > LOST * diagonal(gram)).all()
     basis = solve_lower(lower, slopes.T)
-    deviance = ((V - basis.T @ (basis @ V)) ** 2).sum() + 2 * flat.sum() * log_diagonal(K)
-    return valid, deviance + r * (log_determinant + 2 * log_diagonal(lower))
+    deviance = ((V - basis.T @ (basis @ V)) ** 2).sum()
+    return valid, deviance + columns * (log_determinant + 2 * log_diagonal(lower))
 
 
-def log_likelihood(form: Form, Y: Array, given: Stacks) -> Array:
+def _transition(C: Array, T: Array, R: Array, Q: Array) -> tuple[Array, Transition]:
+    """Entry 0 is dropped, whatever it holds. The last date's prediction is never used."""
+    C, T, R, Q = (jnp.concatenate([x[1:], x[-1:]]) for x in (C, T, R, Q))
+    return are_semidefinite(Q), Transition(C, T, symmetric(R @ Q @ R.mT))
+
+
+def _joined(first: Array, second: Array, diagonal: bool = True) -> Array:
+    """Two stacks as one, the second to the right of the first and perhaps also below it."""
+    (_, a, b), (_, c, d) = first.shape, second.shape
+    out = jnp.zeros((max(len(first), len(second)), a + c if diagonal else a, b + d))
+    return out.at[:, :a, :b].set(first).at[:, -c:, b:].set(second)
+
+
+def _with_own_states(
+    form: Form, given: Stacks, own: Own, columns: _Columns, observed: Array, common: Transition
+) -> tuple[Array, Array]:
+    """Whether the model is valid, and the deviance of both filters."""
+    (_, n, r), states = columns.basis.shape, own.T.shape[1]
+    valid, transition = _transition(jnp.zeros((1, states, n)), own.T, own.R, own.Q)
+    A1, P1, own_P1 = given.A1[0] @ columns.K, given.P1, own.P1
+    if form.stationary:
+        stable, A1, P1 = stationary_start(*(stack[0] for stack in common))
+        valid, P1 = valid & stable, P1[None]
+    if not len(own_P1):
+        stable, _, own_P1 = stationary_start(*(stack[0] for stack in transition))
+        valid, own_P1 = valid & stable, own_P1[None]
+
+    def filtered(X: Array, Z: Array, *model: Any) -> tuple[Array, Array]:
+        whole = jnp.eye(X.shape[2])
+        split = _correlated_rows if form.full_H else _independent_rows
+        white = columns._replace(E=X, basis=whole[None], mixer=whole)
+        valid_rows, rows, _ = split(
+            given.H, jnp.where(observed[..., None], Z, 0.0), white, observed
+        )
+        valid, deviance = _from_given_start(rows, *model)
+        return valid & valid_rows, deviance
+
+    P, below = columns.E @ columns.basis, ((0, states), (0, 0))
+    stacked = Transition(
+        jnp.pad(common.C, ((0, 0), *below)),
+        _joined(common.T, transition.T),
+        _joined(common.RQR, transition.RQR),
+    )
+    Z, start = _joined(given.Z, own.Z, False), (jnp.pad(A1, below), _joined(P1, own_P1)[0])
+    valid_inside, deviance = filtered(P @ columns.mixer, Z, stacked, *start, r)
+    deviance -= (diagonal(own_P1) == jnp.inf).sum() * columns.log_determinant[0]
+    if n == r:
+        return valid & valid_inside, deviance
+    X = (columns.E - P @ columns.basis.mT) / jnp.sqrt(columns.psi[..., None])
+    valid_outside, rest = filtered(X, own.Z, transition, transition.C[0], own_P1[0], n - r)
+    return valid & valid_inside & valid_outside, deviance + rest
+
+
+def log_likelihood(form: Form, Y: Array, given: Stacks, own: Own | None) -> Array:
     """The log density: -inf for invalid parameters, and NaN if a row is missing in part."""
     dates, _, n = Y.shape
-    for name, stack in given._asdict().items():
+    for name, stack in [*given._asdict().items(), *(own._asdict().items() if own else ())]:
         if len(stack) not in (0, 1, dates):
             raise ValueError(
                 f"The shapes of the matrices and of the data no longer agree: {name} must have "
@@ -164,21 +230,25 @@ def log_likelihood(form: Form, Y: Array, given: Stacks) -> Array:
             )
     observed = ~jnp.isnan(Y).all(2)
     E = jnp.where(observed[..., None], Y - given.D if len(given.D) else Y, 0.0)
-    Z = jnp.where(observed[..., None], given.Z, 0.0)
     valid_columns, columns = _columns(form, E, given)
-    split = _correlated_rows if form.full_H else _independent_rows
-    valid_rows, rows, deviance = split(given.H, Z, columns, observed)
-    deviance += (observed.sum(1) * (n * LOG_TWO_PI + columns.log_determinant)).sum()
-
-    # Entry 0 is dropped, whatever it holds. The last date's prediction is never used.
-    stacks = (getattr(given, name) for name in INTO_DATE)
-    C, T, R, Q = (jnp.concatenate([x[1:], x[-1:]]) for x in stacks)
-    transition = Transition(C @ columns.K, T, symmetric(R @ Q @ R.mT))
-    if form.stationary:
-        valid, filtered = _from_stationary_start(rows, transition)
+    valid_shocks, transition = _transition(given.C, given.T, given.R, given.Q)
+    transition = transition._replace(C=transition.C @ columns.K)
+    deviance = (observed.sum(1) * (n * LOG_TWO_PI + columns.log_determinant)).sum()
+    if not form.stationary:
+        deviance += 2 * (diagonal(given.P1) == jnp.inf).sum() * log_diagonal(columns.K)
+    if own is not None:
+        valid, filtered = _with_own_states(form, given, own, columns, observed, transition)
     else:
-        valid, filtered = _from_given_start(rows, transition, given.A1[0], given.P1[0], columns.K)
+        split = _correlated_rows if form.full_H else _independent_rows
+        Z = jnp.where(observed[..., None], given.Z, 0.0)
+        valid_rows, rows, complement = split(given.H, Z, columns, observed)
+        if form.stationary:
+            valid, filtered = _from_stationary_start(rows, transition)
+        else:
+            start = given.A1[0] @ columns.K, given.P1[0]
+            valid, filtered = _from_given_start(rows, transition, *start, len(columns.K))
+        valid, filtered = valid & valid_rows, filtered + complement
     deviance += filtered
-    valid &= valid_columns & valid_rows & are_semidefinite(Q) & jnp.isfinite(deviance)
+    valid &= valid_columns & valid_shocks & jnp.isfinite(deviance)
     partly_missing = (observed[..., None] & jnp.isnan(Y)).any()
     return jnp.where(partly_missing, jnp.nan, jnp.where(valid, -0.5 * deviance, -jnp.inf))

@@ -101,7 +101,7 @@ class Projected(Likelihood):
             fixed.append(tensors["Psi"])
         free = block.model.free_RVs
         changes = any(depends_on(fixed, rv, free) for rv in (*moving, *scaled))
-        return "H_diag" in tensors and not changes
+        return "H_diag" in tensors and "b" not in block.sizes and not changes
 
     def values(self, point: Point) -> list[Array]:
         given = self._keywords(point)

@@ -13,6 +13,7 @@ from pymc_matss._dates import format_date
 from pymc_matss._types import Array, Seed
 from pymc_matss.data.panel import first_few
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV, why_not_error_variance
+from pymc_matss.kalman.conditioning import states_given
 from pymc_matss.kalman.pointwise import leave_out
 from pymc_matss.kalman.pointwise.cell_density import PieceDensity
 from pymc_matss.kalman.pointwise.variance_integral import (
@@ -20,7 +21,6 @@ from pymc_matss.kalman.pointwise.variance_integral import (
     by_quadrature,
     by_sampling,
 )
-from pymc_matss.kalman.simulation_smoother import draw_states
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.groups import add_to_group, check_room
 from pymc_matss.workflow.posterior import Posterior
@@ -76,18 +76,20 @@ def compute_log_likelihood(
         posterior.refuse_own_lags('kind="leave_out"', 'kind="one_step"')
     if extend_inferencedata:
         check_room(idata, "log_likelihood", block.name, posterior.dataset)
-    mixture = _mixture_in_errors(posterior)
+    mixture = _mixture_in_errors(posterior, kind)
     kept = ~np.isnan(block.Y).all(axis=2 if by_row else (1, 2)).ravel()
     terms = posterior.allocate("The pointwise terms", kept.shape)
     defined, squared_errors = np.ones_like(kept), np.zeros(len(kept))
     for index, values, rng in posterior.draws("Log-likelihood", progressbar, random_seed):
         matrices, Y = block.bind(posterior.keywords(values))
-        data = Whitened(matrices, Y)
         if kind == "conditional":
-            pieces = leave_out.given_states(data, Y, draw_states(data, rng), by_row)
+            states, own = states_given(matrices, Y, rng)
+            if matrices.own is not None:
+                matrices, Y = matrices.common(), Y - matrices.own.Z @ own
+            pieces = leave_out.given_states(Whitened(matrices, Y), Y, states, by_row)
         else:
             given = leave_out.given_rest if kind == "leave_out" else leave_out.given_past
-            pieces = given(data, Y, by_row)
+            pieces = leave_out.pieces_of(given, matrices, Y, by_row)
         defined &= pieces.defined
         density = PieceDensity(matrices, pieces, block.cells)
         if mixture is None:
@@ -105,11 +107,13 @@ def compute_log_likelihood(
     return add_to_group(idata, "log_likelihood", out) if extend_inferencedata else out.to_dataset()
 
 
-def _mixture_in_errors(posterior: Posterior) -> str | None:
+def _mixture_in_errors(posterior: Posterior, kind: str) -> str | None:
     """The ScaleMixture that multiplies H_diag entry by entry and enters no other keyword."""
     found = None
     for rv in posterior.variables_of(ScaleMixtureRV):
         reason = why_not_error_variance(posterior.block, rv, posterior.values())
+        if "b" in posterior.block.sizes and kind != "conditional":
+            reason = reason or "the model has idiosyncratic states"
         if reason is None and found is None:
             found = rv.name
             continue

@@ -7,10 +7,12 @@ import numpy as np
 from pymc_matss._checks import check_choice
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array, Seed
-from pymc_matss.kalman.matrices import root
+from pymc_matss.kalman.conditioning import States, states_given
+from pymc_matss.kalman.idiosyncratic.dense import inside_model, outside_loadings, outside_model
+from pymc_matss.kalman.idiosyncratic.paths import propagate
+from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.pointwise import leave_out
-from pymc_matss.kalman.simulation import draw_deviations, feed_back_lags, prior_mean, propagate
-from pymc_matss.kalman.simulation_smoother import draw_states
+from pymc_matss.kalman.simulation import draw_states_from_model, feed_back_lags
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves.variances import draw_variances
 from pymc_matss.workflow.groups import add_to_group, check_room
@@ -70,18 +72,13 @@ def replicate(
             new = block.bind(posterior.keywords(values))[0]
         errors = new.draw_errors(rng, 1)[0]
         if states == "fresh":
-            path = prior_mean(new) + draw_deviations(new, rng, new.r)[0]
-            if len(flat := new.flat_rows):
-                first = draw_states(Whitened(matrices, Y, collapse=True), rng)[0] @ new.K
-                shift = np.zeros(path.shape)
-                shift[0, flat] = (first - path[0])[flat]
-                path += propagate(new, shift)
-            out[index] = feed_back_lags(new.signal(path @ new.unwhiten) + errors, new.given)
+            signal = new.signal(*_fresh_states(new, matrices, Y, rng))
+            out[index] = feed_back_lags(signal + errors, new.given)
         elif states == "smoothed":
-            signal = matrices.signal(draw_states(Whitened(matrices, Y, collapse=True), rng))
+            signal = matrices.signal(*states_given(matrices, Y, rng))
             out[index] = signal + (block.Y - Y) + errors  # the data's own lags are put back
         else:
-            out[index] = _signal_given_rest(Whitened(matrices, Y), Y, rng) + errors
+            out[index] = _signal_given_rest(matrices, Y, rng) + errors
         out[index][gaps] = np.nan
     labelled = posterior.label(out, block.dims).rename(block.name).assign_attrs(states=states)
     if extend_inferencedata:
@@ -89,12 +86,37 @@ def replicate(
     return labelled.to_dataset()
 
 
-def _signal_given_rest(data: Whitened, Y: Array, rng: np.random.Generator) -> Array:
-    """Each date's signal, drawn given the other dates; NaN where they leave it undetermined."""
-    matrices, pieces = data.matrices, leave_out.given_rest(data, Y, by_row=False)
+def _fresh_states(new: Matrices, fitted: Matrices, Y: Array, rng: np.random.Generator) -> States:
+    """From the `new` model, but the diffuse rows of the start from the `fitted` one's posterior."""
+    common, own = draw_states_from_model(new, rng)
+    if not new.is_diffuse:
+        return States(common, own)
+    given = states_given(fitted, Y, rng)
+
+    def restarted(path: Array, first: Array, flat: Array, T: Array) -> Array:
+        shift = np.zeros(path.shape)
+        shift[0, flat] = (first - path[0])[flat]
+        return path + propagate(T, shift[None])[0]
+
+    if new.own is not None and own is not None and given.own is not None:
+        own = restarted(own, given.own[0], new.own_start[1], new.own.T)
+    return States(restarted(common, given.common[0], new.flat_rows, new.stacks.T), own)
+
+
+def _columns_given_rest(matrices: Matrices, Y: Array, rng: np.random.Generator) -> Array:
+    """The signal's whitened columns, less D."""
+    pieces = leave_out.given_rest(Whitened(matrices, Y), Y, by_row=False)
     seen = pieces.observed[..., None]
     spread = root((pieces.S - matrices.H) * seen * seen.mT)
     X = pieces.E @ matrices.J - pieces.V + spread @ rng.standard_normal(pieces.V.shape)
     X[~pieces.defined] = np.nan
-    signal = X @ matrices.unwhiten @ matrices.stacks.W.mT
+    return X
+
+
+def _signal_given_rest(matrices: Matrices, Y: Array, rng: np.random.Generator) -> Array:
+    """Each date's signal, drawn given the other dates; NaN where they leave it undetermined."""
+    inside = (matrices, Y) if matrices.own is None else inside_model(matrices, Y)
+    signal = _columns_given_rest(*inside, rng) @ matrices.unwhiten @ matrices.stacks.W.mT
+    if matrices.own is not None and matrices.n > matrices.r:
+        signal += _columns_given_rest(*outside_model(matrices, Y), rng) @ outside_loadings(matrices)
     return signal + matrices.stacks.D if len(matrices.stacks.D) else signal

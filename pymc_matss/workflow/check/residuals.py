@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array
-from pymc_matss.kalman.pointwise.leave_out import given_past
-from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.pointwise.leave_out import given_past, pieces_of
 from pymc_matss.workflow.posterior import Posterior
 
 
@@ -42,13 +42,13 @@ def residuals(
     out, gaps = posterior.allocate("The residuals", block.Y.shape), np.isnan(block.Y)
     for index, values, _ in posterior.draws("Residuals", progressbar):
         matrices, Y = block.bind(posterior.keywords(values))
-        out[index] = _standardised(Whitened(matrices, Y), Y)
+        out[index] = _standardised(matrices, Y)
         out[index][gaps] = np.nan
     return posterior.label(out, block.dims).rename(block.name)
 
 
-def _standardised(data: Whitened, Y: Array) -> Array:
-    matrices, rows = data.matrices, given_past(data, Y, by_row=True)
+def _standardised(matrices: Matrices, Y: Array) -> Array:
+    rows = pieces_of(given_past, matrices, Y, by_row=True)
     inside, outside = (
         x.reshape(*Y.shape[:2], -1)
         for x in (rows.V / np.sqrt(rows.S), rows.E * np.sqrt(rows.precision))

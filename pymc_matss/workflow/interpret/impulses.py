@@ -10,13 +10,21 @@ from pymc_matss._checks import check_choice, check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._memory import require_memory
 from pymc_matss._types import Array
-from pymc_matss.kalman.keywords import varies
+from pymc_matss.kalman.keywords import OWN, varies
 from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.simulation import feed_back_lags
 from pymc_matss.workflow.interpret.factors import Ordering, default_ordering, is_factor_model
 from pymc_matss.workflow.posterior import Posterior
 
 Basis = Literal["factors", "cholesky"] | None
+
+
+def _reach(Z: Array, T: Array, impact: Array, dates: int) -> Array:
+    """(dates, m, shocks): how the rows respond to shocks that move the state by `impact`."""
+    states = [impact]
+    for _ in range(dates - 1):
+        states.append(T @ states[-1])
+    return Z @ np.stack(states)
 
 
 class Shocks(NamedTuple):
@@ -32,10 +40,8 @@ class Shocks(NamedTuple):
     ) -> Array:
         """(dates, row shocks, column shocks, m, n)."""
         stacks = self.matrices.stacks
-        states = [stacks.R[0] @ self.left[:, rows]]
-        for _ in range(dates - 1):
-            states.append(stacks.T[0] @ states[-1])
-        return self._spread(stacks.Z[0] @ np.stack(states), stacks.W[0] @ self.right[:, columns])
+        left = _reach(stacks.Z[0], stacks.T[0], stacks.R[0] @ self.left[:, rows], dates)
+        return self._spread(left, stacks.W[0] @ self.right[:, columns])
 
     def error_variances(self, dates: int) -> Array:
         """(dates, m, n): what one date's measurement errors add to the variance from then on."""
@@ -45,6 +51,16 @@ class Shocks(NamedTuple):
             return at_once * np.outer(np.diag(H), np.diag(U_Y))
         return (self._spread(at_once * root(H), root(U_Y)) ** 2).sum(axis=(1, 2))
 
+    def own_variances(self, dates: int) -> Array:
+        """(dates, m, n): the same for one date's idiosyncratic shocks."""
+        assert self.matrices.own is not None
+        Z, T, R, Q = (x[0] for x in self.matrices.own)
+        left = _reach(Z, T, R @ root(Q), dates)
+        U_Y = np.linalg.inv(self.matrices.right_precision(0))
+        if "lag_rows" not in self.matrices.given:
+            return (left**2).sum(axis=2)[..., None] * np.diag(U_Y)
+        return (self._spread(left, root(U_Y)) ** 2).sum(axis=(1, 2))
+
     def _spread(self, left: Array, right: Array) -> Array:
         return feed_back_lags(np.einsum("hia,jb->habij", left, right), self.matrices.given)
 
@@ -52,7 +68,7 @@ class Shocks(NamedTuple):
 def _calm(posterior: Posterior, values: Mapping[str, Array]) -> Matrices:
     calm = posterior.calm_keywords(values)
     given = {name: x for name, x in calm.items() if name not in ("A1", "C", "D", "presample")}
-    given["P1"] = np.eye(len(given["T"]))
+    given |= {f"{x}P1": np.eye(len(given[f"{x}T"])) for x in ("", OWN) if f"{x}T" in given}
     return Matrices(given, "given", (1, *posterior.block.Y.shape[1:]))
 
 
@@ -189,8 +205,8 @@ def variance_decomposition(
     Returns
     -------
     xarray.DataArray, (chain, draw, horizon, source, variable, unit)
-        Sources such as "row 0, column 1", and last "error", the measurement error. The shares add
-        up to 1, or are NaN where the forecast has no error.
+        Sources such as "row 0, column 1", then "idiosyncratic" if the series have states of their
+        own, and last "error", the measurement error. The shares add up to 1, or are NaN where the forecast has no error.
     """
     check_choice("by", by, ("row", "column", "both"))
     ahead = _counts("horizons", horizons, 1)
@@ -202,17 +218,19 @@ def variance_decomposition(
         "column": (columns, (1,)),
         "both": ([f"{row}, {column}" for row in rows for column in columns], ()),
     }[by]
+    names = [*names, *["idiosyncratic"] * (sizes.own is not None), "error"]
     each_draw = (ahead.max(), sizes.q, sizes.r, sizes.m, sizes.n)
     require_memory(each_draw, "One draw's responses", "Ask for shorter horizons.")
-    out = posterior.allocate("The shares", (len(ahead), len(names) + 1, sizes.m, sizes.n))
+    out = posterior.allocate("The shares", (len(ahead), len(names), sizes.m, sizes.n))
     ordered = default_ordering(posterior, progressbar) if used == "factors" else ()
     for shocks in _shocks(posterior, ordered, "Variance shares", progressbar):
-        errors = shocks.error_variances(ahead.max())[:, None]
+        own = [] if sizes.own is None else [shocks.own_variances(ahead.max())]
+        errors = np.stack([*own, shocks.error_variances(ahead.max())], axis=1)
         squares = (shocks.responses(ahead.max()) ** 2).sum(axis=pooled)
         parts = np.concatenate([squares.reshape(len(errors), -1, sizes.m, sizes.n), errors], axis=1)
         parts = parts.cumsum(axis=0)[ahead - 1]
         with np.errstate(invalid="ignore"):
             out[shocks.position] = parts / parts.sum(axis=1, keepdims=True)
     dims = ("horizon", "source", *posterior.block.dims[1:])
-    labelled = posterior.label(out, dims, horizon=ahead, source=[*names, "error"])
+    labelled = posterior.label(out, dims, horizon=ahead, source=names)
     return labelled.rename("share").assign_attrs(basis=used)

@@ -8,9 +8,8 @@ import xarray as xr
 from pymc_matss._checks import check_choice
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Seed
+from pymc_matss.kalman.conditioning import States, bind, states_given
 from pymc_matss.kalman.precision_sampler import PrecisionSampler
-from pymc_matss.kalman.simulation_smoother import draw_states
-from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.posterior import Posterior
 from pymc_matss.workflow.predict.output import units_of
 
@@ -64,11 +63,13 @@ def sample_states(
     )
     for index, values, rng in posterior.draws("States", progressbar, random_seed):
         matrices, Y = block.bind(posterior.keywords(values))
-        data = Whitened(matrices, Y, collapse=True)
-        banded = method == "precision"
-        states[index] = PrecisionSampler(data).draw(rng, 1)[0] if banded else draw_states(data, rng)
+        if method == "precision":
+            drawn = States(PrecisionSampler(bind(matrices, Y, collapse=True)).draw(rng, 1)[0], None)
+        else:
+            drawn = states_given(matrices, Y, rng)
+        states[index] = drawn.common
         if signal:
-            signals[index] = matrices.signal(states[index]) + np.nan_to_num(block.Y - Y)  # own lags
+            signals[index] = matrices.signal(*drawn) + np.nan_to_num(block.Y - Y)  # own lags
     out = xr.Dataset({"states": posterior.label(states, (block.dims[0], *STATE_DIMS))})
     if signal:
         units = units_of(posterior.panel, original_units=False)

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from pymc_matss._types import Array
-from pymc_matss.kalman.disturbances import complete_errors
-from pymc_matss.kalman.keywords import varies
-from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.conditioning import bind, with_missing_rows
+from pymc_matss.kalman.keywords import INTO_DATE, varies
+from pymc_matss.kalman.matrices import Matrices, is_semidefinite
 from pymc_matss.kalman.simulation import feed_back_lags, remove_lags
-from pymc_matss.kalman.simulation_smoother import draw_states
-from pymc_matss.kalman.whitened import Whitened
+from pymc_matss.kalman.whitened import UndeterminedStart
 
 LAGS = ("lag_rows", "lag_columns", "presample")
 
@@ -36,38 +36,40 @@ def tail_from(given: Mapping[str, Array], start: str, Y: Array, first: int) -> T
     """A tail that holds date `first`, before which the rows of Y are whole or wholly missing.
 
     It opens with an empty date that carries the filtered state. It is the whole panel where the
-    dates before might not determine a diffuse start.
+    dates before do not determine a diffuse start.
     """
     if "lag_rows" in given:
         sizes = dict(zip("ptmn", (len(given["lag_rows"]), *Y.shape), strict=True))
         Y = remove_lags(Y, given, sizes, np.concatenate)
     whole = Tail({k: x for k, x in given.items() if k not in LAGS}, start, Y, 0)
-    diffuse = start == "diffuse" or np.isinf(given.get("P1", 0.0)).any()
-    if not first or (diffuse and not np.isnan(Y[first:]).all()):
+    if not first:
         return whole
-
-    head = Y[:first]
+    head = at_dates(whole.given, slice(first))
     if first == 1:  # a stationary start reads entry 1
-        head = np.concatenate([head, np.full_like(head, np.nan)])
-    matrices = Matrices(at_dates(whole.given, slice(len(head))), start, head.shape)
-    data = Whitened(matrices, head, collapse=True)
-    scale = data.gains.P[first - 1, :, : matrices.s]
-    if data.diffuse:
-        reach = data.run_start(data.start_posterior[1]).means[first - 1]
-        scale = scale + reach @ reach.T
-    values, vectors = np.linalg.eigh(scale)  # a state that the data fix may round below zero
-    root = vectors * np.sqrt(values.clip(0))
-    state = {"A1": data.run_data().means[first - 1] @ matrices.unwhiten, "P1": root @ root.T}
+        head |= {k: x[1:2] for k, x in whole.given.items() if k in INTO_DATE and varies(k, x)}
+    try:
+        state = bind(Matrices(head, start, Y[:first].shape), Y[:first], collapse=True).last_state()
+    except UndeterminedStart:
+        if np.isnan(Y[first:]).all():
+            raise
+        return whole
+    state |= {name: _semidefinite(x) for name, x in state.items() if name.endswith("P1")}
     rest = np.concatenate([np.full_like(Y[:1], np.nan), Y[first:]])
     return Tail(at_dates(whole.given, slice(first - 1, None)) | state, "given", rest, first - 1)
 
 
+def _semidefinite(P: Array) -> Array:
+    """A state that the data fix may have a variance that is rounded below zero."""
+    if is_semidefinite(P[None]):
+        return P
+    values, vectors = np.linalg.eigh(P)
+    root, (_, part) = vectors * np.sqrt(values.clip(0)), csgraph.connected_components(P != 0)
+    return root @ root.T * (part[:, None] == part)
+
+
 def draw_missing_rows(matrices: Matrices, Y: Array, rng: np.random.Generator) -> Array:
     """Y, whose rows are whole or wholly missing, with one joint draw of the missing ones."""
-    data = Whitened(matrices, Y)
-    signal = matrices.signal(draw_states(data, rng))
-    errors = complete_errors(data, Y - signal, matrices.draw_errors(rng, 1)[0])
-    return np.where(np.isnan(Y), signal + errors, Y)
+    return with_missing_rows(matrices, Y, rng)[0]
 
 
 def with_own_lags(rest: Array, given: Mapping[str, Array], past: Array) -> Array:

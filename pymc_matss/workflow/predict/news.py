@@ -12,9 +12,8 @@ from pymc_matss._dates import format_date
 from pymc_matss._types import PANEL_DIMS, Array, Seed
 from pymc_matss.data.periods import due_dates
 from pymc_matss.kalman.cells import fill_cells
-from pymc_matss.kalman.disturbances import complete_errors
+from pymc_matss.kalman.conditioning import bind, with_missing_rows
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.posterior import Posterior
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import Tail
@@ -43,9 +42,7 @@ def expectations(tail: Tail, Y: Array) -> Array:
     """The mean of every cell of Y, the tail's last dates, given those observed."""
     matrices = tail.matrices()
     filled, _ = fill_cells(matrices, _with_data(tail, Y))
-    data = Whitened(matrices, filled)
-    signal = matrices.signal(data.run_data(smooth=True).means @ matrices.unwhiten)
-    return (signal + complete_errors(data, filled - signal))[-len(Y) :]
+    return with_missing_rows(matrices, filled, None)[0][-len(Y) :]
 
 
 def weights_on(tail: Tail, Y: Array, target: Cell) -> Array:
@@ -60,16 +57,11 @@ def weights_on(tail: Tail, Y: Array, target: Cell) -> Array:
         return picked
     unit = 0 * _with_data(tail, Y)
     unit[-len(Y) :][target] = 1.0
-    centred = {name: x for name, x in tail.given.items() if name not in ("A1", "C", "D")}
+    means = ("A1", "C", "D", "idiosyncratic_A1")
+    centred = {name: x for name, x in tail.given.items() if name not in means}
     matrices = Matrices(centred, tail.start, unit.shape)
     filled, _ = fill_cells(matrices, unit)
-    data, J = Whitened(matrices, filled), matrices.J
-    column = data.run_data(smooth=True).rows @ J.mT
-    if matrices.n > matrices.r:
-        right = np.stack([matrices.right_precision(t) for t in range(len(J))]) - J @ J.mT
-        left = data.observed / np.where(data.observed, data.h, 1.0)
-        column += left[..., None] * data.mix(np.nan_to_num(filled)) @ right
-    column = data.unmix_gradient(column)[-len(Y) :]
+    column = bind(matrices, filled).precision_times_data()[-len(Y) :]
     return np.where(np.isnan(Y), 0.0, -column / column[target])
 
 

@@ -1,7 +1,7 @@
 """Conditioning a forecast on chosen future cells, or on levels, which are sums of cells.
 
 A free draw y becomes one given B y = b as y + V B' (B V B')^-1 (b - B y). The cells' covariance V
-is a sum of two Kronecker products, so the cost follows the number of cells fixed.
+is a sum of a few Kronecker products, so the cost follows the number of cells fixed.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,6 +20,7 @@ from pymc_matss.data.history import History
 from pymc_matss.data.panel import with_panel_dims
 from pymc_matss.data.periods import due_dates
 from pymc_matss.data.transforms import as_prepared
+from pymc_matss.kalman.idiosyncratic.dense import inside_model, outside_loadings, outside_model
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.simulation import feed_back_lags, propagate
@@ -139,8 +140,8 @@ class Scenario:
         require_memory((3, len(used), len(used)), "The scenario's covariance", "Fix fewer cells.")
         weights, (t, i, j) = weights[:, used], np.unravel_index(used, rest.shape)
 
-        left, right, H, U_Y = _scales(matrices)
-        covariance = left[t, i] @ left[t, i].T * (right[t, j] @ right[t, j].T)
+        roots, H, U_Y = _scales(matrices)
+        covariance = sum(a[t, i] @ a[t, i].T * (b[t, j] @ b[t, j].T) for a, b in roots)
         a, b = np.nonzero(t[:, None] == t)
         covariance[a, b] += H[t[a], i[a], i[b]] * U_Y[t[a], j[a], j[b]]
         covariance = weights @ (weights @ covariance).T
@@ -156,22 +157,35 @@ class Scenario:
             )
         pull = np.zeros(rest.shape)
         pull[t, i, j] = weights.T @ linalg.cho_solve(factor, gap)
-        shocks = np.tensordot(left, pull @ right, axes=([0, 1], [0, 1]))
-        return rest + left @ shocks @ right.mT + H @ pull @ U_Y
+        rest = rest + H @ pull @ U_Y
+        for left, right in roots:
+            rest += left @ np.tensordot(left, pull @ right, axes=([0, 1], [0, 1])) @ right.mT
+        return rest
 
 
-def _scales(matrices: Matrices) -> tuple[Array, ...]:
-    """At each date but the first: the signal's left and right roots, and the errors' two scales."""
+def _left_root(matrices: Matrices) -> Array:
+    """(dates, m, sources): the signal's slope in the start and in each date's shocks."""
     dates, s, q, stacks = matrices.dates, matrices.s, matrices.q, matrices.stacks
     inputs = np.zeros((dates, s, s + dates * q))
     inputs[0, :, :s] = root(matrices.P1[:, :s])
     shocks = np.broadcast_to(stacks.R @ matrices.shock_root, (dates, s, q))
     for t in range(1, dates):
         inputs[t, :, s + t * q : s + (t + 1) * q] = shocks[t]
-    scales = (
-        stacks.Z @ propagate(matrices, inputs),
-        stacks.W @ matrices.unwhiten.T,
-        matrices.H,
-        np.linalg.inv([matrices.right_precision(t) for t in range(len(matrices.J))]),
-    )
-    return tuple(np.broadcast_to(x, (dates, *x.shape[1:]))[1:] for x in scales)
+    return stacks.Z @ propagate(matrices, inputs)
+
+
+def _scales(matrices: Matrices) -> tuple[list[tuple[Array, Array]], Array, Array]:
+    """At each date but the first: the left and right roots of the signal's parts, H and U_Y."""
+    U_Y = np.linalg.inv([matrices.right_precision(t) for t in range(len(matrices.J))])
+    parts = [(matrices, matrices.stacks.W @ matrices.unwhiten.T)]
+    if matrices.own is not None:
+        no_data = np.zeros((matrices.dates, matrices.m, matrices.n))
+        parts = [(inside_model(matrices, no_data)[0], parts[0][1])]
+        if matrices.n > matrices.r:
+            parts.append((outside_model(matrices, no_data)[0], outside_loadings(matrices).T[None]))
+
+    def later(x: Array) -> Array:
+        return np.broadcast_to(x, (matrices.dates, *x.shape[1:]))[1:]
+
+    roots = [(later(_left_root(part)), later(right)) for part, right in parts]
+    return roots, later(matrices.H), later(U_Y)

@@ -1,0 +1,197 @@
+"""The filter of `filter`, for many states and matrices that are mostly zeros.
+
+Most rows of such a T only copy a state, as in a seasonal or a companion form. No number moves for
+those: a state keeps its place in memory, and a computed row takes the place of a state that drops
+out. A date's rows are taken together. So a date costs m s^2, where a dense T costs s^3.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_matss._compiled.jit import inlined, kernel, loop
+from pymc_matss._compiled.padded import add, add_outer, assign, at, blank, clear, scratch, zeros
+from pymc_matss._compiled.products import add_product, multiply
+from pymc_matss._types import Array
+
+
+class Entries(NamedTuple):
+    """Those of a matrix that are not always zero."""
+
+    rows: Array
+    columns: Array
+    values: Array  # (1 or dates, entries)
+
+
+class SparseModel(NamedTuple):
+    Z: Entries
+    H: Entries
+    T: Entries  # of the computed rows only, which are counted among themselves
+    RQR: Entries
+    computed: Array  # the states whose row of T is no plain copy
+    places: Array  # (dates, s): where each state lies in memory
+    kept: Array  # the states whose filtered moments the gradient needs
+    observed: Array  # (dates, m), boolean
+
+
+class SparseGains(NamedTuple):
+    """The pass over the covariances, padded. States are in their places; missing rows are zero."""
+
+    whitener: Array  # (dates, m, m): the inverse of the Cholesky factor of F = Z P Z' + H
+    gain: Array  # (dates, m, s): whitener Z P
+    kept: Array  # (dates, kept, s): rows of the filtered P
+
+
+@inlined
+def add_times(out: Array, factor: float, matrix: Entries, t: int, places: Array, X: Array) -> None:
+    """out += factor * matrix @ X, where the rows of X are in their places."""
+    values = at(matrix.values, t)
+    for e in range(len(values)):
+        add(out[matrix.rows[e]], factor * values[e], X[places[matrix.columns[e]]])
+
+
+@inlined
+def _add_times_transposed(out: Array, X: Array, matrix: Entries, t: int, places: Array) -> None:
+    """out += X @ matrix', where the columns of X are in their places."""
+    values = at(matrix.values, t)
+    for e in range(len(values)):
+        row, place = matrix.rows[e], places[matrix.columns[e]]
+        for a in range(len(X)):
+            out[a, row] += values[e] * X[a, place]
+
+
+@loop
+def _predict_covariance(P: Array, model: SparseModel, t: int, TP: Array, corner: Array) -> None:
+    before, places, computed = model.places[t - 1], model.places[t], model.computed
+    clear(TP)
+    clear(corner)
+    add_times(TP, 1.0, model.T, t, before, P)
+    _add_times_transposed(corner, TP, model.T, t, before)
+    for a in range(len(computed)):
+        for b in range(len(computed)):
+            TP[a, places[computed[b]]] = 0.5 * (corner[a, b] + corner[b, a])
+    for a in range(len(computed)):
+        place = places[computed[a]]
+        assign(P[place], 1.0, TP[a])
+        for b in range(len(P)):
+            P[b, place] = TP[a, b]
+    values = at(model.RQR.values, t)
+    for e in range(len(values)):
+        P[places[model.RQR.rows[e]], places[model.RQR.columns[e]]] += values[e]
+
+
+@loop
+def _invert_root(whitener: Array, F: Array, observed: Array) -> float:
+    """Eliminate F's observed rows. Returns their log determinant, NaN if they are singular."""
+    clear(whitener)
+    m, log_determinant, product = len(F), 0.0, 1.0
+    for i in range(m):
+        whitener[i, i] = F[i, i]  # until row i is the pivot, the variance that it started with
+    for i in range(m):
+        if not observed[i]:
+            clear(whitener[i])
+            continue
+        variance = F[i, i]
+        if not 1e-13 * abs(whitener[i, i]) < variance < np.inf:
+            return np.nan
+        product *= variance
+        if not 1e-20 < product < 1e20:
+            log_determinant, product = log_determinant + np.log(product), 1.0
+        whitener[i, i] = 1.0
+        add_outer(whitener[i + 1 :], -1.0 / variance, F[i, i + 1 :], whitener[i], m - i - 1)
+        add_outer(F[i + 1 :], -1.0 / variance, F[i, i + 1 :], F[i], m - i - 1)
+        assign(whitener[i], 1.0 / np.sqrt(variance), whitener[i])
+    return log_determinant + np.log(product)
+
+
+@loop
+def _filter_covariances(
+    model: SparseModel, P: Array, out: SparseGains, room: tuple[Array, Array, Array, Array]
+) -> float:
+    TP, corner, ZP, F = room
+    log_determinant = 0.0
+    for t in range(len(model.observed)):
+        if t > 0:
+            _predict_covariance(P, model, t, TP, corner)
+        places, errors = model.places[t], at(model.H.values, t)
+        clear(ZP)
+        clear(F)
+        add_times(ZP, 1.0, model.Z, t, places, P)
+        _add_times_transposed(F, ZP, model.Z, t, places)
+        for e in range(len(errors)):
+            F[model.H.rows[e], model.H.columns[e]] += errors[e]
+        log_determinant += _invert_root(out.whitener[t], F, model.observed[t])
+        if np.isnan(log_determinant):
+            break
+        multiply(out.gain[t], out.whitener[t], ZP)
+        add_product(P, -1.0, out.gain[t].T, out.gain[t])
+        for a in range(len(model.kept)):
+            assign(out.kept[t, a], 1.0, P[places[model.kept[a]]])
+    return log_determinant
+
+
+@kernel
+def filter_covariances(model: SparseModel, P: Array) -> tuple[float, SparseGains]:
+    """The sum of log |F|, NaN if the rows have no density, and the gains.
+
+    P, padded, goes from the first state's covariance to the last one's, filtered.
+    """
+    (dates, m), s, c = model.observed.shape, len(P), len(model.computed)
+    out = SparseGains(blank(dates, m, m), blank(dates, m, s), blank(dates, len(model.kept), s))
+    room = scratch(c, s), scratch(c, c), scratch(m, s), scratch(m, m)
+    return _filter_covariances(model, P, out, room), out
+
+
+@loop
+def _filter_means(
+    model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array, room: tuple[Array, ...]
+) -> None:
+    kept, TA, V = room
+    for t in range(len(X)):
+        places = model.places[t]
+        if t > 0:
+            clear(TA[0])
+            add_times(TA[0], 1.0, model.T, t, model.places[t - 1], A)
+            for a in range(len(model.computed)):
+                assign(A[places[model.computed[a]]], 1.0, TA[0, a])
+            for a in range(C.shape[1]):
+                add(A[places[a]], 1.0, at(C, t)[a])
+        assign(V[0], 1.0, X[t])
+        add_times(V[0], -1.0, model.Z, t, places, A)
+        multiply(X[t], gains.whitener[t], V[0])
+        add_product(A, 1.0, gains.gain[t].T, X[t])
+        for a in range(len(model.kept)):
+            assign(kept[t, a], 1.0, A[places[model.kept[a]]])
+
+
+@kernel
+def filter_means(model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array) -> Array:
+    """Overwrite X with standardised innovations, and return the kept states' filtered means.
+
+    A goes from the first state's mean to the last one's. C has the first states' rows only.
+    """
+    dates, m, width = X.shape
+    kept = blank(dates, len(model.kept), width)
+    room = kept, blank(1, len(model.computed), width), blank(1, m, width)
+    _filter_means(model, gains, X, C, A, room)
+    return kept
+
+
+@kernel
+def times(matrix: Entries, X: Array) -> Array:
+    """A square matrix times each date's X, which is padded."""
+    out = zeros(len(X), X.shape[1], X.shape[2])
+    for t in range(len(X)):
+        values = at(matrix.values, t)
+        for e in range(len(values)):
+            add(out[t, matrix.rows[e]], values[e], X[t, matrix.columns[e]])
+    return out
+
+
+@loop
+def propagate(T: Entries, A: Array) -> None:
+    """A[t] += T_t A[t - 1] in turn, with all of T's entries; A is padded."""
+    for t in range(1, len(A)):
+        values = at(T.values, t)
+        for e in range(len(values)):
+            add(A[t, T.rows[e]], values[e], A[t - 1, T.columns[e]])

@@ -1,0 +1,236 @@
+"""The backward pass for `sparse_filter`: the smoother's u and G, and the gradient.
+
+The formulas are those of `smoother` and `gradient`, with a date's rows taken together. Only the
+entries that a model has are formed, and for Z and T only those in the columns of kept states.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_matss._compiled.jit import inlined, kernel, loop
+from pymc_matss._compiled.padded import add, assign, at, clear, dot, scratch, zeros
+from pymc_matss._compiled.products import add_product, multiply, transpose
+from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.sparse_filter import Entries, SparseGains, SparseModel
+
+
+class SparseScore(NamedTuple):
+    """The gradient for the values of each `Entries`, then for C, A1 and P1, which are padded."""
+
+    Z: Array
+    H: Array
+    T: Array
+    RQR: Array
+    C: Array
+    A1: Array  # holds G along the way
+    P1: Array  # holds N along the way
+
+
+class _Room(NamedTuple):
+    """Scratch matrices, named after what they hold."""
+
+    w: Array  # (m, columns)
+    later: Array  # (computed, columns): rows of the next date's G
+    NT: Array  # (computed, s): rows of the next date's N T
+    border: Array  # (computed, s)
+    corner: Array  # (computed, computed)
+    gain_N: Array  # (m, s)
+    KN: Array  # (m, s): K' N
+    inner: Array  # (m, m)
+    half: Array  # (m, m)
+    M: Array  # (m, m)
+    tall: Array  # (s, the larger of m and computed)
+
+
+@inlined
+def _add_transposed_times(out: Array, matrix: Entries, t: int, places: Array, X: Array) -> None:
+    """out += matrix' @ X, where the rows of `out` are in their places."""
+    values = at(matrix.values, t)
+    for e in range(len(values)):
+        add(out[places[matrix.columns[e]]], values[e], X[matrix.rows[e]])
+
+
+@inlined
+def _absorb_mean(
+    G: Array, V: Array, model: SparseModel, gains: SparseGains, t: int, w: Array
+) -> None:
+    """Take a date's rows into G, overwriting their innovations V with u."""
+    assign(w, 1.0, V)
+    add_product(w, -1.0, gains.gain[t], G)
+    multiply(V, gains.whitener[t].T, w)
+    _add_transposed_times(G, model.Z, t, model.places[t], V)
+
+
+@inlined
+def _carry_mean(G: Array, model: SparseModel, t: int, later: Array) -> None:
+    """G = T' G, leaving the old rows of the computed states in `later`."""
+    for a in range(len(model.computed)):
+        assign(later[a], 1.0, G[model.places[t, model.computed[a]]])
+        clear(G[model.places[t, model.computed[a]]])
+    _add_transposed_times(G, model.T, t, model.places[t - 1], later)
+
+
+@loop
+def _smooth(
+    model: SparseModel, gains: SparseGains, V: Array, out: Array, room: tuple[Array, Array, Array]
+) -> None:
+    G, w, later = room
+    for t in range(len(V) - 1, -1, -1):
+        _absorb_mean(G, V[t], model, gains, t, w)
+        for a in range(len(G) if len(out) else 0):
+            assign(out[t, a], 1.0, G[model.places[t, a]])
+        if t > 0:
+            _carry_mean(G, model, t, later)
+
+
+@kernel
+def smooth(model: SparseModel, gains: SparseGains, V: Array, keep_G: bool) -> Array:
+    """Overwrite innovations V with u. Returns G at the start of each date, if it is to be kept."""
+    (dates, m, width), s = V.shape, model.places.shape[1]
+    out = zeros(dates * keep_G, s, width)
+    room = scratch(s, width), scratch(m, width), scratch(len(model.computed), width)
+    _smooth(model, gains, V, out, room)
+    return out
+
+
+@loop
+def _add_border(N: Array, matrix: Entries, t: int, places: Array, B: Array, tall: Array) -> None:
+    """N += matrix' B + B' matrix"""
+    _add_transposed_times(N, matrix, t, places, B)
+    transpose(tall, B)
+    values, s = at(matrix.values, t), len(N)
+    for first in range(0, s, 8):  # so many rows of N stay in the nearest cache
+        for e in range(len(values)):
+            value, row, place = values[e], matrix.rows[e], places[matrix.columns[e]]
+            for a in range(first, min(first + 8, s)):
+                N[np.uintp(a), np.uintp(place)] += value * tall[np.uintp(a), np.uintp(row)]
+
+
+@inlined
+def _add_times_entries(
+    out: Array, factor: float, X: Array, matrix: Entries, t: int, places: Array
+) -> None:
+    """out += factor * X @ matrix, where the columns of `out` are in their places."""
+    values = at(matrix.values, t)
+    for e in range(len(values)):
+        value, row, place = factor * values[e], matrix.rows[e], places[matrix.columns[e]]
+        for a in range(len(out)):
+            out[a, place] += value * X[a, row]
+
+
+@loop
+def _look_back(N: Array, whitener: Array, gain: Array, room: _Room) -> None:
+    """Set K' N and M = F^-1 + K' N K."""
+    multiply(room.gain_N, gain, N)
+    for i in range(len(gain)):
+        for j in range(i + 1):
+            room.inner[i, j] = room.inner[j, i] = dot(room.gain_N[i], gain[j])
+        room.inner[i, i] += 1.0
+    multiply(room.half, room.inner, whitener)
+    multiply(room.M, whitener.T, room.half)
+    multiply(room.KN, whitener.T, room.gain_N)
+
+
+@loop
+def _carry_covariance(N: Array, model: SparseModel, t: int, room: _Room) -> None:
+    """N = T' N T, leaving the computed states' rows of the old N times T in `room.NT`."""
+    before, places, computed = model.places[t - 1], model.places[t], model.computed
+    for a in range(len(computed)):
+        assign(room.border[a], 1.0, N[places[computed[a]]])
+        for b in range(len(computed)):
+            room.corner[a, b] = room.border[a, places[computed[b]]]
+            room.border[a, places[computed[b]]] = 0.0
+    for a in range(len(computed)):
+        place = places[computed[a]]
+        clear(N[place])
+        for b in range(len(N)):
+            N[b, place] = 0.0
+    clear(room.NT)
+    _add_times_entries(room.NT, 0.5, room.corner, model.T, t, before)
+    add(room.border, 1.0, room.NT)
+    add(room.NT, 1.0, room.border)
+    _add_border(N, model.T, t, before, room.border, room.tall)
+
+
+@loop
+def _score(
+    model: SparseModel,
+    gains: SparseGains,
+    means: tuple[Array, Array],
+    weight: float,
+    among_kept: Array,
+    out: SparseScore,
+    room: _Room,
+) -> None:
+    (V, A), G, N = means, out.A1, out.P1
+    Z, H, T, RQR = model.Z, model.H, model.T, model.RQR
+    t = len(V)
+    while t > 0:
+        t -= 1
+        places, P, whitener, gain = model.places[t], gains.kept[t], gains.whitener[t], gains.gain[t]
+        add_product(A[t], 1.0, P, G)
+        for e in range(len(T.rows) if t + 1 < len(V) else 0):
+            a, b = T.rows[e], among_kept[T.columns[e]]
+            if b >= 0:
+                moment = dot(room.later[a], A[t, b]) - weight * dot(room.NT[a], P[b])
+                at(out.T, t + 1)[e] += moment
+
+        _absorb_mean(G, V[t], model, gains, t, room.w)
+        _look_back(N, whitener, gain, room)
+        for e in range(len(H.rows)):
+            i, j = H.rows[e], H.columns[e]
+            at(out.H, t)[e] += 0.5 * (dot(V[t, i], V[t, j]) - weight * room.M[i, j])
+        for e in range(len(Z.rows)):
+            i, b = Z.rows[e], among_kept[Z.columns[e]]
+            if b >= 0:
+                covariance = -dot(room.KN[i], P[b])
+                for j in range(i, len(gain)):
+                    covariance += whitener[j, i] * gain[j, places[Z.columns[e]]]
+                at(out.Z, t)[e] += dot(V[t, i], A[t, b]) - weight * covariance
+        assign(room.KN, -1.0, room.KN)
+        _add_times_entries(room.KN, 0.5, room.M, Z, t, places)
+        _add_border(N, Z, t, places, room.KN, room.tall)
+
+        if t > 0:
+            for e in range(len(RQR.rows)):
+                a, b = places[RQR.rows[e]], places[RQR.columns[e]]
+                at(out.RQR, t)[e] += 0.5 * (dot(G[a], G[b]) - weight * N[a, b])
+            for a in range(out.C.shape[1]):
+                add(at(out.C, t)[a], 1.0, G[places[a]])
+            _carry_mean(G, model, t, room.later)
+            _carry_covariance(N, model, t, room)
+
+
+@kernel
+def score(
+    model: SparseModel, gains: SparseGains, V: Array, A: Array, C: Array, weight: float
+) -> SparseScore:
+    """The gradient of -(the squares of V + `weight` times the sum of log |F|) / 2.
+
+    It overwrites the innovations V with u, and the kept states' filtered means A with smoothed ones.
+    """
+    (_, m, width), s, c = V.shape, model.places.shape[1], len(model.computed)
+    out = SparseScore(
+        np.zeros(model.Z.values.shape),
+        np.zeros(model.H.values.shape),
+        np.zeros(model.T.values.shape),
+        np.zeros(model.RQR.values.shape),
+        zeros(len(C), C.shape[1], width),
+        scratch(s, width),
+        scratch(s, s),
+    )
+    room = _Room(
+        scratch(m, width), scratch(c, width), scratch(c, s), scratch(c, s), scratch(c, c),
+        scratch(m, s), scratch(m, s), scratch(m, m), scratch(m, m), scratch(m, m),
+        scratch(s, max(m, c)),
+    )  # fmt: skip
+    among_kept = np.full(s, -1)
+    for a in range(len(model.kept)):
+        among_kept[model.kept[a]] = a
+    _score(model, gains, (V, A), weight, among_kept, out, room)
+    G_transposed = scratch(width, s)
+    transpose(G_transposed, out.A1)
+    assign(out.P1, -0.5 * weight, out.P1)
+    add_product(out.P1, 0.5, out.A1, G_transposed)
+    return out
