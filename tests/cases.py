@@ -100,9 +100,6 @@ CASES = {
     "partly diffuse": {"start": "partly diffuse"},
     "diffuse gls": {"start": "diffuse", "columns": "gls", "H": "full"},
     "many rows": {"m": 22, "n": 3, "dates": 5, "start": "stationary", "varying": True},
-}
-
-OWN_CASES = {
     "own": {"own": "stationary", "start": "stationary"},
     "own, varying": {"own": "stationary", "start": "stationary", "varying": True, "H": "full"},
     "own, gls": {"own": "given", "columns": "gls", "start": "partly diffuse", "varying": True},
@@ -111,4 +108,3 @@ OWN_CASES = {
     "own seasons": {"own": "seasonal", "m": 7, "n": 3, "start": "stationary", "dates": 7},
     "own seasons, varying": {"own": "seasonal", "varying": True, "columns": "dense"},
 }
-"""With states of each series' own."""

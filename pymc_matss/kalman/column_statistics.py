@@ -1,7 +1,8 @@
 """The two n x n matrices through which alone the data speak of W, U and Psi.
 
 Stack the N observed rows of Y - D. Let S be the left covariance of the stacked signal plus errors,
-H that of the errors alone, with each series' own states if it has any, and M (N x r) the signal's prior mean before W. Then
+H that of the errors alone, with each series' own states if it has any,
+and M (N x r) the signal's prior mean before W. Then
 
     -2 log p = r log|S| + (N - d) log|U| + tr(U^-1 (Y W - M)' S^-1 (Y W - M))
              + (n - r) log|H| + N log|Psi| + tr(Psi^-1 W_' Y' H^-1 Y W_) + constant,
@@ -35,7 +36,7 @@ class ColumnStatistics(NamedTuple):
 
 
 class _Standardised(NamedTuple):
-    """Rows whose cross product is a quadratic form in a left covariance, and its log determinant."""
+    """Rows standardised by a left covariance, and its log determinant."""
 
     rows: Array
     log_determinant: float

@@ -21,7 +21,7 @@ class States(NamedTuple):
 
 
 def bind(matrices: Matrices, Y: Array, *, collapse: bool = False) -> Whitened | TwoFilters:
-    """Either has `loglik`, `precision_times_data` and `last_state`; see `Whitened` for `collapse`."""
+    """Either has `loglik`, `precision_times_data` and `last_state`."""
     if matrices.own is None:
         return Whitened(matrices, Y, collapse=collapse)
     return TwoFilters(matrices, Y)

@@ -70,9 +70,9 @@ class RegimeStep(Step):
     def _date_of_start(self, point: Point, tables: Sequence[tuple[Values, Values]]) -> int:
         """Whose regime A1 and P1 follow: date 1's where they hold a stationary part's start."""
         dates, given = np.arange(len(point[self._name])), tables[0][0]
-        if self._block and f"{OWN}Z" in given:  # both starts must follow the same date
-            if self._block.start == "stationary" or f"{OWN}P1" not in given:
-                return min(1, len(dates) - 1)
+        stationary = f"{OWN}P1" not in given or (self._block and self._block.start == "stationary")
+        if f"{OWN}Z" in given and stationary:  # both starts must follow the same date
+            return min(1, len(dates) - 1)
         for regime in range(1, len(tables)):
             values, calm = self._evaluate(point, regime * (dates == 1))[0], tables[0][0]
             starts = values.keys() & {*STARTS}

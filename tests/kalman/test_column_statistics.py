@@ -9,13 +9,13 @@ from pymc_matss.kalman.keywords import sort_keywords
 from pymc_matss.moves.columns.conditional import ColumnConditional
 from pymc_matss.moves.columns.covariances import InverseWishartPrior
 from pymc_matss.moves.stiefel import complement
-from tests.cases import CASES, OWN_CASES, orthonormal, random_model, scale
+from tests.cases import CASES, orthonormal, random_model, scale
 from tests.dense import Dense, assert_close
 
 
 def model(name, **options):
     """A case with constant W and dense Psi, whatever else varies."""
-    keywords, Y = random_model(**(CASES | OWN_CASES)[name] | options)
+    keywords, Y = random_model(**CASES[name] | options)
     for key in ("W", "Psi"):
         if np.ndim(keywords.get(key)) == 3:
             keywords[key] = keywords[key][0]
@@ -27,7 +27,7 @@ def dense_Psi(keywords):
     return keywords["Psi"] if np.ndim(keywords.get("Psi")) == 2 else None
 
 
-@pytest.mark.parametrize("name", [name for name in CASES | OWN_CASES if "gls" not in name])
+@pytest.mark.parametrize("name", [name for name in CASES if "gls" not in name])
 def test_the_likelihood_at_any_W_and_U(name):
     keywords, Y, statistics = model(name)
     rng, (n, r) = np.random.default_rng(1), (Y.shape[2], len(keywords["U"]))

@@ -29,8 +29,23 @@ def is_well_posed(keywords, Y):
     return variances[0] > 1e-5 * max(variances[-1], 1.0) and (slopes > 1e-2).all()
 
 
+def sparse_states(draw, rng, dates, m):
+    """With zeros anywhere, and rows of T that copy a state."""
+    s, q = draw(st.sampled_from([1, 2, 5, 19])), draw(st.integers(1, 4))
+
+    def sparse(*shape):
+        axis = (dates,) * draw(st.booleans())
+        return rng.normal(size=(*axis, *shape)) * (rng.uniform(size=shape) < 1.5 / max(shape))
+
+    T, copies = 0.4 * sparse(s, s), rng.uniform(size=s) < 0.5
+    T[..., copies, :] = np.eye(s)[rng.integers(s, size=copies.sum())]
+    own = {"Z": sparse(m, s), "T": T, "R": sparse(s, q), "Q": scale(rng, q)}
+    flat = own["Z"].reshape(-1, s).any(axis=0) & (rng.uniform(size=s) < 0.2)
+    return own | {"P1": np.diag(np.where(flat, np.inf, rng.integers(3, size=s)))}
+
+
 @st.composite
-def models(draw, starts=("given", "stationary", "diffuse", "partly diffuse")):
+def models(draw, starts=("given", "stationary", "diffuse", "partly diffuse"), own=False):
     """Keywords, data, and a generator for whatever else a test needs."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     dates, n, s, q = (draw(st.integers(1, most)) for most in (6, 4, 4, 3))
@@ -51,6 +66,13 @@ def models(draw, starts=("given", "stationary", "diffuse", "partly diffuse")):
     for names in ("Z", "T", "R", "Q", "C", "D", "H H_diag", "W U_Y", "Psi"):
         if draw(st.booleans()):
             keywords |= {name: keywords[name][0] for name in keywords.keys() & names.split()}
+    if own:
+        keywords |= {
+            k: keywords[k][0]
+            for k in ("W", "Psi", "U_Y")
+            if k in keywords and varies(k, keywords[k])
+        }
+        keywords["idiosyncratic"] = sparse_states(draw, rng, dates, m)
     for shape in ((dates, 1, 1), (dates, m, 1), (dates, 1, n), (1, m, n), (dates, m, n)):
         gaps = rng.uniform(size=shape) < draw(st.sampled_from([0.0, 0.0, 0.3]))
         Y = np.where(gaps, np.nan, Y)
@@ -78,14 +100,16 @@ def assert_same_fit(found, loglik, states):
     assert_close(found[1], states)
 
 
-@settings(seeded, max_examples=200)
-@given(models())
+@settings(seeded, max_examples=300)
+@given(models() | models(own=True))
 def test_likelihood_and_smoothers_match_the_dense_normal(model):
     keywords, Y, _ = model
     system, dense = System(**keywords), Dense(len(Y), Y.shape[2], **keywords)
     mean, _ = dense.conditional(dense.states, Y)
     assert_same_fit(fit(keywords, Y), dense.loglik(Y), mean)
-    assert_close(system.smooth_disturbances(Y).errors, dense.conditional(dense.errors, Y)[0])
+    errors, data = (dense.conditional(index, Y)[0] for index in (dense.errors, dense.data))
+    assert_close(system.smooth(Y).signal, data - errors)
+    assert_close(system.smooth_disturbances(Y).errors, errors)
     if (scales := system.smooth(Y).scale) is not None:
         expected = [dense.conditional(index, Y)[1] for index in dense.states]
         found = [np.kron(left, dense.U) for left in scales]

@@ -6,11 +6,8 @@ import statsmodels.api as sm
 import xarray as xr
 
 from pymc_matss.kalman.system import System
-from tests.cases import CASES as COMMON_CASES
-from tests.cases import OWN_CASES, random_model, scale
+from tests.cases import CASES, random_model, scale
 from tests.dense import Dense, assert_close, assert_normal
-
-CASES = COMMON_CASES | OWN_CASES
 
 
 @pytest.fixture(params=[(name, gaps) for name in CASES for gaps in ("rows", "cells")], ids=str)

@@ -14,7 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 
 import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
-from tests.cases import CASES, OWN_CASES, random_model
+from tests.cases import CASES, random_model
 from tests.dense import assert_close
 from tests.ops.test_likelihood import assert_refuses_dates_that_change, spoiled, value_and_gradients
 
@@ -27,8 +27,8 @@ FORMS = {
     "diffuse gls": CASES["gls, varying"] | {"start": "diffuse"},
     "singular H": CASES["singular H"] | {"start": "stationary"},
     "square W": CASES["square W"],
-    "own states": OWN_CASES["own, varying"],
-    "diffuse own states": OWN_CASES["own, gls"] | {"own": "partly diffuse"},
+    "own states": CASES["own, varying"],
+    "diffuse own states": CASES["own, gls"] | {"own": "partly diffuse"},
 }
 
 

@@ -15,11 +15,8 @@ from pymc_matss._compiled.backend import BACKEND
 from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.kalman.keywords import OWN, common_part, own_part
 from pymc_matss.ops.likelihood import LogLikelihood
-from tests.cases import CASES as COMMON_CASES
-from tests.cases import OWN_CASES, random_model
+from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
-
-CASES = COMMON_CASES | OWN_CASES
 
 
 def spread(keywords):

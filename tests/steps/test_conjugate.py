@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import pymc_matss as matss
 from pymc_matss.moves import cells
-from tests.cases import CASES, OWN_CASES, random_model
+from tests.cases import CASES, random_model
 from tests.chains import assert_means, run
 from tests.dense import Dense
 
@@ -18,7 +18,7 @@ from tests.dense import Dense
 )
 def test_imputed_cells_have_their_conditional_law(name, block, monkeypatch):
     monkeypatch.setattr(cells, "_BLOCK", block)
-    keywords, Y = random_model(**(CASES | OWN_CASES)[name], gaps="cells")
+    keywords, Y = random_model(**CASES[name], gaps="cells")
     with pm.Model() as model:
         matss.MatrixStateSpace("Y", **keywords, observed=Y)
         step = matss.MissingCellsStep(rng=0)

@@ -32,6 +32,9 @@ def run(model, idata, steps, **options):
         "singular H",
         "diffuse gls",
         "partly diffuse",
+        "own, varying",
+        "own, dense Psi",
+        "own, square W",
     ],
 )
 def test_forecasts_and_scenarios_match_the_dense_normal(case):

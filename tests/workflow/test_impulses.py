@@ -39,6 +39,19 @@ def test_shares_match_the_dense_normal_with_a_singular_shock():
     assert not shares.sel(source="row 2").any()
 
 
+def test_the_share_of_own_shocks_matches_the_dense_normal():
+    keywords, Y = random_model(columns="dense", own="given")
+    model, idata = known_model(keywords, Y, 1)
+    shares = variance_decomposition(idata, 3, model=model, progressbar=False).squeeze()
+    known = {"P1": np.zeros((3, 3))}
+    own = keywords["idiosyncratic"] | known
+    with_own, without = (
+        np.diag(dense.cov)[dense.data[3]]
+        for dense in (Dense(4, 4, **keywords | known | {"idiosyncratic": x}) for x in (own, None))
+    )
+    assert_close(shares.sel(source="idiosyncratic"), 1 - without / with_own)
+
+
 def test_errors_pass_through_own_lags():
     keywords = {"Z": [[1]], "T": [[0]], "Q": [[3]], "H_diag": [1], "lag_rows": [[[0.5]]]}
     model, idata = known_model(keywords, np.ones((3, 1, 1)), 1)

@@ -67,7 +67,8 @@ def test_one_unit_matches_statsmodels():
 
 
 @pytest.mark.parametrize(
-    "case", ["varying", "dense Psi, varying", "gls, varying", "singular H", "diffuse gls"]
+    "case",
+    ["varying", "dense Psi, varying", "gls, varying", "singular H", "diffuse gls", "own, varying"],
 )
 @pytest.mark.parametrize("target", [(6, 1, 0), (5, 0, 1), (5, 0, 0)])
 def test_the_parts_match_the_dense_normal(case, target):

@@ -19,7 +19,7 @@ from tests.workflow.known import as_panel, assert_law, exact_law, known_model, r
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
-@pytest.mark.parametrize("case", ["stationary, varying", "full H", "diffuse gls"])
+@pytest.mark.parametrize("case", ["stationary, varying", "full H", "diffuse gls", "own, gls"])
 def test_a_newer_revised_panel_gives_the_dense_normal(case):
     keywords, old = random_model(**CASES[case] | {"dates": 7, "m": 2, "n": 3})
     new = old.copy()

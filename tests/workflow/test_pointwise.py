@@ -12,7 +12,7 @@ from tests.dense import Dense, assert_close
 from tests.fits import hand_made_fit
 from tests.workflow.known import known_fit
 
-SMALL = [name for name in CASES if name != "many rows"]
+SMALL = [name for name in CASES if name not in ("many rows", "own seasons")]
 
 
 def terms_of(idata, options, **more):
@@ -76,9 +76,9 @@ def test_one_step_terms_add_up(unit):
 
 
 @pytest.mark.parametrize("unit", ["date", "row"])
-@pytest.mark.parametrize("H", ["diag", "full"])
-def test_conditional_terms_are_the_density_of_the_errors(H, unit):
-    keywords, Y = random_model(H=H, columns="gls", gaps="cells")
+@pytest.mark.parametrize(("H", "own"), [("diag", None), ("full", None), ("diag", "given")])
+def test_conditional_terms_are_the_density_of_the_errors(H, own, unit):
+    keywords, Y = random_model(H=H, own=own, columns="gls", gaps="cells")
     dense, (idata, options) = Dense(len(Y), Y.shape[2], **keywords), known_fit(keywords, Y)
     terms = terms_of(idata, options, kind="conditional", unit=unit, random_seed=0)
     signal = matss.sample_states(idata, random_seed=0, **options)["signal"].values[0, 0]

@@ -21,9 +21,11 @@ def replicates_of(idata, options, **more):
     return found["Y"].values[0]
 
 
-@pytest.fixture(scope="module")
-def case():
-    keywords, Y = random_model(varying=True, H="full", columns="gls", dates=5, n=3)
+@pytest.fixture(scope="module", params=[None, "given"])
+def case(request):
+    keywords, Y = random_model(
+        varying=True, H="full", columns="gls", dates=5, n=3, own=request.param
+    )
     return Y, ~np.isnan(Y), Dense(5, 3, **keywords), known_fit(keywords, Y, 500)
 
 
@@ -57,6 +59,14 @@ def test_a_diffuse_start_begins_from_its_posterior():
     index = proper.data.ravel()
     found = replicates_of(*known_fit(keywords, Y, 400))
     assert_normal(found, proper.mean[index], proper.cov[np.ix_(index, index)])
+
+
+def test_diffuse_own_levels_begin_from_their_posterior():
+    keywords, Y = random_model(gaps="none")
+    levels = 100 * np.arange(12).reshape(3, 4)
+    keywords["idiosyncratic"] = matss.local_level(0.01 * np.eye(3))
+    found = replicates_of(*known_fit(keywords, Y + levels, 20))
+    assert np.abs(found.mean(axis=(0, 1)) - levels).max() < 10
 
 
 def test_own_lags_feed_back_in_fresh_replicates_only():

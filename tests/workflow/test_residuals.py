@@ -12,7 +12,16 @@ from tests.workflow.known import known_fit
 
 
 @pytest.mark.parametrize(
-    "case", ["varying", "dense Psi", "gls, varying", "full H", "singular H", "partly diffuse"]
+    "case",
+    [
+        "varying",
+        "dense Psi",
+        "gls, varying",
+        "full H",
+        "singular H",
+        "partly diffuse",
+        "own, varying",
+    ],
 )
 def test_residuals_are_white_and_use_only_the_past(case):
     """They are linear in Y - D, so moving D cell by cell gives their law exactly."""

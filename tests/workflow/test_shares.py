@@ -5,6 +5,7 @@ import pymc_matss as matss
 from pymc_matss.workflow.interpret.shares import variance_shares
 from tests.dense import assert_close
 from tests.fits import hand_made_fit
+from tests.workflow.known import known_model
 from tests.workflow.test_identification import Y, disguised_fit
 
 
@@ -37,3 +38,15 @@ def test_a_long_sample_with_gaps_gives_the_population_shares():
     by_row = variances / (1 + variances.sum(axis=1, keepdims=True))
     expected = np.einsum("ik,jl->ijkl", by_row, W)
     np.testing.assert_allclose(found["factors"][0, 0], expected, atol=0.02)
+
+
+def test_own_states_take_their_share():
+    keywords = matss.bilinear_factor(np.ones((1, 1)), np.zeros((1, 1)), np.eye(1))
+    own = {"Z": np.eye(1), "T": 0.5 * np.eye(1), "Q": 1.5 * np.eye(1)}
+    keywords |= {"W": np.eye(2, 1), "Psi": 1.0, "H_diag": np.ones(1), "idiosyncratic": own}
+    model, idata = known_model(
+        keywords, matss.System(**keywords).simulate(20_000, random_seed=0).Y, 1
+    )
+    found = variance_shares(idata, model=model, random_seed=1).squeeze()
+    np.testing.assert_allclose(found["idiosyncratic"], [2 / 4, 2 / 3], atol=0.02)
+    np.testing.assert_allclose(found["noise"], [1 / 4, 1 / 3], atol=0.02)

@@ -25,7 +25,7 @@ class Paths(NamedTuple):
 
 
 def propagate(T: Array, inputs: Array) -> Array:
-    """A_t = T_t A_{t-1} + inputs_t from the first input on, for inputs (draws, dates, s, columns)."""
+    """A_t = T_t A_{t-1} + inputs_t from the first of `inputs` (draws, dates, s, columns)."""
     columns = side_by_side(inputs)
     A = padded(contiguous(columns))
     sparse_filter.propagate(entries_of(T), A)

@@ -97,7 +97,7 @@ class _Group:
         return C
 
     def forward(self, data: Data, room: int = 0) -> _Pass:
-        """With the flat rows of the start at their estimate, and `room` further columns of zeros."""
+        """With the start's flat rows at their estimate, and `room` further columns of zeros."""
         (dates, m), states, count = self.model.observed.shape, self.layout.states, data.X.shape[2]
         V, start = zeros(dates, m, count + room), scratch(len(states), count + room)
         V[..., :count] = data.X if m == data.X.shape[1] else data.X[:, self.layout.rows]

@@ -64,7 +64,8 @@ class StateEquation:
         self, stacks: OwnStacks, P1: Array, flat: Array, stationary: bool, varying: Varying
     ) -> None:
         self.stacks, self.P1, self.flat, self._stationary = stacks, P1, flat, stationary
-        Z, T = (np.broadcast_to(varying.get(x, False), y.shape[1:]) for x, y in zip("ZT", stacks))
+        Z = np.broadcast_to(varying.get("Z", False), stacks.Z.shape[1:])
+        T = np.broadcast_to(varying.get("T", False), stacks.T.shape[1:])
         self.Z, self.T = entries_of(stacks.Z, Z), entries_of(stacks.T, T)
         self.kept = Z.any(axis=0) | T.any(axis=0)
         R, Q = (

@@ -208,7 +208,7 @@ def score(
 ) -> SparseScore:
     """The gradient of -(the squares of V + `weight` times the sum of log |F|) / 2.
 
-    It overwrites the innovations V with u, and the kept states' filtered means A with smoothed ones.
+    It overwrites the innovations V with u, and the kept states' means A with smoothed ones.
     """
     (_, m, width), s, c = V.shape, model.places.shape[1], len(model.computed)
     out = SparseScore(

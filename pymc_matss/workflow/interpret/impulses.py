@@ -206,7 +206,8 @@ def variance_decomposition(
     -------
     xarray.DataArray, (chain, draw, horizon, source, variable, unit)
         Sources such as "row 0, column 1", then "idiosyncratic" if the series have states of their
-        own, and last "error", the measurement error. The shares add up to 1, or are NaN where the forecast has no error.
+        own, and last "error", the measurement error. The shares add up to 1, or are NaN where the
+        forecast has no error.
     """
     check_choice("by", by, ("row", "column", "both"))
     ahead = _counts("horizons", horizons, 1)
