@@ -22,20 +22,50 @@ class Calendar(NamedTuple):
     start: pd.Timestamp
     periods: tuple[int, ...]
     months: tuple[int, ...]  # 0 for a row that spans a fixed number of weeks
-    aggregation: str
+    aggregation: str = "average"
+
+    def longest(self) -> np.ndarray:
+        """(m,): the most weeks that each row's period can have."""
+        months = np.array(self.months)
+        return np.where(months, np.minimum(31 * months, 366) // 7 + 1, self.periods)
 
     def weights(self, dates: int) -> Array:
         """(dates, m, dates back), with room for the longest periods that may ever come."""
         lengths = np.tile(self.periods, (2, dates, 1))  # of each date's period, and the one before
-        longest = max(self.periods)
         for span in set(self.months) - {0}:
-            most = min(31 * span, 366) // 7 + 1
+            most = self.longest()[self.months.index(span)]
             numbers = periods_of_weeks(self.start, np.arange(-2 * most, dates + most), span)
             numbers -= numbers[0]
             own, counts = numbers[2 * most : -most], np.bincount(numbers)
             lengths[:, :, np.equal(self.months, span)] = counts[[own, own - 1], None]
-            longest = max(longest, most)
+        longest = max(*self.periods, *self.longest())
         return _weights(lengths[0], lengths[1], longest, self.aggregation)
+
+
+class PeriodEnds(NamedTuple):
+    """The weeks of a weekly panel in which each row's month or quarter ends."""
+
+    start: pd.Timestamp
+    months: tuple[int, ...]
+
+    def weights(self, dates: int) -> Array:
+        """(dates, m): one in those weeks, and always for a row whose period is fixed."""
+        ends = np.ones((dates, len(self.months)))
+        for span in set(self.months) - {0}:
+            numbers = periods_of_weeks(self.start, np.arange(dates + 1), span)
+            ends[:, np.equal(self.months, span)] = np.diff(numbers)[:, None]
+        return ends
+
+
+def read_periods(periods: Any, m: int) -> tuple[np.ndarray, Calendar | None]:
+    """How many dates each row's observations span, and the calendar if that number varies."""
+    calendar = _calendar(periods, "average")
+    spans = as_panel(periods, "periods")["period"] if _is_panel(periods) else periods
+    if np.shape(spans) not in ((), (m,)):
+        raise ValueError(
+            f"periods must have one entry for each of {m} rows; got {np.shape(spans)}."
+        )
+    return np.array([check_count("periods", x) for x in np.broadcast_to(spans, m)]), calendar
 
 
 def aggregation_weights(periods: Any, aggregation: Any, m: int) -> Array:
@@ -53,16 +83,19 @@ def aggregation_weights(periods: Any, aggregation: Any, m: int) -> Array:
             )
         return weights
     check_choice("aggregation", aggregation, ("average", "growth"))
-    calendar = _calendar(periods, aggregation)
-    spans = as_panel(periods, "periods")["period"] if _is_panel(periods) else periods
-    if np.shape(spans) not in ((), (m,)):
-        raise ValueError(
-            f"periods must have one entry for each of {m} rows; got {np.shape(spans)}."
-        )
+    lengths, calendar = read_periods(periods, m)
     if calendar is not None:
-        return calendar.weights(periods.sizes["time"])
-    lengths = np.array([check_count("periods", span) for span in np.broadcast_to(spans, m)])
+        return calendar._replace(aggregation=aggregation).weights(periods.sizes["time"])
     return _weights(lengths, lengths, lengths.max(), aggregation)
+
+
+def weighted_dates(weights: Array, periods: Any, aggregation: Any) -> np.ndarray:
+    """(m, dates back): which of the `aggregation_weights` are not zero, in the sample or later."""
+    calendar = _calendar(periods, aggregation) if isinstance(aggregation, str) else None
+    if calendar is not None:
+        longest = calendar.longest()
+        weights = _weights(longest, longest, longest.max(), aggregation)
+    return weights.reshape(-1, *weights.shape[-2:]).any(axis=0)
 
 
 def continuable(weights: Array, periods: Any, aggregation: Any) -> Any:
@@ -70,8 +103,21 @@ def continuable(weights: Array, periods: Any, aggregation: Any) -> Any:
     calendar = _calendar(periods, aggregation) if isinstance(aggregation, str) else None
     if calendar is None:
         return weights
-    # A graph's inputs go by name, so equal names must mean equal values.
     name = f"{aggregation} weights for periods {calendar.periods} and months {calendar.months}"
+    return _tagged(weights, name, calendar)
+
+
+def period_ends(calendar: Calendar, dates: int, as_tensor: bool) -> Any:
+    """The `PeriodEnds` at so many dates, as an array or as a tensor for `calendar_weights`."""
+    ends = PeriodEnds(calendar.start, calendar.months)
+    weights = ends.weights(dates)
+    return (
+        _tagged(weights, f"ends of periods of {ends.months} months", ends) if as_tensor else weights
+    )
+
+
+def _tagged(weights: Array, name: str, calendar: Calendar | PeriodEnds) -> Any:
+    """A graph's inputs go by name, so equal names must mean equal values."""
     tensor = pytensor.shared(weights, name, shape=weights.shape)
     tensor.tag.calendar = calendar
     return tensor

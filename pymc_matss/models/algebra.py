@@ -1,4 +1,8 @@
-"""Assembling matrices from arrays and tensors alike: arrays in, arrays out."""
+"""Assembling matrices from arrays and tensors alike: arrays in, arrays out.
+
+Tensors are set into constant matrices, never multiplied by patterns of zeros, so that the graph
+shows which entries are constant.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -50,9 +54,48 @@ def join(parts: Sequence[Any], axis: int) -> Any:
     return xp.concatenate(list(parts), axis=axis)
 
 
+def _set(base: Any, index: tuple[Any, Any], values: Any, dated: bool) -> Any:
+    """A copy of `base` with values at some rows and columns; repeated for each date of theirs."""
+    if dated and base.ndim == 2:
+        base = library(base, values).broadcast_to(base, (values.shape[0], *base.shape))
+    if holds_tensor([base, values]):
+        return pt.set_subtensor(pt.as_tensor(base)[(..., *index)], values)
+    out = np.array(base)
+    out[(..., *index)] = values
+    return out
+
+
+def place(base: Any, rows: np.ndarray, columns: np.ndarray, values: Any) -> Any:
+    """A matrix with values, (entries,) or (dates, entries), at pairs of a row and a column."""
+    return _set(base, (rows, columns), values, dated=values.ndim == 2)
+
+
+def place_block(base: Any, row: int, column: int, block: Any) -> Any:
+    """A matrix with a block, perhaps dated, whose first entry is at this row and column."""
+    height, width = matrix("a block", block)[1][-2:]
+    index = slice(row, row + height), slice(column, column + width)
+    return _set(base, index, block, dated=block.ndim == 3)
+
+
+def diagonal(values: Any, m: int, copies: int = 1) -> Any:
+    """The diagonal matrix of so many copies of values, which are (m,) or (dates, m)."""
+    index = np.arange(copies * m)
+    values = values if copies == 1 else values[..., index % m]
+    return place(np.zeros((len(index), len(index))), index, index, values)
+
+
 def block_diagonal(first: Any, second: Any) -> Any:
     (a, b), (c, d) = matrix("a block", first)[1][-2:], matrix("a block", second)[1][-2:]
-    return join([join([first, np.zeros((a, d))], -1), join([np.zeros((c, b)), second], -1)], -2)
+    out = np.zeros((a + c, b + d))
+    # Arrays go in first, so that they become one constant.
+    for corner in sorted([(0, 0, first), (a, b, second)], key=holds_tensor):
+        out = place_block(out, *corner)
+    return out
+
+
+def with_zero_rows(value: Any, count: int) -> Any:
+    """A matrix with so many rows of zeros below it."""
+    return join([value, np.zeros((count, matrix("a block", value)[1][-1]))], -2)
 
 
 def in_blocks(pattern: Any, block: Any) -> Any:

@@ -1,12 +1,21 @@
 """Sums of families: independent signals whose states are stacked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg
 
+from pymc_matss.distributions.state_names import (
+    StateName,
+    by_variable,
+    stacked_names,
+    state_names,
+    with_state_names,
+)
+from pymc_matss.distributions.tensors import holds_tensor
 from pymc_matss.kalman.keywords import find_sizes, sort_keywords
 from pymc_matss.kalman.transitions import is_stationary, unstable
 from pymc_matss.models.algebra import block_diagonal, check_dates, join, library, matrix
@@ -20,6 +29,23 @@ class State(NamedTuple):
     given: dict[str, Any]
     start: str
     sizes: dict[str, int]
+    names: tuple[StateName, ...]
+    covariance: Callable[[], Any]  # gives the stationary one
+
+
+class _Formula(NamedTuple):
+    """What gives a stationary covariance, and the T, R and Q for which it is right."""
+
+    covariance: Callable[[], Any]
+    dynamics: dict[str, Any]
+
+    def holds_for(self, keywords: Mapping[str, Any]) -> bool:
+        def same(old: Any, new: Any) -> bool:
+            if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+                return np.array_equal(old, new, equal_nan=True)
+            return old is new
+
+        return all(same(x, keywords.get(name)) for name, x in self.dynamics.items())
 
 
 def read_state(keywords: Mapping[str, Any]) -> State:
@@ -30,27 +56,51 @@ def read_state(keywords: Mapping[str, Any]) -> State:
     for name in given:
         given[name], shapes[name] = matrix(name, given[name])
     sizes = find_sizes(shapes)
-    return State({"R": np.eye(sizes["s"])} | given, start, sizes)
+    names = state_names(keywords["Z"]) or tuple(by_variable("state", sizes["s"]))
+    formula = keywords.formula if isinstance(keywords, Component) else None
+    given = {"R": np.eye(sizes["s"])} | given
+    if formula is not None and formula.holds_for(keywords):
+        return State(given, start, sizes, names, formula.covariance)
+    dynamics = (_snapshot(_first_transition(given[name])) for name in "TRQ")
+    return State(given, start, sizes, names, partial(_solve_for_covariance, *dynamics))
 
 
 def explicit_start(state: State) -> tuple[Any, Any]:
     """A1, or None if it is zero, and P1 as a matrix, whatever the kind of start."""
-    given, start, sizes = state
-    s = sizes["s"]
-    if start != "stationary":
+    given, s = state.given, state.sizes["s"]
+    if state.start != "stationary":
         return given.get("A1"), given.get("P1", np.diag(np.full(s, np.inf)))
-    first = {name: given[name] for name in "TRQC" if name in given}
-    first = {name: x[min(1, sizes["t"] - 1)] if x.ndim == 3 else x for name, x in first.items()}
-    T, R = first["T"], first["R"]
+    P1 = state.covariance()
+    if "C" not in given:
+        return None, P1
+    T, C = _first_transition(given["T"]), _first_transition(given["C"])
+    return (linalg if library(T, C) is np else pt.linalg).solve(np.eye(s) - T, C), P1
+
+
+def _first_transition(value: Any) -> Any:
+    return value[min(1, matrix("a matrix", value)[1][0] - 1)] if value.ndim == 3 else value
+
+
+def _snapshot(value: Any) -> Any:
+    """A value that later changes to an array cannot reach."""
+    return value if holds_tensor(value) else value.copy()
+
+
+def _solve_for_covariance(T: Any, R: Any, Q: Any) -> Any:
     if library(T) is np and not is_stationary(T):
         raise unstable(T)
-    solvers = linalg if library(*first.values()) is np else pt.linalg
-    A1 = solvers.solve(np.eye(s) - T, first["C"]) if "C" in first else None
-    return A1, solvers.solve_discrete_lyapunov(T, R @ first["Q"] @ R.T)
+    solvers = linalg if library(T, R, Q) is np else pt.linalg
+    return solvers.solve_discrete_lyapunov(T, R @ Q @ R.T)
+
+
+def _covariance_by_parts(*parts: Callable[[], Any]) -> Any:
+    return block_diagonal(*(covariance() for covariance in parts))
 
 
 class Component(dict[str, Any]):
     """The keywords of a part of the signal. It adds with `+` to another, or to a dict of them."""
+
+    formula: _Formula | None = None
 
     def __add__(self, other: Mapping[str, Any]) -> "Component":
         return _add(self, other) if isinstance(other, Mapping) else NotImplemented
@@ -61,14 +111,26 @@ class Component(dict[str, Any]):
         return _add(other, self) if isinstance(other, Mapping) else NotImplemented
 
     def __or__(self, other: Any) -> "Component":  # type: ignore[override]
-        return Component({**self, **other}) if isinstance(other, dict) else NotImplemented
+        if not isinstance(other, dict):
+            return NotImplemented
+        merged = Component({**self, **other})
+        merged.formula = self.formula
+        return merged
+
+
+def stationary_component(covariance: Callable[[], Any], **keywords: Any) -> Component:
+    """One that leaves P1 open. `covariance()` gives it for a sum that needs it as a matrix."""
+    component = Component(keywords)
+    component.formula = _Formula(covariance, {name: _snapshot(keywords[name]) for name in "TRQ"})
+    return component
 
 
 def _add(first: Mapping[str, Any], second: Mapping[str, Any]) -> Component:
     rest, states = _observation_keywords(first, second), (read_state(first), read_state(second))
     _check_sizes(*(state.sizes for state in states))
     a, b = (state.given for state in states)
-    total = {"Z": join([a["Z"], b["Z"]], -1)}
+    names = stacked_names(*(state.names for state in states))
+    total = {"Z": with_state_names(join([a["Z"], b["Z"]], -1), names)}
     total |= {name: block_diagonal(a[name], b[name]) for name in "TRQ"}
     means = {"C": (a.get("C"), b.get("C"))}
     if any(state.start != "stationary" for state in states):
@@ -77,7 +139,10 @@ def _add(first: Mapping[str, Any], second: Mapping[str, Any]) -> Component:
     for name, pair in means.items():
         if any(mean is not None for mean in pair):
             total[name] = _stacked(pair, states)
-    return Component(total | rest)
+    if "P1" in total:
+        return Component(total | rest)
+    covariance = partial(_covariance_by_parts, *(state.covariance for state in states))
+    return stationary_component(covariance, **total | rest)
 
 
 def _check_sizes(first: Mapping[str, int], second: Mapping[str, int]) -> None:

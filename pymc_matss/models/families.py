@@ -7,10 +7,15 @@ import numpy as np
 
 from pymc_matss._checks import check_count
 from pymc_matss._memory import require_memory
+from pymc_matss.distributions.state_names import (
+    StateName,
+    by_variable,
+    lag_details,
+    with_state_names,
+)
 from pymc_matss.distributions.tensors import holds_tensor
-from pymc_matss.kalman.transitions import companion_matrix
-from pymc_matss.models.aggregation import aggregation_weights, continuable
-from pymc_matss.models.algebra import block_diagonal, join, matrix, square
+from pymc_matss.models.aggregation import aggregation_weights, continuable, weighted_dates
+from pymc_matss.models.algebra import block_diagonal, join, matrix, place, place_block, square
 from pymc_matss.models.components import Component
 
 
@@ -40,11 +45,18 @@ def companion(Phi: Any, blocks: int | None = None) -> Any:
     Returns
     -------
     (blocks * k, blocks * k). The matching R is `np.eye(blocks * k, k)`.
+
+    Examples
+    --------
+    ```py
+    T = matss.companion([0.5 * np.eye(2), 0.2 * np.eye(2)])  # two lags of two factors
+    system = matss.System(Z=np.eye(2, 4), T=T, R=np.eye(4, 2), Q=np.eye(2), H_diag=[1.0, 1.0])
+    ```
     """
     Phi, lags, k = _lag_stack("Phi", Phi)
     s = k * (lags if blocks is None else check_count("blocks", blocks, least=lags))
     require_memory((s, s), "The companion matrix", "Ask for fewer blocks.")
-    return companion_matrix(Phi, lags, k, s // k)
+    return place_block(np.eye(s, k=-k), 0, 0, Phi.swapaxes(0, 1).reshape((k, lags * k)))
 
 
 def bilinear_factor(
@@ -71,6 +83,14 @@ def bilinear_factor(
         How a slower row weighs the factors of its dates: equally, as in the paper; as Mariano and
         Murasawa do for growth rates, (1, 2, 3, 2, 1) / 3 for a quarter; or by any weights, the
         current date first, which take the place of `periods`.
+
+    Examples
+    --------
+    ```py
+    factors = matss.bilinear_factor([[1.0], [0.5], [0.8]], [[0.7]], [[1.0]], periods=[1, 1, 3])
+    system = matss.System(**factors, H_diag=[0.5, 0.5, 0.1], W=np.full((4, 1), 0.5), Psi=1.0)
+    Y = system.simulate(36, random_seed=0).Y
+    ```
     """
     Lambda, (m, k) = matrix("Lambda", Lambda, (2,))
     Omega, shape = square("Omega", Omega)
@@ -82,10 +102,14 @@ def bilinear_factor(
         )
     weights = aggregation_weights(periods, aggregation, m)
     blocks = max(lags, weights.shape[-1])
-    to_states = np.repeat(np.eye(weights.shape[-1], blocks), k, axis=1)
+    used = weighted_dates(weights, periods, aggregation)
+    rows, columns = np.nonzero(np.repeat(used, k, axis=1))
     if holds_tensor([Lambda, Phi, Omega]):
         weights = continuable(weights, periods, aggregation)
-    Z = (weights @ to_states) * (Lambda @ np.tile(np.eye(k), blocks))
+    loadings = weights[..., rows, columns // k] * Lambda.ravel()[rows * k + columns % k]
+    labels = (f"factor {j}{lag}" for lag in lag_details(range(blocks)) for j in range(k))
+    Z = place(np.zeros((m, blocks * k)), rows, columns, loadings)
+    Z = with_state_names(Z, (StateName("factors", label) for label in labels))
     return Component(Z=Z, T=companion(Phi, blocks), R=np.eye(blocks * k, k), Q=Omega)
 
 
@@ -107,6 +131,13 @@ def marma(
     Theta : (q, m, m) or (m, m), optional
     presample : (p, m, n), default zeros
         The p dates before the first, oldest first.
+
+    Examples
+    --------
+    ```py
+    arma = matss.marma(np.eye(2), Phi=0.5 * np.eye(2), Theta=0.3 * np.eye(2))
+    Y = matss.System(**arma, U=np.eye(3)).simulate(50, random_seed=0).Y
+    ```
     """
     Sigma, shape = square("Sigma", Sigma)
     m = shape[-1]
@@ -115,8 +146,9 @@ def marma(
         Theta, order = _row_lags("Theta", Theta, m)
         parts += [Theta[lag] for lag in range(order)]
     s = m * len(parts)
+    names = by_variable("moving_average", m, lag_details(range(len(parts))))
     keywords = Component(
-        Z=join(parts, -1),
+        Z=with_state_names(join(parts, -1), names),
         H_diag=np.zeros(m),
         T=np.eye(s, k=-m),
         R=np.eye(s, m),

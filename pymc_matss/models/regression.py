@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from pymc_matss._checks import check_choice
-from pymc_matss.models.algebra import block_diagonal, check_dates, join, library, matrix, square
+from pymc_matss.distributions.state_names import by_variable, stacked_names, with_state_names
+from pymc_matss.models.algebra import (
+    block_diagonal,
+    check_dates,
+    join,
+    library,
+    matrix,
+    square,
+    with_zero_rows,
+)
 from pymc_matss.models.components import Component, explicit_start, read_state
 
 
@@ -59,6 +68,16 @@ def with_regression(
         Entry 0 is unused.
     mean : (covariates, r), default zeros
     scale : (covariates, covariates) or "diffuse"
+
+    Examples
+    --------
+    ```py
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 2, 1))  # dates, variables, covariates
+    Y = 3 * X + rng.normal(size=(50, 2, 4))
+    keywords = matss.with_regression(matss.local_level([0.1, 0.1]), X)
+    beta = matss.System(**keywords, H_diag=[1.0, 1.0]).smooth(Y).mean[0, -1]  # one for each unit
+    ```
     """
     if not isinstance(keywords, Mapping):
         raise TypeError(
@@ -76,17 +95,17 @@ def with_regression(
 
     s = sizes["s"]
     A1, P1 = explicit_start(state)
-    below = np.eye(s + count, s)
+    names = stacked_names(state.names, by_variable("regression", count))
     out = Component({**keywords, **given}) | {
-        "Z": join([given["Z"], X], -1),
+        "Z": with_state_names(join([given["Z"], X], -1), names),
         "T": join([join([given["T"], X_state], -1), np.eye(count, s + count, k=s)], -2),
-        "R": below @ given["R"],
+        "R": with_zero_rows(given["R"], count),
         "P1": block_diagonal(P1, scale),
     }
     if "C" in given:
-        out["C"] = below @ given["C"]
+        out["C"] = with_zero_rows(given["C"], count)
     if mean is None:
-        return out if A1 is None else out | {"A1": below @ A1}
+        return out if A1 is None else out | {"A1": with_zero_rows(A1, count)}
     mean, shape = matrix("mean", mean, (2,))
     if shape != (expected := (count, sizes.get("r", shape[1]))):
         raise ValueError(f"mean must have shape (covariates, r), here {expected}; got {shape}.")
