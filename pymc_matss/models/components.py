@@ -171,8 +171,8 @@ def _observation_keywords(first: Mapping[str, Any], second: Mapping[str, Any]) -
         raise ValueError(
             "marma with Phi (or any model with lag_rows) cannot be added to a component: its lags "
             "are those of the data, which would hold the other component too. To add an "
-            "autoregressive signal, use bilinear_factor(np.eye(m), Phi, Sigma). To regress the "
-            "data on their own lags, pass lag_rows=Phi beside the sum."
+            "autoregressive signal, use bilinear_factor(np.eye(m), Phi, Sigma) or autoregression. "
+            "To regress the data on their own lags, pass lag_rows=Phi beside the sum."
         )
     if shared := sorted(a.keys() & b.keys() - {"H_diag"}):
         raise ValueError(

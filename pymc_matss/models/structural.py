@@ -134,9 +134,9 @@ def seasonal(
         Z, R = np.tile([1.0, 0.0], (1, harmonics))[:, :size], np.eye(size)
         details = [f", harmonic {j}{x}" for j in waves for x in ("", ", conjugate")][:size]
     Q = shocks.covariance(copies=R.shape[1])
-    Z, T, R = (np.kron(pattern, np.eye(m)) for pattern in (Z, T, R))
-    Z = with_state_names(Z, by_variable("seasonal", m, details))
-    return Component(Z=Z, T=T, R=R, Q=Q, P1=_start(start, m, blocks=size))
+    eye, P1 = np.eye(m), _start(start, m, blocks=size)
+    named = with_state_names(np.kron(Z, eye), by_variable("seasonal", m, details))
+    return Component(Z=named, T=np.kron(T, eye), R=np.kron(R, eye), Q=Q, P1=P1)
 
 
 def cycle(Omega: Any, period: Any, damping: Any) -> Component:
