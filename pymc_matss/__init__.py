@@ -9,6 +9,7 @@ from pymc_matss.distributions.stationary_var import StationaryVAR
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.kalman.system import System
 from pymc_matss.models.autoregression import autoregression
+from pymc_matss.models.automatic.model import auto_model
 from pymc_matss.models.factor.model import dynamic_factor_model
 from pymc_matss.models.families import bilinear_factor, companion, marma
 from pymc_matss.models.regression import with_regression
@@ -67,6 +68,7 @@ __all__ = [
     "StiefelStep",
     "System",
     "autoregression",
+    "auto_model",
     "backtest",
     "bilinear_factor",
     "companion",

@@ -84,7 +84,7 @@ class Block:
     def __init__(self, model: Any, rv: Any) -> None:
         _, _, _, index, cells, *tensors = rv.owner.inputs
         self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
-        self.sizes = dict(rv.owner.op.sizes)
+        self.sizes, self.state_names = dict(rv.owner.op.sizes), rv.owner.op.states
         keywords = dict(zip(rv.owner.op.keywords, tensors, strict=True))
         self.keywords = given_observations(model, keywords)
         self._data, index = model.rvs_to_values[rv], np.asarray(evaluate(index))

@@ -15,6 +15,7 @@ from pymc_matss.distributions.constraints import with_constraints_named
 from pymc_matss.distributions.draws import NumPyDraw, first_row, make_variable
 from pymc_matss.distributions.observations import cell_index, check_imputed, read_observed
 from pymc_matss.distributions.sparsity import varying_entries
+from pymc_matss.distributions.state_names import StateName, by_variable, state_names
 from pymc_matss.distributions.tensors import (
     as_float_tensor,
     evaluate,
@@ -44,7 +45,7 @@ from pymc_matss.ops.idiosyncratic import Varying, hashable
 class _ModelDraw(NumPyDraw):
     """Parameters: the panel's shape, flat indices of imputed cells, their values, the keywords."""
 
-    __props__ = (*NumPyDraw.__props__, "keywords", "start", "sizes", "varying", "in_model")
+    __props__ = (*NumPyDraw.__props__, "keywords", "start", "sizes", "varying", "states", "in_model")
     dtype = "float64"
 
     def __init__(
@@ -53,11 +54,12 @@ class _ModelDraw(NumPyDraw):
         start: str,
         sizes: tuple[tuple[str, int], ...],
         varying: Varying,
+        states: tuple[tuple[StateName, ...], ...],
         in_model: bool,
         **rest: Any,
     ) -> None:
         self.keywords, self.start, self.sizes, self.in_model = keywords, start, sizes, in_model
-        self.varying = varying
+        self.varying, self.states = varying, states
         super().__init__(**rest)
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
@@ -114,6 +116,7 @@ def _describe(
 ) -> tuple[dict[str, Any], list[Any]]:
     """The properties of the random variable's Op, and its shape and keywords as tensors."""
     given, start = sort_keywords(keywords, lambda x: shape_of("T", as_float_tensor("T", x)))
+    named = [state_names(given.get(f"{whose}Z")) for whose in ("", OWN)]
     given = {name: as_float_tensor(name, value) for name, value in given.items()}
     lengths = shape_tuple(shape)[-3:]
     if shape is not None and len(lengths) != 3:
@@ -136,6 +139,10 @@ def _describe(
         "start": start,
         "sizes": tuple(sorted((axis, size) for axis, size in sizes.items() if axis != "t")),
         "varying": hashable(varying_entries(given)) if "b" in sizes else (),
+        "states": tuple(
+            names or tuple(by_variable("state", sizes.get(size, 0)))
+            for names, size in zip(named, "sb", strict=True)
+        ),
         "in_model": in_model,
         "signature": "(three),(cells),(cells)," + ",".join(f"({core})" for core in cores),
     }

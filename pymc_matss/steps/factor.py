@@ -22,12 +22,13 @@ class FactorModel(NamedTuple):
     problem: Problem
     tensors: Mapping[str, Any]  # for each field of `Parameters`
     defaults: Mapping[str, Any]  # those that are random variables with the default prior
-    observed: Any
+    terms: frozenset[Any]  # all its random variables, as it was built
     arguments: Mapping[str, Any] | None  # build it again, unless a prior was replaced
+    is_extended: bool  # whether it has more than the paper's model, for which the moves are made
 
     def movable(self, model: Any) -> tuple[list[str], list[str]]:
         """The groups that a sweep can move, and the parameters whose conjugacy the user broke."""
-        ours = {self.observed, *self.defaults.values()}
+        ours = {model["Y"], *self.defaults.values()}
         foreign = [x for x in (*model.basic_RVs, *model.potentials) if x not in ours]
         foreign += [
             x for name, x in self.tensors.items() if name not in (*self.defaults, "variance")
@@ -47,11 +48,12 @@ class FactorModel(NamedTuple):
 
     def is_ready_made(self, model: Any) -> bool:
         """Whether `arguments` build this very model: no prior replaced, and no term added."""
-        terms = {*model.basic_RVs, *model.potentials}
-        return self.arguments is not None and terms == {self.observed, *self.defaults.values()}
+        return self.arguments is not None and self.terms == {*model.basic_RVs, *model.potentials}
 
     def has_default_priors(self, model: Any) -> bool:
         """Whether the factor model's own steps can move all its variables."""
+        if self.is_extended:
+            return False
         groups, broken = self.movable(model)
         moved = {self.defaults.get(name) for group in groups for name in GROUPS[group]}
         return self.problem.weights.ndim == 2 and not broken and moved.issuperset(model.free_RVs)
@@ -66,6 +68,11 @@ def factor_model_of(model: Any) -> FactorModel:
         raise TypeError(
             "FactorNUTS and FactorGibbs need what dynamic_factor_model returned; got another "
             "model, or a copy by pm.do. Call fit or pm.sample without choosing a sampler."
+        )
+    if found.is_extended:
+        raise TypeError(
+            "FactorNUTS and FactorGibbs sample the paper's model; got one with options that add to "
+            "it. Call fit or pm.sample without choosing a sampler."
         )
     if found.problem.weights.ndim > 2:
         raise TypeError(

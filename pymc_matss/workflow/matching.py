@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pytensor.graph.replace import clone_replace
 
-from pymc_matss.distributions.block import Block, blocks_of
-from pymc_matss.distributions.tensors import evaluate, known_value, shape_of
+from pymc_matss.distributions.block import Block
+from pymc_matss.distributions.tensors import evaluate, known_value
 from pymc_matss.workflow.groups import SAMPLE_DIMS
 
 _SETTINGS = "factor_model_settings"
@@ -23,16 +22,8 @@ def settings_of(model: Any) -> dict[str, str]:
         return {}
     tensors = model.factor_model.tensors
     values = {name: known_value(tensors[name]) for name in ("nu", "kappa", "transition")}
-    values["aggregation"] = _aggregation_weights(model, tensors["Lambda"])
+    values["aggregation"] = _without_unused_dates(model.factor_model.problem.weights)
     return {_SETTINGS: json.dumps({k: x.tolist() for k, x in values.items() if x is not None})}
-
-
-def _aggregation_weights(model: Any, Lambda: Any) -> np.ndarray:
-    """The ready-made model's weights, (..., dates back): its Z if every loading is one."""
-    m, k = shape_of("Lambda", Lambda)
-    Z = blocks_of(model)[0].keywords["Z"]
-    ones = Lambda.type.filter_variable(np.ones((m, k)))
-    return _without_unused_dates(np.asarray(evaluate(clone_replace(Z, {Lambda: ones})))[..., ::k])
 
 
 def _without_unused_dates(weights: np.ndarray) -> np.ndarray:

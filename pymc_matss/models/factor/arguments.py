@@ -43,12 +43,15 @@ def _check_spreads(panel: xr.DataArray, dim: str) -> None:
         )
 
 
-def _check_centred(panel: xr.DataArray) -> None:
+def check_centred(panel: xr.DataArray) -> None:
+    """For the variables that have no level."""
+    if not panel.size:
+        return
     means = panel.mean("time")
     ratios = _root_mean_square(means, "variable") / _root_mean_square(panel - means, "variable")
     if ratios.max() > 3:
         raise ValueError(
-            "panel must be centred, for the model has no intercept; got "
+            "panel must be centred, for the model has no intercept without level=True; got "
             f"{panel.get_index('variable')[ratios.argmax()]!r} with means {ratios.max():.3g} "
             f"times its standard deviation. {_WAY_OUT}"
         )
@@ -63,7 +66,6 @@ def panel_with_periods(panel: Any, quarterly: Sequence[Any] | None) -> xr.DataAr
     panel = _labelled(panel)
     _check_spreads(panel, "variable")
     _check_spreads(panel, "unit")
-    _check_centred(panel)
     names, periods = panel.get_index("variable"), panel["period"].to_numpy().astype(int)
     if isinstance(quarterly, str) or not isinstance(quarterly, Iterable):
         quarterly = [] if quarterly is None else [quarterly]
@@ -118,7 +120,7 @@ def degrees_of_freedom(nu: Any, m: int) -> Array:
     values = as_real_array("nu", nu)
     valid = not isinstance(nu, bool) and np.all((values > 0) & np.isfinite(values))
     if values.shape not in ((), (m,)) or not valid:
-        raise ValueError(f"nu must be None, or one or {m} positive finite numbers; got {nu!r}.")
+        raise ValueError(f"nu must be None, 'estimate', or one or {m} positive numbers; got {nu!r}.")
     return np.broadcast_to(values, m).copy()
 
 

@@ -15,13 +15,14 @@ from pymc_matss._types import PANEL_DIMS
 from pymc_matss.distributions.draws import make_variable
 from pymc_matss.distributions.inverse_wishart import InverseWishart
 from pymc_matss.distributions.markov_chain import MarkovChain
-from pymc_matss.distributions.scale_mixture import ScaleMixture
 from pymc_matss.distributions.state_space import MatrixStateSpace
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.distributions.var_prior import VARPriorRV
 from pymc_matss.models.aggregation import aggregation_weights
 from pymc_matss.models.algebra import in_blocks
 from pymc_matss.models.factor import arguments as read
+from pymc_matss.models.factor import components, volatility
+from pymc_matss.models.factor.extensions import Extensions, read_extensions, short_run_changes
 from pymc_matss.models.factor.priors import Variables, default_priors
 from pymc_matss.models.families import bilinear_factor
 from pymc_matss.moves.factor.problem import Problem
@@ -45,6 +46,15 @@ def dynamic_factor_model(
     M_Lambda: Any = None,
     M_W: Any = None,
     priors: Mapping[str, Any] | None = None,
+    error_lags: int = 0,
+    unit_factor: bool = False,
+    level: Any = False,
+    trend: Any = False,
+    common_trend: bool = False,
+    season: Any = False,
+    season_periods: float | Sequence[float] | None = None,
+    covariates: Any = None,
+    stochastic_volatility: bool = False,
 ) -> Any:
     """The bilinear dynamic factor model of Creal, Medeiros and Sarlo. Sample it with `fit`.
 
@@ -58,10 +68,13 @@ def dynamic_factor_model(
     Kronecker scale are left open; `identify` fixes them in the draws. An argument with
     labels for the variables or the units is matched to the panel by them.
 
+    The defaults give the paper's model. The options from `error_lags` on add to it.
+
     Parameters
     ----------
     panel : (time, variable, unit) DataArray, or array
-        Centred and on comparable scales, as `prepare` returns it; NaN where missing.
+        On comparable scales, and centred unless it has levels, as `prepare` returns it; NaN where
+        missing.
     row_factors, column_factors : int
         The shape of F_t.
     lags : int
@@ -70,7 +83,7 @@ def dynamic_factor_model(
     aggregation : "average", "growth" or (m, dates back)
         How slower rows weigh the factors: see `bilinear_factor`.
     Psi : {"dense", "scalar"}
-    nu : float, (m,) or None
+    nu : float, (m,), "estimate" or None
         The errors' degrees of freedom; None for normal errors.
     kappa : floats or None
         Each regime's multiple of Omega; None for no regimes.
@@ -82,21 +95,52 @@ def dynamic_factor_model(
         Von Mises-Fisher parameters, each a centre times a concentration. By default uniform.
     priors : mapping, optional
         Your own for any of "Lambda", "W", "Omega", "U", "Psi", "Phi", "sigma2", "nu", "kappa" and
-        "transition": a distribution made with `.dist()`, a function of `(name, dims)` that creates
-        PyMC variables and returns a tensor, or a fixed array.
+        "transition", or of the parameters that an option adds: a distribution made with `.dist()`,
+        a function of `(name, dims)` that creates PyMC variables and returns a tensor, or a fixed
+        array.
+    error_lags : int
+        The errors follow an autoregression of this order, with coefficients `rho` for each
+        variable, at its own frequency. `variance` is then that of their shocks.
+    unit_factor : bool
+        Each unit has a factor of its own, so that its early series inform its late ones.
+    level, trend, season : bool, or labels of variables
+        Each of these variables' series has a level that drifts; a level with a damped slope; a
+        seasonal pattern that drifts.
+    common_trend : bool
+        The variables with a level share one more row of factors, a level with a damped slope.
+    season_periods : float or floats, optional
+        In how many dates the seasons repeat. By default a day, a week and a year, as far as the
+        dates show them. A period that is long or no whole number gets four Fourier waves.
+    covariates : (dates, covariates), optional
+        Each series has a coefficient on each. `forecast` takes their later values as
+        `future={"covariates": ...}`.
+    stochastic_volatility : bool
+        Each variable's errors have a persistent volatility, under their Student-t tails, and the
+        factors' shocks have another. With `kappa=None` and a `nu`, those are Student-t too.
 
     Returns
     -------
     pm.Model
+
+    Examples
+    --------
+    ```py
+    Y = np.random.default_rng(0).normal(size=(60, 3, 5))
+    papers = matss.dynamic_factor_model(Y, row_factors=1, column_factors=2)
+    richer = matss.dynamic_factor_model(Y, 1, 2, error_lags=1, stochastic_volatility=True)
+    ```
     """
     arguments = {name: value for name, value in locals().items() if name != "priors"}
     if not isinstance(priors, Mapping | None):
         raise TypeError(f"priors must be a dict by name; got a {type(priors).__name__}.")
     panel = read.panel_with_periods(panel, quarterly)
+    extensions = read_extensions(panel, {name: arguments.pop(name) for name in Extensions._fields})
+    read.check_centred(panel.isel(variable=~extensions.level))
     (dates, m, n), replaced = panel.shape, dict(priors or {})
     require_memory((n, n), "A matrix of units by units", "Model fewer units at a time.")
     rows, columns = ({dim: panel.get_index(dim)} for dim in PANEL_DIMS[1:])
     nu = read.by_label("nu", nu, rows)
+    estimates_nu = isinstance(nu, str) and nu == "estimate"
     aggregation = read.by_label("aggregation", aggregation, rows)
     M_Lambda, M_W = read.by_label("M_Lambda", M_Lambda, rows), read.by_label("M_W", M_W, columns)
     arguments |= {"nu": nu, "aggregation": aggregation, "M_Lambda": M_Lambda, "M_W": M_W}
@@ -109,7 +153,7 @@ def dynamic_factor_model(
     weights = aggregation_weights(panel, aggregation, m)
     centres = read.centre("M_Lambda", M_Lambda, (m, k)), read.centre("M_W", M_W, (n, r))
     dense = Psi == "dense" and n > r
-    hyper = default_priors(panel.to_numpy(), *centres, lags, dense)
+    hyper = default_priors(short_run_changes(panel, extensions), *centres, lags, dense)
 
     coords = {dim: panel.get_index(dim) for dim in PANEL_DIMS} | {"lag": range(1, lags + 1)}
     for dim, labels in {
@@ -148,29 +192,44 @@ def dynamic_factor_model(
             right["Psi"] = add("Psi", (), scalar)
 
         prior = partial(pm.InverseGamma, alpha=hyper.sigma2_shape, beta=hyper.sigma2_rate)
-        H_diag = add("sigma2", ("variable",), prior)
+        sigma2, degrees = add("sigma2", ("variable",), prior), None
         if nu is not None:
-            degrees = add("nu", ("variable",), read.degrees_of_freedom(nu, m))
-            H_diag = ScaleMixture("variance", degrees, H_diag, dims=("time", "variable"))
-            variables.defaults["variance"] = H_diag
+            default = volatility.degrees_of_freedom if estimates_nu else read.degrees_of_freedom(nu, m)
+            degrees = add("nu", ("variable",), default)
+        persist = extensions.stochastic_volatility
+        variance = volatility.error_variances(variables, sigma2, degrees, persist)
 
-        Q = Omega
+        Q, multiple = Omega, 1.0
         if len(multiples) > 1:
             P = add("transition", ("level", "level_"), moves)
             regime = variables.defaults["regime"] = MarkovChain("regime", P, dims="time")
             Q = add("kappa", ("level",), multiples)[regime][:, None, None] * Omega
+        if persist:
+            multiple = volatility.factor_volatility(variables, nu is not None and kappa is None)
+            Q = multiple * Q
+
+        common = bilinear_factor(Lambda, Phi, Q, periods=panel, aggregation=aggregation)
+        common |= {"P1": in_blocks(hyper.start * np.eye(max(lags, weights.shape[-1])), Omega)}
+        own = components.own_states(
+            variables,
+            panel,
+            extensions,
+            components.Errors(sigma2, variance),
+            aggregation=aggregation,
+            factor_volatility=multiple,
+        )
+        if extensions.common_trend:
+            common += components.common_trend(variables, extensions.level, hyper.Omega_size)
         if variables.unused:
             raise ValueError(
                 f"priors may replace {', '.join(variables.tensors)}; got {min(variables.unused)!r}."
             )
-
-        blocks = max(lags, weights.shape[-1])
-        observed = MatrixStateSpace(
+        MatrixStateSpace(
             "Y",
-            **bilinear_factor(Lambda, Phi, Q, periods=panel, aggregation=aggregation),
+            **common,
             **right,
-            H_diag=H_diag,
-            P1=in_blocks(hyper.start * np.eye(blocks), Omega),
+            H_diag=np.zeros(m) if extensions.error_lags else variance,
+            idiosyncratic=own,
             observed=panel,
             dims=PANEL_DIMS,
         )
@@ -183,12 +242,17 @@ def dynamic_factor_model(
     }  # fmt: skip
     tensors = {name: pt.constant(value) for name, value in absent.items()}
     tensors |= (
-        {"variance": pt.broadcast_to(H_diag, (dates, m))} | variables.defaults | variables.tensors
+        {"variance": pt.broadcast_to(variance, (dates, m))} | variables.defaults | variables.tensors
     )
     problem = Problem(panel.to_numpy(), weights, hyper, dense, nu is not None)
     # The panel's `period` coordinate now says what `quarterly` did.
-    arguments = deepcopy(arguments | {"panel": panel, "quarterly": None})
+    arguments = deepcopy(arguments | {"panel": panel, "quarterly": None} | extensions.in_use())
     model.factor_model = FactorModel(
-        problem, tensors, variables.defaults, observed, None if replaced else arguments
+        problem,
+        tensors,
+        variables.defaults,
+        frozenset(model.basic_RVs),
+        None if replaced else arguments,
+        is_extended=estimates_nu or bool(extensions.in_use()),
     )
     return model

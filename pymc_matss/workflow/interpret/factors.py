@@ -41,6 +41,22 @@ def is_factor_model(keywords: Mapping[str, Array]) -> bool:
     return s % k == 0 and k <= m and shocks_enter_first and is_companion(keywords["T"], k)
 
 
+def factor_states(posterior: Posterior) -> Array:
+    """A mask of the common states: those of `bilinear_factor` in a sum that has it, or else all."""
+    named = np.array([x.component == "factors" for x in posterior.block.state_names[0]])
+    return named if named.any() else ~named
+
+
+def _of_factors(keywords: Mapping[str, Array], states: Array) -> dict[str, Array]:
+    """Constant keywords, less the other states and their shocks."""
+    if states.all():
+        return dict(keywords)
+    R = keywords.get("R", np.eye(len(states)))[states]
+    shocks = R.any(axis=0)
+    Z, T, Q = keywords["Z"][:, states], keywords["T"][states], keywords["Q"][shocks]
+    return {**keywords, "Z": Z, "T": T[:, states], "R": R[:, shocks], "Q": Q[:, shocks]}
+
+
 def _read(keywords: Mapping[str, Array], n: int) -> dict[str, Array]:
     """From constant keywords: the fields of `Factors`, with Z's `blocks` in place of Lambda."""
     (m, s), k = keywords["Z"].shape, len(keywords["Q"])
@@ -69,11 +85,12 @@ def _read(keywords: Mapping[str, Array], n: int) -> dict[str, Array]:
 
 def factor_draws(posterior: Posterior, progressbar: bool) -> Factors:
     _, m, n = posterior.block.Y.shape
-    k = posterior.keywords(posterior.values())["Q"].shape[-1]
+    states = factor_states(posterior)
+    k = len(_of_factors(posterior.calm_keywords(posterior.values()), states)["Q"])
     source = source_of(posterior, (m, k))
     read_source = draw_function(posterior.model, {} if source is None else {"source": source})
     draws = [
-        _read(posterior.calm_keywords(values), n) | read_source(values)
+        _read(_of_factors(posterior.calm_keywords(values), states), n) | read_source(values)
         for _, values, _ in posterior.draws("Identifying", progressbar)
     ]
     stacks = {name: np.array([draw[name] for draw in draws]) for name in draws[0]}

@@ -14,7 +14,7 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.models.normalisation import triangular_basis
 from pymc_matss.workflow.convergence import warn_about_chains
 from pymc_matss.workflow.groups import SAMPLE_DIMS
-from pymc_matss.workflow.interpret.factors import factor_draws, flag_ties, ordering
+from pymc_matss.workflow.interpret.factors import factor_draws, factor_states, flag_ties, ordering
 from pymc_matss.workflow.interpret.states import STATE_DIMS
 from pymc_matss.workflow.posterior import Posterior
 
@@ -147,7 +147,8 @@ def identify(
 
     kept = {dim: states[dim].to_numpy() for dim in SAMPLE_DIMS}
     left, right = (label(x, ("new", "old")).sel(kept).to_numpy()[:, :, None] for x in (G, B))
-    factors = states["states"].transpose("chain", "draw", time, *STATE_DIMS).to_numpy()[..., :k, :]
+    factors = states["states"].transpose("chain", "draw", time, *STATE_DIMS).to_numpy()
+    factors = factors[..., np.flatnonzero(factor_states(posterior))[:k], :]
     dims = ("chain", "draw", time, "row_factor", "column_factor")
     if time in out.dims:
         kept[time] = states[time].to_numpy()

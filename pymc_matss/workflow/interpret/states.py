@@ -10,6 +10,7 @@ from pymc_matss._compat import InferenceData
 from pymc_matss._types import Seed
 from pymc_matss.kalman.conditioning import States, bind, states_given
 from pymc_matss.kalman.precision_sampler import PrecisionSampler
+from pymc_matss.workflow.components import Components
 from pymc_matss.workflow.posterior import Posterior
 from pymc_matss.workflow.predict.output import units_of
 
@@ -23,6 +24,7 @@ def sample_states(
     var_name: str | None = None,
     thin: int = 1,
     signal: bool = True,
+    components: bool = False,
     method: Literal["simulation", "precision"] = "simulation",
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -41,6 +43,8 @@ def sample_states(
         Use every `thin`-th draw.
     signal : bool
         Whether to return the signal too, each draw of which is as large as the data.
+    components : bool
+        Whether to return each component's part of the signal, such as the factors' or a season's.
     method : {"simulation", "precision"}
         See `System.sample_states`.
     random_seed : int or numpy.random.Generator, optional
@@ -49,9 +53,10 @@ def sample_states(
     Returns
     -------
     xarray.Dataset
-        `states` (chain, draw, time, state_row, state_column), and `signal`, D + Z A W', (chain,
-        draw, time, variable, unit). Where the model leaves the states' rotation open, pass this
-        to `identify`.
+        The common `states` (chain, draw, time, state_row, state_column), with the coordinate
+        `state_name`; `signal`, the data's mean given all states, (chain, draw, time, variable,
+        unit); and `components`, which add up to that along their dim `component`. Where the model
+        leaves the states' rotation open, pass this to `identify`.
     """
     check_choice("method", method, ("simulation", "precision"))
     posterior = Posterior(idata, model, var_name, thin)
@@ -61,6 +66,8 @@ def sample_states(
     signals = posterior.allocate(
         "The signal (signal=False omits it)", block.Y.shape if signal else (0,)
     )
+    split = Components(block)
+    parts = posterior.allocate("The components", (len(split.labels), *block.Y.shape) if components else (0,))
     for index, values, rng in posterior.draws("States", progressbar, random_seed):
         matrices, Y = block.bind(posterior.keywords(values))
         if method == "precision":
@@ -70,7 +77,12 @@ def sample_states(
         states[index] = drawn.common
         if signal:
             signals[index] = matrices.signal(*drawn) + np.nan_to_num(block.Y - Y)  # own lags
+        if components:
+            parts[index] = split.of(matrices, drawn, np.nan_to_num(block.Y - Y))
     out = xr.Dataset({"states": posterior.label(states, (block.dims[0], *STATE_DIMS))})
+    out.coords["state_name"] = (STATE_DIMS[0], [x.label for x in block.state_names[0]])
+    if components:
+        out["components"] = posterior.label(parts, ("component", *block.dims), component=split.labels)
     if signal:
         units = units_of(posterior.panel, original_units=False)
         out["signal"] = posterior.label(signals, block.dims).assign_attrs(units)

@@ -9,8 +9,11 @@ import xarray as xr
 from pymc_matss._checks import check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array, Seed
+from pymc_matss.data.periods import due_dates
 from pymc_matss.kalman.cells import with_cells
+from pymc_matss.kalman.conditioning import states_given
 from pymc_matss.kalman.simulation import simulate
+from pymc_matss.workflow.components import Components
 from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import draw_missing_rows, tail_from, with_own_lags
@@ -28,6 +31,7 @@ def forecast(
     future: Mapping[str, Any] | None = None,
     scenario: xr.DataArray | None = None,
     original_units: bool = False,
+    components: bool = False,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -52,12 +56,16 @@ def forecast(
         regimes, Student-t variances and imputed cells do not respond.
     original_units : bool
         Undo `prepare`, and read `scenario` in the original units too.
+    components : bool
+        Whether to return each component's part of the forecast, as in `sample_states`, and last the
+        "error". They add up to the forecast on the model's scale, which they keep.
 
     Returns
     -------
     xarray.Dataset
         The observed variable by name, (chain, draw, time, variable, unit). A variable whose
-        `period` is above 1 is NaN between its own dates.
+        `period` is above 1 is NaN between its own dates. With `components`, also those, with the
+        dim `component`.
     """
     posterior = Posterior(idata, model, var_name, thin)
     block, panel = posterior.block, posterior.under_panel_dims("observed", posterior.panel)
@@ -71,14 +79,24 @@ def forecast(
         fixed = Scenario(scenario, panel, ahead.timeline[dates:], original_units)
     Y = np.concatenate([block.Y, np.full((steps, *block.Y.shape[1:]), np.nan)])
 
+    split = Components(block)
+    labels = [*split.labels, "error"]
+    parts = posterior.allocate("The components", (len(labels), steps, *Y.shape[1:]) if components else (0,))
+
     def predict(draw: Draw) -> Array:
         given, cells = ahead.keywords(draw, ahead.values(draw))
         known = with_cells(Y, block.cells, cells)
-        matrices = tail_from(given, block.start, known, dates).matrices()
+        tail = tail_from(given, block.start, known, dates)
+        matrices = tail.matrices()
         rest = simulate(matrices, draw.rng)[0][1:]
         if fixed is not None:
             rest = fixed.impose(matrices, rest, given, block.Y)
         coming = with_own_lags(rest, given, block.Y)
+        if components:
+            drawn = np.concatenate([tail.Y[:1], rest])
+            lags = np.concatenate([np.zeros_like(drawn[:1]), coming - rest])
+            signal = split.of(matrices, states_given(matrices, drawn, draw.rng), lags)[:, 1:]
+            parts[draw.position] = [*signal, coming - signal.sum(axis=0)]
         if predictions.first == dates:
             return coming
         # Levels need the changes at the ragged edge too: draw those given the coming dates.
@@ -87,4 +105,9 @@ def forecast(
         drawn = draw_missing_rows(tail.matrices(), tail.Y, draw.rng)
         return drawn[predictions.first - tail.offset :]
 
-    return predictions.collect(predict, "Forecast", progressbar, random_seed)
+    out = predictions.collect(predict, "Forecast", progressbar, random_seed)
+    if components:
+        time = {block.dims[0]: out.get_index(block.dims[0])}
+        out["components"] = posterior.label(parts, ("component", *block.dims), component=labels, **time)
+        out["components"] = out["components"].where(due_dates(panel, len(Y))[dates:, :, None])
+    return out

@@ -1,0 +1,123 @@
+"""From each variable's needs, and what their errors share, to the model's options."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss._types import Array
+from pymc_matss.data.periods import due_dates
+from pymc_matss.models.automatic.series import Needs, needs_of, winsorised
+from pymc_matss.models.factor.extensions import calendar_periods, harmonics_for
+
+_MOST_ROW_FACTORS = 3
+_MOST_COLUMN_FACTORS = 4
+"""More factors add modes and little else, for Psi carries the rest of the units' covariance."""
+
+_MOST_WORK = 4e8
+"""Dates times rows times squared states: a gradient then takes about a tenth of a second."""
+
+
+def _residuals(panel: xr.DataArray, needs: Sequence[Needs], due: Array) -> Array:
+    """(dates, m, n), each variable's with unit variance; NaN where there is none."""
+    out = np.full(panel.shape, np.nan)
+    for i, variable in enumerate(needs):
+        size = np.sqrt(np.nansum(variable.residuals**2) / max(np.isfinite(variable.residuals).sum(), 1))
+        out[due[:, i], i] = variable.residuals / (size or 1.0)
+    return out
+
+
+def _correlations(columns: Array) -> Array:
+    """Around zero, each from the rows that its two columns share."""
+    values, seen = np.nan_to_num(columns), np.isfinite(columns)
+    squares = (values**2).T @ seen
+    return values.T @ values / np.sqrt(np.where(squares * squares.T > 0, squares * squares.T, np.inf))
+
+
+def _above_noise(columns: Array) -> tuple[int, Array]:
+    """How many eigenvalues exceed those of independent columns, and the eigenvectors in order."""
+    values, vectors = np.linalg.eigh(_correlations(columns))
+    rows = max(np.median(np.isfinite(columns).sum(axis=0)), 1)
+    return int((values > (1 + np.sqrt(len(values) / rows)) ** 2).sum()), vectors[:, ::-1]
+
+
+def _factors(errors: Array) -> tuple[int, int, bool]:
+    """The numbers of row and column factors, and whether a unit's variables share more."""
+    _, m, n = errors.shape
+    count, vectors = _above_noise(errors.reshape(-1, n))
+    r = int(np.clip(count, 1, max(1, min(_MOST_COLUMN_FACTORS, n // 4))))
+    rows = np.where(np.isfinite(errors).any(axis=2, keepdims=True), np.nan_to_num(errors), np.nan)
+    inside, outside = ((rows @ x).swapaxes(1, 2).reshape(-1, m) for x in np.split(vectors, [r], 1))
+    k = int(np.clip(_above_noise(inside)[0], 1, max(1, min(_MOST_ROW_FACTORS, m // 2))))
+    return k, r, bool(n > r and m > 1 and np.linalg.eigvalsh(_correlations(outside))[-1] > 1.1 and _above_noise(outside)[0])
+
+
+def _volatility_persists(errors: Array) -> bool:
+    """Whether a third of the variables have errors whose size is autocorrelated."""
+    found = []
+    for rows in errors.swapaxes(0, 1):
+        counts = np.isfinite(rows).sum(axis=1)
+        size = (np.nansum(np.abs(rows), axis=1) / counts.clip(1))[counts > 0]
+        size = size - size.sum() / max(len(size), 1)
+        total = sum(size[lag:] @ size[:-lag] for lag in (1, 2, 3))
+        found.append(total > 2 * np.sqrt(3 / max(len(size), 1)) * (size @ size))
+    return bool(np.mean(found) >= 1 / 3)
+
+
+def _has_heavy_tails(errors: Array) -> bool:
+    values = errors[np.isfinite(errors)]
+    return bool(len(values) * (values**4).sum() > 3.5 * (values**2).sum() ** 2)
+
+
+def _work(panel: xr.DataArray, options: dict[str, Any], masks: dict[str, Array]) -> float:
+    """That of the filter in one gradient."""
+    periods = panel["period"].to_numpy()
+    seasonal = sum(2 * (harmonics_for(x) or (x - 1) / 2) for x in options["season_periods"])
+    states = options["error_lags"] * periods.sum() + masks["level"].sum() + masks["trend"].sum()
+    states += seasonal * masks["season"].sum() + options["row_factors"] * 2 * periods.max()
+    return float(len(panel) * len(periods) * states**2 * (1 + options["unit_factor"]))
+
+
+def _is_differenced(panel: xr.DataArray) -> Array:
+    names = np.broadcast_to(panel.coords.get("transform", "level"), panel.sizes["variable"])
+    return np.array(["diff" in str(name) or "yoy" in str(name) for name in names])
+
+
+def choose_options(panel: xr.DataArray) -> dict[str, Any]:
+    """Arguments of `dynamic_factor_model`, with masks for variables. The panel has its `period`."""
+    Y, due, steps = panel.to_numpy(), due_dates(panel, len(panel)), panel["period"].to_numpy()
+    periods = calendar_periods(panel)
+    needs = [needs_of(Y[due[:, i], i], [x / step for x in periods]) for i, step in enumerate(steps)]
+    errors = _residuals(panel, needs, due)
+    k, r, unit_factor = _factors(winsorised(errors))
+
+    means = np.abs(np.nansum(Y, axis=0)) / np.isfinite(Y).sum(axis=0).clip(1)
+    off_centre = np.sqrt((means**2).mean(axis=1) / np.nanmean(Y**2, axis=(0, 2))) > 0.3
+    seasons = np.array([x.seasons for x in needs], bool).reshape(len(needs), len(periods))
+    masks = {
+        "level": np.array([x.level for x in needs]) | off_centre,
+        "trend": np.array([x.trend for x in needs]),
+        "season": seasons.any(axis=1),
+    }
+    in_levels = masks["level"] & ~_is_differenced(panel)
+    rows, n = np.isfinite(Y).any(axis=2).sum(), Y.shape[2]
+    options = {
+        "row_factors": k,
+        "column_factors": r,
+        "lags": 2 if len(Y) >= 40 else 1,
+        "aggregation": "growth" if _is_differenced(panel)[steps > 1].any() else "average",
+        "Psi": "dense" if rows >= 10 * n else "scalar",
+        "nu": "estimate" if _has_heavy_tails(errors) else None,
+        "kappa": None,
+        "error_lags": int(np.ceil(np.quantile([x.lags for x in needs], 0.75))),
+        "unit_factor": unit_factor,
+        "common_trend": bool(n > 1 and in_levels.mean() > 0.5),
+        "season_periods": tuple(x for x, on in zip(periods, seasons.any(axis=0), strict=True) if on),
+        "stochastic_volatility": _volatility_persists(errors),
+    }
+    # What is dearest for its worth goes first. Levels and seasons are never given up.
+    cuts = [{"unit_factor": False}, *({"error_lags": x} for x in range(options["error_lags"])[::-1])]
+    for cut in cuts:
+        options |= cut if _work(panel, options, masks) > _MOST_WORK else {}
+    return options | masks

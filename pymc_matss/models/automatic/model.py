@@ -1,0 +1,69 @@
+"""A model with no choice to make."""
+
+import inspect
+import logging
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_matss.models.automatic.choice import choose_options
+from pymc_matss.models.factor.arguments import panel_with_periods
+from pymc_matss.models.factor.model import dynamic_factor_model
+
+_log = logging.getLogger("pymc.matss")  # under PyMC's logger, to be shown and silenced with it
+
+
+def _as_written(options: dict[str, Any], panel: xr.DataArray) -> dict[str, Any]:
+    """With labels for masks, and without the defaults."""
+    parameters, written = inspect.signature(dynamic_factor_model).parameters, {}
+    options = options | {"level": options["level"] & ~(options["trend"] & ~options["level"].all())}
+    for name, value in options.items():
+        if isinstance(value, np.ndarray):
+            labels = panel.get_index("variable")[value].tolist()
+            value = bool(value[0]) if value.all() or not value.any() else labels
+        if value != () and value != parameters[name].default:
+            written[name] = value
+    return written
+
+
+def auto_model(panel: Any, **options: Any) -> Any:
+    """A `dynamic_factor_model` whose options are chosen from the panel. Sample it with `fit`.
+
+    Least squares on each variable's series choose its lags, level, trend and season. What their
+    errors share chooses the numbers of factors, the unit factor, the tails and the volatility. The
+    priors then shrink whatever the data do not support.
+
+    Parameters
+    ----------
+    panel : (time, variable, unit) DataArray, or array
+        As `prepare` returns it: growth rates, or levels with their trends and seasons.
+    **options
+        Arguments of `dynamic_factor_model` that you choose yourself, such as `covariates`.
+
+    Returns
+    -------
+    pm.Model
+        Its attribute `call`, which is also logged, is the call that would build it.
+
+    Examples
+    --------
+    ```py
+    Y = np.random.default_rng(0).normal(size=(80, 3, 6)).cumsum(axis=0)
+    model = matss.auto_model(Y)
+    print(model.call)
+    ```
+    """
+    labelled = panel_with_periods(panel, options.get("quarterly"))
+    chosen = _as_written(choose_options(labelled), labelled)
+    if "season" in options:
+        chosen.pop("season_periods", None)
+    if "level" in options or "trend" in options:
+        chosen = {k: x for k, x in chosen.items() if k not in ("level", "trend", "common_trend")}
+    model = dynamic_factor_model(panel, **chosen | options)
+    shown = {name: repr(x) for name, x in chosen.items()}
+    shown |= {name: repr(x) if np.isscalar(x) or x is None else name for name, x in options.items()}
+    arguments = ", ".join(f"{name}={value}" for name, value in shown.items())
+    model.call = f"matss.dynamic_factor_model(panel, {arguments})"
+    _log.info("auto_model chose %s", model.call)
+    return model

@@ -1,0 +1,201 @@
+"""The states that `dynamic_factor_model` can add to the paper's, with their default priors.
+
+Every size is a ratio to the variable's errors, whose prior keeps it small unless the data object.
+Every start is proper, with a variance that is learnt, so that a series with few data borrows its
+level and season from the others.
+"""
+
+import re
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_matss._types import Array
+from pymc_matss.distributions.state_names import StateName, state_names, with_state_names
+from pymc_matss.distributions.stiefel import Stiefel
+from pymc_matss.models.algebra import diagonal, place
+from pymc_matss.models.autoregression import autoregression
+from pymc_matss.models.components import Component
+from pymc_matss.models.factor.extensions import Extensions, harmonics_for
+from pymc_matss.models.factor.priors import Variables
+from pymc_matss.models.families import bilinear_factor
+from pymc_matss.models.structural import local_level, local_trend, seasonal
+
+_SPREAD = 1.5
+"""The prior standard deviation of the logarithm of a standard deviation."""
+
+
+class Errors(NamedTuple):
+    """The errors' variances, to which each series' other shocks are proportional."""
+
+    typical: Any  # (m,)
+    dated: Any  # (dates, m), or `typical` if they are constant
+
+    def at_each_date(self, rows: Array, ratios: Any) -> Any:
+        """The covariance matrix of some variables' shocks, given the ratios of their deviations."""
+        return diagonal(self.dated[..., rows] * ratios**2, len(rows))
+
+
+def _deviation(variables: Variables, name: str, dims: tuple[str, ...], median: Any) -> Any:
+    return variables.add(name, dims, partial(pm.LogNormal, mu=np.log(median), sigma=_SPREAD))
+
+
+def _chosen(variables: Variables, kind: str, mask: Array) -> tuple[Array, tuple[str]]:
+    """The rows of some variables, and a dim for them."""
+    labels = variables.model.coords["variable"]
+    variables.model.add_coord(f"{kind}_variable", [x for x, on in zip(labels, mask, strict=True) if on])
+    return np.flatnonzero(mask), (f"{kind}_variable",)
+
+
+def _in_rows(component: Component, rows: Array, m: int) -> Component:
+    """A component of some variables as one of all."""
+
+    def renumbered(name: StateName) -> StateName:
+        label = re.sub(r"\[(\d+)\]", lambda found: f"[{rows[int(found[1])]}]", name.label)
+        return name._replace(label=label)
+
+    names = map(renumbered, state_names(component["Z"]) or ())
+    return component | {"Z": with_state_names(np.eye(m)[:, rows] @ component["Z"], names)}
+
+
+def _stationary_coefficients(name: str, dims: tuple[str, ...], lags: int) -> Any:
+    """From partial autocorrelations, whose prior narrows with the lag."""
+    concentration = 2.0 * np.arange(1, lags + 1)[:, None] ** 2
+    partials = 2 * pm.Beta("error_partials", concentration, concentration, dims=dims) - 1
+    rho = partials[:1]
+    for lag in range(1, lags):
+        rho = pt.concatenate([rho - partials[lag] * rho[::-1], partials[lag : lag + 1]])
+    return pm.Deterministic(name, rho, dims=dims)
+
+
+def _autocorrelated_errors(
+    variables: Variables, panel: xr.DataArray, lags: int, errors: Errors
+) -> Component:
+    variables.model.add_coord("error_lag", range(1, lags + 1))
+    prior = partial(_stationary_coefficients, lags=lags)
+    rho = variables.add("rho", ("error_lag", "variable"), prior)
+    return autoregression(rho, diagonal(errors.dated, panel.sizes["variable"]), periods=panel)
+
+
+def _unit_factor(
+    variables: Variables, panel: xr.DataArray, aggregation: Any, errors: Errors, volatility: Any
+) -> Component:
+    loadings = variables.add("unit_loadings", ("variable",), partial(pm.Normal, sigma=0.5))
+    rho = variables.add("unit_rho", (), partial(pm.TruncatedNormal, mu=0.3, sigma=0.4, lower=-1, upper=1))
+    factor = bilinear_factor(
+        (loadings * pt.sqrt(errors.typical))[:, None],
+        rho[None, None],
+        volatility * np.eye(1),
+        periods=panel,
+        aggregation=aggregation,
+    )
+    names = [
+        StateName("unit_factor", x.label.replace("factor 0", "unit factor"))
+        for x in state_names(factor["Z"]) or ()
+    ]
+    with_state_names(factor["Z"], names)
+    return factor
+
+
+def _start(variables: Variables, name: str, dims: tuple[str], size: Array) -> Any:
+    return _deviation(variables, f"{name}_start", dims, size) ** 2
+
+
+def _levels(
+    variables: Variables, extensions: Extensions, errors: Errors, sizes: Array
+) -> list[Component]:
+    rows, dims = _chosen(variables, "level", extensions.level)
+    ratios, start = _deviation(variables, "level_sd", dims, 0.2), _start(variables, "level", dims, sizes[rows])
+    plain, trends = (np.flatnonzero(x[rows]) for x in (~extensions.trend, extensions.trend))
+    parts = []
+    if len(plain):
+        level = local_level(errors.at_each_date(rows[plain], ratios[plain]), start=start[plain])
+        parts.append(_in_rows(level, rows[plain], len(sizes)))
+    if len(trends):
+        rows, dims = _chosen(variables, "trend", extensions.trend)
+        trend = local_trend(
+            errors.at_each_date(rows, ratios[trends]),
+            errors.typical[rows] * _deviation(variables, "slope_sd", dims, 0.02) ** 2,
+            damping=variables.add("damping", dims, partial(pm.Beta, alpha=15, beta=1.5)),
+            start=start[trends],
+        )
+        parts.append(_in_rows(trend, rows, len(sizes)))
+    return parts
+
+
+def _seasons(
+    variables: Variables, extensions: Extensions, errors: Errors, sizes: Array
+) -> list[Component]:
+    rows, dims = _chosen(variables, "season", extensions.season)
+    parts = []
+    for number, period in enumerate(extensions.season_periods, 1):
+        name, harmonics = "season" + f"_{number}" * (number > 1), harmonics_for(period)
+        ratios = _deviation(variables, f"{name}_sd", dims, 0.3 / period**0.5 / (harmonics or 1))
+        start = _start(variables, name, dims, sizes[rows] / 3)
+        shocks = errors.typical[rows] * ratios**2
+        length = period if harmonics else int(period)
+        part = seasonal(shocks, length, harmonics=harmonics, start=start)
+        parts.append(_in_rows(part, rows, len(sizes)))
+    return parts
+
+
+def _regression(variables: Variables, covariates: Array, sizes: Array) -> Component:
+    """A fixed coefficient for each covariate and series."""
+    X, m = pm.Data("covariates", covariates, dims=("time", "covariate")), len(sizes)
+    s, X = m * covariates.shape[1], pt.specify_shape(X, covariates.shape)
+    which, rows = np.divmod(np.arange(s), m)
+    variances = _deviation(variables, "coefficient_sd", ("variable",), sizes / 3) ** 2
+    names = (StateName("regression", f"regression[{i}], covariate {j}") for i, j in zip(rows, which, strict=True))
+    return Component(
+        Z=with_state_names(place(np.zeros((m, s)), rows, np.arange(s), X[:, which]), names),
+        T=np.eye(s),
+        R=np.zeros((s, 1)),
+        Q=np.zeros((1, 1)),
+        P1=diagonal(variances[rows] / (covariates**2).mean(axis=0)[which], s),
+    )
+
+
+def own_states(
+    variables: Variables,
+    panel: xr.DataArray,
+    extensions: Extensions,
+    errors: Errors,
+    *,
+    aggregation: Any,
+    factor_volatility: Any,
+) -> Component | None:
+    """The model's `idiosyncratic`. The unit factor's shocks share the factors' volatility."""
+    sizes, parts = np.sqrt(np.nanmean(panel.to_numpy() ** 2, axis=(0, 2))), []
+    if extensions.error_lags:
+        parts.append(_autocorrelated_errors(variables, panel, extensions.error_lags, errors))
+    if extensions.unit_factor:
+        parts.append(_unit_factor(variables, panel, aggregation, errors, factor_volatility))
+    if extensions.level.any():
+        parts += _levels(variables, extensions, errors, sizes)
+    if extensions.season.any():
+        parts += _seasons(variables, extensions, errors, sizes)
+    if extensions.covariates is not None:
+        parts.append(_regression(variables, extensions.covariates, sizes))
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def common_trend(variables: Variables, has_level: Array, size: float) -> Component:
+    """One row of factors with a level and a damped slope; `size` is a shock's typical variance."""
+    rows, dims = np.flatnonzero(has_level), ("level_variable",)
+    loadings = np.ones(1)
+    if len(rows) > 1:
+        variables.model.add_coord("trend_factor", [0])
+        prior = partial(Stiefel, M=np.full((len(rows), 1), 2.0 * len(rows) ** 0.5))
+        loadings = variables.add("trend_loadings", (*dims, "trend_factor"), prior)[:, 0]
+    level, slope = (
+        _deviation(variables, f"common_{name}_sd", (), ratio * size**0.5)[None] ** 2
+        for name, ratio in (("level", 0.3), ("slope", 0.05))
+    )
+    damping = variables.add("common_damping", (), partial(pm.Beta, alpha=15, beta=1.5))
+    trend = local_trend(level, slope, damping=damping, start=level)
+    Z = place(np.zeros((len(has_level), 2)), rows, 0 * rows, loadings)
+    return trend | {"Z": with_state_names(Z, state_names(trend["Z"]) or ())}

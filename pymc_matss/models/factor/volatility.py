@@ -1,0 +1,41 @@
+"""The variances of the errors and of the factors' shocks at each date, with their default priors."""
+
+from functools import partial
+from typing import Any
+
+import pymc as pm
+
+from pymc_matss.distributions.scale_mixture import ScaleMixture
+from pymc_matss.distributions.stochastic_volatility import StochasticVolatility
+from pymc_matss.models.factor.priors import Variables
+
+
+def _path(variables: Variables, name: str, dims: tuple[str, ...], median: Any) -> Any:
+    rho = variables.add(f"{name}_rho", dims, partial(pm.Beta, alpha=20, beta=2))
+    sigma = variables.add(f"{name}_sd", dims, partial(pm.Gamma, alpha=3, beta=15))
+    return StochasticVolatility(name, rho, sigma, median, dims=("time", *dims))
+
+
+def degrees_of_freedom(name: str, dims: tuple[str, ...]) -> Any:
+    """Above 2, so that forecasts have a variance, and with a median of 10."""
+    excess = pm.LogNormal(f"{name}_excess", 2.0, 0.8, dims=dims)
+    return pm.Deterministic(name, 2 + excess, dims=dims)
+
+
+def error_variances(variables: Variables, sigma2: Any, nu: Any, persist: bool) -> Any:
+    """(dates, m), or sigma2 itself for normal errors of constant variance."""
+    scale = _path(variables, "volatility", ("variable",), sigma2) if persist else sigma2
+    if nu is None:
+        return scale
+    variance = variables.defaults["variance"] = ScaleMixture("variance", nu, scale, dims=("time", "variable"))
+    return variance
+
+
+def factor_volatility(variables: Variables, heavy_tails: bool) -> Any:
+    """(dates, 1, 1): the multiple of Omega."""
+    path = _path(variables, "factor_volatility", (), 1.0)
+    if not heavy_tails:
+        return path[:, None, None]
+    variables.model.add_coord("factor_shock", [0])
+    nu = variables.add("factor_nu", (), degrees_of_freedom)
+    return ScaleMixture("factor_variance", nu, path[:, None], dims=("time", "factor_shock"))[..., None]
