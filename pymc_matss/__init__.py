@@ -7,6 +7,7 @@ from pymc_matss.distributions.scale_mixture import ScaleMixture
 from pymc_matss.distributions.state_space import MatrixStateSpace
 from pymc_matss.distributions.stationary_var import StationaryVAR
 from pymc_matss.distributions.stiefel import Stiefel
+from pymc_matss.distributions.stochastic_volatility import StochasticVolatility
 from pymc_matss.kalman.system import System
 from pymc_matss.models.factor.model import dynamic_factor_model
 from pymc_matss.models.families import bilinear_factor, companion, marma
@@ -64,6 +65,7 @@ __all__ = [
     "StationaryVAR",
     "Stiefel",
     "StiefelStep",
+    "StochasticVolatility",
     "System",
     "backtest",
     "bilinear_factor",

@@ -19,6 +19,7 @@ from tests.cases import scale
 from tests.joint import largest_shift, small_panel
 
 DATES, M, N, R = 9, 3, 4, 2
+DATED = ("Y", "h", "v", "common", "shocks", "tails")
 QUICK = {"compile_kwargs": {"mode": INTERPRETED}}
 
 
@@ -79,7 +80,28 @@ def mixed_steps(Y):
     ]
 
 
-BLOCKS = {block.__name__: block for block in (conjugate, other_priors, mixed_steps)}
+def volatile(Y):
+    """Paths under a mixture, beside one, and in a start that is not proportional to them."""
+    rho, sigma = pm.Uniform("rho", -0.5, 0.95), pm.LogNormal("sigma", -0.7, 0.4, shape=M)
+    common = matss.StochasticVolatility("common", 0.7, pm.LogNormal("tau", -0.7, 0.4), shape=DATES)
+    v = matss.StochasticVolatility("v", rho, sigma, pm.LogNormal("level", 0, 0.5), shape=(DATES, M))
+    h = matss.ScaleMixture("h", pm.LogNormal("nu", 1.8, 0.4), v, shape=(DATES, M))
+    shocks = matss.StochasticVolatility("shocks", rho, 0.8, shape=(DATES, 2))
+    tails = matss.ScaleMixture("tails", 5, shape=(DATES, 2))
+    matss.MatrixStateSpace(
+        "Y",
+        Z=[[2.0, 0.0], [1.0, 2.0], [0.0, 1.5]],
+        T=[[0.7, 0.3], [-0.2, 0.6]],
+        Q=(shocks * tails)[:, :, None] * np.eye(2),
+        H_diag=common[:, None] * h,
+        W=np.eye(N, R),
+        Psi=pm.LogNormal("psi", 0, 0.5),
+        observed=Y,
+    )
+    return [matss.StateSpaceStep(starts=0, max_treedepth=2, **QUICK)]
+
+
+BLOCKS = {block.__name__: block for block in (conjugate, other_priors, mixed_steps, volatile)}
 
 
 @cache
@@ -120,16 +142,17 @@ def worst_scores(name, count, sweeps):
     """For each variable, the largest change in a feature's mean, in standard errors."""
     model, steps, draws = prior_draws(name, count)
     read = point_function(model, {rv.name: rv for rv in model.free_RVs if rv.name != "h"})
-    terms = {x.name: model.logp([x]) for x in model.basic_RVs if x.name in ("Y", "h")}
+    terms = {x.name: model.logp([x]) for x in model.basic_RVs if x.name in DATED}
     read_terms, changes = NamedFunction(terms, model.value_vars), []
     for seed, step in enumerate(steps):
         step.stop_tuning()
         step.rng = np.random.default_rng(seed)
         if isinstance(step, matss.StateSpaceStep):  # as after warm-up, and blind to the point
+            by_nuts = {k: x.parameters for k, x in step.sweep.variances.items() if x.parameters}
             step.tuning = {"columns 0": {"step": StepSize(0.5), "sizes": np.full((2, R), 0.7)}} | {
                 key: {"root": np.full(move.conditional.size, 0.35), "step": StepSize(0.5)}
                 | {"sliced": np.flatnonzero(move.conditional.is_logarithm)}
-                for key, move in step.sweep.gradient_moves.items()
+                for key, move in (step.sweep.gradient_moves | by_nuts).items()
             }
 
     def describe(point):

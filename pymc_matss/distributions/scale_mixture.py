@@ -1,4 +1,4 @@
-"""Variances that make measurement errors Student-t."""
+"""Variances that make errors or shocks Student-t."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,9 +8,11 @@ import pymc as pm
 from pytensor.tensor.random.basic import InvGammaRV
 
 from pymc_matss._types import Array
-from pymc_matss.distributions.block import Block, draw_function
+from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.draws import make_variable
-from pymc_matss.distributions.tensors import as_float_tensor, depends_on, known_value, shape_tuple
+from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
+from pymc_matss.distributions.tensors import as_float_tensor, known_value, shape_tuple
+from pymc_matss.distributions.variance_uses import find_use
 
 
 class ScaleMixtureRV(InvGammaRV):
@@ -22,19 +24,21 @@ class ScaleMixtureRV(InvGammaRV):
 class ScaleMixture(pm.distributions.Continuous):
     """A variance for each date and variable, inverse gamma (nu / 2, nu * variance / 2).
 
-    As `H_diag`, or a factor of it, it makes each row of errors multivariate Student-t.
-    `pm.sample` gives it to `ScaleMixtureStep`.
+    As `H_diag`, or a factor of it, it makes each row of errors multivariate Student-t. As a
+    factor of the variances in `Q`, or of the idiosyncratic shocks', it does the same for shocks.
+    `pm.sample` draws it from its conditional distribution.
 
     Parameters
     ----------
     name : str
     nu : float or (m,)
         Degrees of freedom; fixed, or with a prior.
-    variance : float or (m,), default 1
-        The squared scale of the Student-t. `H_diag=ScaleMixture(..., variance=sigma**2)` is the
-        same model as `H_diag=sigma**2 * ScaleMixture(...)`, and mixes much better with many units.
+    variance : float, (m,) or (dates, m), default 1
+        The squared scale of the Student-t, which may be a `StochasticVolatility`.
+        `H_diag=ScaleMixture(..., variance=sigma**2)` is the same model as
+        `H_diag=sigma**2 * ScaleMixture(...)`, and mixes much better with many units.
     shape, dims
-        (dates, m).
+        (dates, m), or (dates, 1) for a variance that all rows share.
     """
 
     @classmethod
@@ -53,22 +57,19 @@ class ScaleMixture(pm.distributions.Continuous):
         return make_variable(op, nu / 2, nu * variance / 2, size=lengths, rng=rng)
 
 
+def is_dated_variance(rv: Any) -> bool:
+    return isinstance(rv.owner.op, ScaleMixtureRV | StochasticVolatilityRV)
+
+
 def why_not_error_variance(block: Block, rv: Any, values: Mapping[str, Array]) -> str | None:
     """None if `rv` multiplies the block's H_diag entry by entry and enters no other keyword.
 
-    Otherwise the reason, as a clause such as "it enters Q". Proportion is tried at `values`, any
-    valid values of the model's free variables, by name and untransformed.
+    Otherwise the reason. `values` are as for `find_use`.
     """
-    free, shape = block.model.free_RVs, block.Y.shape[:2]
-    entered = [name for name, x in block.keywords.items() if depends_on([x], rv, free)]
-    if entered != ["H_diag"]:
-        return f"it enters {', '.join(entered) or 'no keyword'}"
-    read = draw_function(block.model, {"H_diag": block.keywords["H_diag"]})
-    variances, before = values[rv.name], read(values)["H_diag"]
-    if variances.shape != shape or before.shape != shape:
-        return f"it or H_diag has not the shape {shape}"
-    factors = 2 + np.cos(np.arange(variances.size)).reshape(shape)
-    after = read({**values, rv.name: variances * factors})["H_diag"]
-    if not np.allclose(after, before * factors, rtol=1e-9, atol=0):
-        return "H_diag is not proportional to it"
+    if isinstance(use := find_use(block, rv, values), str):
+        return use
+    if list(use.keywords) != ["H_diag"]:
+        return f"it enters {', '.join(use.keywords)}"
+    if use.keywords["H_diag"].tolist() != list(range(use.width)):
+        return "it has not one column for each variable, in their order"
     return None

@@ -1,36 +1,94 @@
-"""The step for `ScaleMixture` variables."""
+"""The step for `ScaleMixture` variables, and what it shares with the move of volatility paths."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import LogTransform
 
-from pymc_matss.distributions.block import point_function
-from pymc_matss.distributions.scale_mixture import ScaleMixtureRV, why_not_error_variance
-from pymc_matss.kalman.simulation_smoother import draw_states
-from pymc_matss.kalman.whitened import Whitened
-from pymc_matss.moves.variances import draw_variances, error_squares, expected_squares
-from pymc_matss.steps.base import Point, Step, initial_point_of, uses_of
+from pymc_matss._types import Array
+from pymc_matss.distributions.block import Block, blocks_of, point_function
+from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.variance_uses import find_uses, is_scaled, prior_parameters
+from pymc_matss.moves.variances import Evidence, Layout, Use
+from pymc_matss.steps.base import Point, Step, initial_point_of
 from pymc_matss.steps.keywords import keywords_of
 
 
-def why_not_conjugate(model: Any, rv: Any, point: Point) -> str | None:
-    """None if `ScaleMixtureStep` can draw this ScaleMixture, and otherwise the reason."""
-    blocks, others = uses_of(model, rv)
-    if others or len(blocks) != 1:
-        return f"it enters {', '.join([*others, *(x.name for x in blocks)]) or 'no panel'}"
-    if not isinstance(model.rvs_to_transforms[rv], LogTransform):
-        return "its transform is not the logarithm"
-    values = point_function(model, {x.name: x for x in model.free_RVs})(point)
-    return why_not_error_variance(blocks[0], rv, values)
+def variance_uses(
+    model: Any, block: Block, rvs: Sequence[Any], point: Point
+) -> dict[Any, Use | str]:
+    """What each of `rvs` multiplies in the block, or the reason why its move cannot serve it."""
+    # A start has zeros and identities, at which a use could seem simpler than it is.
+    rng = np.random.default_rng(0)
+    near = {
+        name: (x + rng.uniform(-0.01, 0.01, x.shape)).astype(x.dtype) if x.dtype.kind == "f" else x
+        for name, x in point.items()
+    }
+    refused: dict[Any, Use | str] = {}
+    for rv in rvs:
+        if not isinstance(model.rvs_to_transforms[rv], LogTransform):
+            refused[rv] = "its transform is not the logarithm"
+    if not (rest := [rv for rv in rvs if rv not in refused]):
+        return refused
+    values = point_function(model, {x.name: x for x in model.free_RVs})(near)
+    return refused | find_uses(block, rest, values)
+
+
+class DatedVariances:
+    """Reads and writes the variables of a `Layout` in a sampler's point."""
+
+    def __init__(self, model: Any, block: Block, layout: Layout) -> None:
+        self.layout, self._block, self._keywords = layout, block, keywords_of(model, block)
+        self.names = {x.name: model.rvs_to_values[model[x.name]].name for x in layout.uses}
+        self._priors = {
+            name: point_function(
+                model, dict(zip("abc", prior_parameters(model[name]), strict=False))
+            )
+            for name in self.names
+        }
+
+    def logs(self, point: Point) -> dict[str, Array]:
+        return {name: point[key].reshape(len(point[key]), -1) for name, key in self.names.items()}
+
+    def priors(self, point: Point) -> dict[str, list[Array]]:
+        return {name: list(read(point).values()) for name, read in self._priors.items()}
+
+    def with_logs(self, point: Point, logs: Mapping[str, Array]) -> Point:
+        keys = {self.names[name]: x for name, x in logs.items()}
+        return point | {k: np.ascontiguousarray(x.reshape(point[k].shape)) for k, x in keys.items()}
+
+    def evidence(self, point: Point, rng: np.random.Generator | None) -> Evidence:
+        matrices, Y = self._block.refreshed().bind(self._keywords(point))
+        return self.layout.evidence(matrices, Y, self.logs(point), rng)
+
+    def with_mixtures(
+        self, start: Point, point: Point, evidence: Evidence, rng: np.random.Generator | None
+    ) -> Point:
+        """The end of a move from `start`: the point, with its mixtures drawn again."""
+        layout, before = self.layout, self._keywords(start)
+        drawn = layout.draw_mixtures(evidence, self.logs(point), self.priors(point), rng)
+        point = self.with_logs(point, drawn)
+        after = self._keywords(point)
+        factors = layout.factors(self.logs(point)) / layout.factors(self.logs(start))
+        for name in layout.keywords:
+            mine, factors = np.hsplit(factors, [before[name].shape[1]])
+            if not is_scaled(before[name], after[name], mine):
+                raise ValueError(
+                    f"{name} is not proportional to {' and '.join(self.names)} here, though it was "
+                    "at the start, so their move is not valid. Give them default_transform=None, "
+                    "or pass step=pm.NUTS(), to leave them to NUTS."
+                )
+        return point
 
 
 class ScaleMixtureStep(Step):
-    """Draws all of a `ScaleMixture` at once, given a draw of the states.
+    """Draws all of a `ScaleMixture` at once, given a draw of the errors and shocks.
 
-    It has nothing to tune. The variable must multiply `H_diag` entry by entry and enter nothing
-    else; any other use is refused. `StateSpaceStep` includes this move.
+    It has nothing to tune. Date by date, the variable must multiply variances in `H_diag`, in `Q`
+    or of the idiosyncratic shocks, and enter nothing else; any other use is refused.
+    `StateSpaceStep` includes this move.
     """
 
     name = "scale_mixture"
@@ -40,39 +98,19 @@ class ScaleMixtureStep(Step):
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)
-        rv = self.own_variable(model)
-        self._rv_name = rv.name
-        if reason := why_not_conjugate(model, rv, initial_point_of(model)):
-            raise self._refusal(reason)
-        (self._block,) = uses_of(model, rv)[0]
-        self._values = keywords_of(model, self._block)
-        shape, rate = rv.owner.op.dist_params(rv.owner)
-        self._prior = point_function(model, {"shape": shape, "rate": rate})
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"ScaleMixtureStep needs {self._rv_name} to multiply the H_diag of one observed "
-            f"MatrixStateSpace, entry by entry, and to enter nothing else; but {reason}. "
-            "pm.InverseGamma is the same prior, and NUTS samples it in any model."
+        rv, point = self.own_variable(model), initial_point_of(model)
+        found = {x: variance_uses(model, x, [rv], point)[rv] for x in blocks_of(model)}
+        for block, use in found.items():
+            if isinstance(use, Use):
+                self._variances = DatedVariances(model, block, Layout([use]))
+                return
+        raise ValueError(
+            f"ScaleMixtureStep needs {rv.name} to multiply variances of one observed "
+            "MatrixStateSpace, date by date, and to enter nothing else; but "
+            f"{next(iter(found.values()), 'it enters no panel')}. pm.InverseGamma is the same "
+            "prior, and NUTS samples it in any model."
         )
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        return self.redraw(point, self.rng), {}
-
-    def redraw(self, point: Point, rng: np.random.Generator | None) -> Point:
-        """Without `rng`, one step of expectation-maximisation."""
-        name, values = self.vars[0].name, self._values(point)
-        factor = values["H_diag"] / np.exp(point[name])
-        data = Whitened(*self._block.refreshed().bind(values))
-        if rng is None:
-            squares = expected_squares(data)
-        else:
-            squares = error_squares(data, draw_states(data, rng) @ data.matrices.K)
-        informative = data.observed & (factor > 0)
-        squares = np.divide(squares, factor, out=np.zeros_like(squares), where=informative)
-        counts = data.matrices.n * informative
-        new = draw_variances(**self._prior(point), squares=squares, counts=counts, rng=rng)
-        moved = {name: np.log(new)}
-        if not np.allclose(self._values(point | moved)["H_diag"], factor * new, rtol=1e-9, atol=0):
-            raise self._refusal("H_diag is not proportional to it")
-        return moved
+        evidence, name = self._variances.evidence(point, self.rng), self.vars[0].name
+        return {name: self._variances.with_mixtures(point, point, evidence, self.rng)[name]}, {}

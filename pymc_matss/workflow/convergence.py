@@ -14,6 +14,7 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.distributions.state_space import MissingCellsRV
 from pymc_matss.distributions.stiefel import StiefelRV
+from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
 from pymc_matss.distributions.tensors import depends_on, is_random
 from pymc_matss.kalman.invariants import invariants, typical_keywords
 from pymc_matss.workflow.matching import aligned_draws
@@ -58,6 +59,12 @@ def _own_variables(arrays: Mapping[str, Array], model: Any) -> dict[str, Array]:
     for rv in (rv for rv in model.free_RVs if rv.name in arrays):
         if isinstance(rv.owner.op, ScaleMixtureRV):
             found[f"{rv.name}, averaged over dates"] = np.log(arrays[rv.name]).mean(axis=2)
+        elif isinstance(rv.owner.op, StochasticVolatilityRV):
+            logs = np.log(arrays[rv.name])
+            if logs.ndim == 4 and not _is_identified(rv, blocks):  # the factors may change places
+                logs = logs.mean(axis=3)
+            found[f"{rv.name}, averaged over dates"] = logs.mean(axis=2)
+            found[f"{rv.name}, relative to its average"] = logs - logs.mean(axis=2, keepdims=True)
         elif _is_identified(rv, blocks):
             found[rv.name] = arrays[rv.name]
     return found

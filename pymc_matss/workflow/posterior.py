@@ -16,6 +16,8 @@ from pymc_matss._types import PANEL_DIMS, Array, Seed
 from pymc_matss.distributions.block import NamedFunction, draw_function
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
+from pymc_matss.distributions.variance_uses import prior_parameters
 from pymc_matss.kalman.keywords import varies
 from pymc_matss.workflow.arguments import find_block
 from pymc_matss.workflow.groups import SAMPLE_DIMS
@@ -100,11 +102,21 @@ class Posterior:
             for rv in self.variables_of(ScaleMixtureRV)
         }
 
+    @cached_property
+    def _volatility_levels(self) -> dict[str, NamedFunction]:
+        return {
+            rv.name: draw_function(self.model, {"variance": prior_parameters(rv)[2]})
+            for rv in self.model.free_RVs
+            if isinstance(rv.owner.op, StochasticVolatilityRV) and rv.name in self.dataset
+        }
+
     def calm_values(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """A draw's values with every date in regime 0, and each ScaleMixture at its `variance`."""
+        """A draw's values with every date in regime 0, and each variance at its `variance`."""
         calm = dict(values) | {
             rv.name: 0 * values[rv.name] for rv in self.variables_of(MarkovChainRV)
         }
+        for name, level in self._volatility_levels.items():
+            calm[name] = np.broadcast_to(level(calm)["variance"], values[name].shape)
         for name, prior in self.mixture_priors.items():
             law = prior(calm)
             calm[name] = np.broadcast_to(law["rate"] / law["shape"], values[name].shape)

@@ -5,9 +5,9 @@ import pytest
 
 from pymc_matss.moves.columns import covariances, turns
 from pymc_matss.moves.stiefel import orthonormalise
+from pymc_matss.moves.variances import Layout
 from pymc_matss.steps.block import column_move, gradient_move
 from pymc_matss.steps.block.conditional import Conditional
-from pymc_matss.steps.scale_mixture import ScaleMixtureStep
 from tests import joint_blocks
 
 COUNT, LIMIT = 200, 4.2
@@ -58,7 +58,7 @@ def scaling_by_more_than_was_sampled(monkeypatch):
 
 
 def never_drawing_the_variances_again(monkeypatch):
-    monkeypatch.setattr(ScaleMixtureStep, "redraw", lambda *_: {})
+    monkeypatch.setattr(Layout, "draw_mixtures", lambda *_: {})
 
 
 @pytest.mark.parametrize(

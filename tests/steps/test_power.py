@@ -2,9 +2,8 @@
 
 import pytest
 
-from pymc_matss.moves import cells, stiefel
+from pymc_matss.moves import cells, shock_squares, stiefel
 from pymc_matss.moves.regimes import filtered
-from pymc_matss.steps import scale_mixture
 from tests.steps import test_conjugate, test_regime, test_stiefel
 
 
@@ -47,9 +46,9 @@ def test_cells_given_the_wrong_states(monkeypatch):
     )
 
 
-def test_variances_that_forget_the_states(monkeypatch):
-    squares = scale_mixture.error_squares
+def test_variances_given_the_wrong_errors(monkeypatch):
+    squares = shock_squares.disturbance_squares
     monkeypatch.setattr(
-        scale_mixture, "error_squares", lambda data, states: squares(data, 0 * states)
+        shock_squares, "disturbance_squares", lambda model, Y, rng: squares(model, 2 * Y, rng)
     )
     fails(test_conjugate.test_variances_match_importance_sampling_from_their_prior)

@@ -17,6 +17,7 @@ from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.moves.nuts import Density
 from pymc_matss.steps.base import Point
+from pymc_matss.steps.block.levels import FollowingLevel
 from pymc_matss.steps.block.likelihoods import (
     CellsFollowingMean,
     Likelihood,
@@ -29,21 +30,18 @@ from pymc_matss.steps.block.structure import Structure
 
 
 def other_terms(model: Any, structure: Structure, without: Sequence[Any] = ()) -> list[Any]:
-    """The log density of each term but the panels, Jacobians included.
-
-    The Student-t variances of missing rows are integrated out, or they would hold their own
-    parameters back. They must be drawn again before any other move.
-    """
+    """The log density of each term but the panels, Jacobians included."""
     apart = {*without, *(x for block in structure.blocks for x in (block.rv, block.missing))}
     factors = [x for x in dict.fromkeys([*model.basic_RVs, *model.potentials]) if x not in apart]
-    terms = dict(zip(factors, model.logp(factors, sum=False) if factors else [], strict=True))
-    for rv, block in structure.mixtures.items():
-        terms[rv] = pt.switch(block.observed_rows, terms[rv], 0.0)
-    return [term.sum() for term in terms.values()]
+    return [term.sum() for term in model.logp(factors, sum=False)] if factors else []
 
 
 class Conditional:
-    """The vector holds the transformed `moving` variables, then the log factors of the `scaled`."""
+    """The vector holds the transformed `moving` variables, then the log factors of the `scaled`.
+
+    Scaled paths and mixtures also follow their priors' levels. `instead` is a likelihood to use in
+    place of the panels', with the variables that it has integrated out.
+    """
 
     def __init__(
         self,
@@ -53,10 +51,17 @@ class Conditional:
         scaled: Sequence[Any],
         point: Point,
         compile_kwargs: Mapping[str, Any],
+        instead: tuple[Likelihood, Sequence[Any]] | None = None,
     ) -> None:
         values = {rv: model.rvs_to_values[rv] for rv in (*moving, *scaled)}
         shapes = {rv: point[value.name].shape for rv, value in values.items()}
-        scalings = {rv: x for rv in scaled if (x := scaling_of(model, rv, shapes[rv]))}
+        dated = [model[use.name] for x in structure.variances for use in x.layout.uses]
+        following = {rv: FollowingLevel(model, rv) for rv in scaled if rv in dated}
+        # The factor of the path under a mixture serves both.
+        above = [rv for rv in following if any(depends_on(rv.owner.inputs, x) for x in following)]
+        scalings = {
+            rv: x for rv in scaled if rv not in above and (x := scaling_of(model, rv, shapes[rv]))
+        }
         sizes = {rv: int(np.prod(shapes[rv])) for rv in moving}
         sizes |= {rv: scaling.size for rv, scaling in scalings.items()}
         edges = np.cumsum([0, *sizes.values()])
@@ -70,15 +75,29 @@ class Conditional:
 
         x = pt.tensor("x", dtype="float64", shape=(self.size,))
         fixed = {rv: values[rv].type(name=values[rv].name) for rv in scalings}
+        fixed |= {rv: form.inputs[0] for rv, form in following.items()}
         new = {rv: x[places[rv]].reshape(shapes[rv]) for rv in moving}
         new |= {rv: scaling.apply(fixed[rv], x[places[rv]]) for rv, scaling in scalings.items()}
         log_factors = {rv: x[places[rv]] for rv in scalings}
 
-        self._forms = [
+        def at_x(tensor: Any) -> Any:
+            replacements = {
+                values[rv]: values[rv].type.filter_variable(y.astype(values[rv].dtype))
+                for rv, y in new.items()
+            }
+            return graph_replace(tensor, replacements, strict=False)
+
+        for rv, form in following.items():  # a path comes before the mixtures above it
+            new[rv] = new.get(rv, fixed[rv]) + at_x(form.level)
+
+        self._forms: list[Likelihood] = [*following.values(), *(instead[:1] if instead else ())]
+        self._forms += [
             _likelihood(model, block, moving, log_factors, structure)
-            for block in structure.blocks
+            for block in (() if instead else structure.blocks)
             if any(depends_on(block.tensors.values(), rv, model.free_RVs) for rv in new)
         ]
+        steady = [rv for rv in following if not any(following[rv].is_reshaped_by(y) for y in new)]
+        self._steady = [(places[rv], following[rv]) for rv in steady if rv in scalings]
         changing = {values[rv] for rv in new}
         conjugate = [
             rv
@@ -87,19 +106,18 @@ class Conditional:
             if rv in scalings and not any(depends_on(rv.owner.inputs, other) for other in new)
         ]
         self._forms += [ScaledPrior(model, rv, log_factors[rv]) for rv in conjugate]
-        terms = other_terms(model, structure, without=conjugate)
+        unchanged = [rv for rv in above if rv in steady]
+        without = [*conjugate, *unchanged, *(instead[1] if instead else ())]
+        terms = other_terms(model, structure, without)
         terms = [term for term in terms if changing.intersection(ancestors([term]))]
         logp = pt.add(pt.constant(0.0), *terms, *(form.logp for form in self._forms))
-        replacements = {
-            values[rv]: values[rv].type.filter_variable(tensor.astype(values[rv].dtype))
-            for rv, tensor in new.items()
-        }
-        logp = graph_replace(logp, replacements, strict=False)
+        logp = at_x(logp)
         logp += sum(scalings[rv].log_jacobian(factor) for rv, factor in log_factors.items())
         logp = rewrite_pregrad(logp)
 
         reached = set(ancestors([logp]))
-        held = [value for value in (*model.value_vars, *fixed.values()) if value in reached]
+        copies = [value for rv, value in fixed.items() if rv not in following]
+        held = [value for value in (*model.value_vars, *copies) if value in reached]
         self._held = [(value.name, value.dtype) for value in held]
         inputs = [x, *held, *(tensor for form in self._forms for tensor in form.inputs)]
         gradient = pytensor.grad(logp, x, disconnected_inputs="ignore")
@@ -123,6 +141,13 @@ class Conditional:
         for form in self._forms:
             end = form.completed(point, end)
         return end
+
+    def prior_curvature(self, point: Point) -> Array:
+        """(size,): that of paths' and mixtures' log factors, where nothing in the vector moves it."""
+        curvature = np.zeros(self.size)
+        for place, form in self._steady:
+            curvature[place] = form.curvature(point)
+        return curvature
 
     def density(self, point: Point) -> Density:
         arguments = [np.asarray(point[name], dtype, order="C") for name, dtype in self._held]

@@ -13,7 +13,7 @@ from pymc.logprob.transforms import LogTransform
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.inverse_wishart import LogCholesky
-from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.scale_mixture import is_dated_variance
 
 
 class Scaling(NamedTuple):
@@ -37,7 +37,7 @@ def scaling_of(model: Any, rv: Any, shape: tuple[int, ...]) -> Scaling | None:
     """None under a transform that has no notion of size, such as a correlation's."""
     transform, one, zero = model.rvs_to_transforms[rv], np.ones(()), np.zeros(())
     if isinstance(transform, LogTransform):
-        by_variable = isinstance(rv.owner.op, ScaleMixtureRV) and len(shape) == 2
+        by_variable = is_dated_variance(rv) and len(shape) == 2
         return Scaling(one, zero, shape[-1] if by_variable else 1)
     if transform is None:
         return Scaling(zero, np.ones(shape), 1)

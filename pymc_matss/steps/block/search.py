@@ -52,14 +52,19 @@ class BlockPosterior(NamedTuple):
         """`mode.memory` holds the NUTS moves' covariance roots, and the height they are from."""
         sweep, point, is_start = self.sweep, mode.point, mode.memory is None
         roots, measured_at = mode.memory or ({}, -np.inf)
-        roots = dict[str, Array](roots)
-        for step in (*sweep.cells, *(sweep.regimes if plan.regimes else ()), *sweep.mixtures):
+        roots = dict[str, Any](roots)
+        for step in (*sweep.cells, *(sweep.regimes if plan.regimes else ())):
             point = point | step.redraw(point, None)
-        for columns in sweep.columns:
-            point = columns.settle(point) if is_start else columns.climb(point, plan)
         is_stale = plan.exchanges and mode.height > measured_at + _STALE_AFTER[plan.polish]
         if is_start or is_stale:
             roots, measured_at = {}, mode.height
+        for name, variances in sweep.variances.items():
+            if is_start:  # a start's errors say little about their distribution
+                point = variances.redraw(point, None)
+            else:
+                point, roots[name] = variances.climb(point, roots.get(name), rng)
+        for columns in sweep.columns:
+            point = columns.settle(point) if is_start else columns.climb(point, plan)
         for name, move in sweep.gradient_moves.items():
             if name not in roots:
                 roots[name] = move.root_at(point, rng, rough=not plan.polish)
@@ -82,8 +87,8 @@ class BlockPosterior(NamedTuple):
             point = move.displaced(point, step, most_fall=SPREAD**2 * (len(root) + 4))
         for columns in self.sweep.columns:
             point = columns.scatter(point, SPREAD, rng)
-        for mixture in self.sweep.mixtures:
-            point = point | mixture.redraw(point, rng)
+        for variances in self.sweep.variances.values():
+            point = variances.redraw(point, rng)
         return point
 
     def with_regimes(self, point: Point, other: Point) -> Point:

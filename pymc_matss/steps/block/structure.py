@@ -12,11 +12,13 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_matss.distributions.block import Block, blocks_of, point_function
 from pymc_matss.distributions.inverse_wishart import InverseWishartRV, LogCholesky
 from pymc_matss.distributions.markov_chain import MarkovChainRV
-from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.scale_mixture import is_dated_variance
 from pymc_matss.distributions.stiefel import Orthonormalised, StiefelRV
+from pymc_matss.distributions.variance_uses import prior_parameters
 from pymc_matss.kalman.keywords import varies
+from pymc_matss.moves.variances import Layout, Use, layouts_of
 from pymc_matss.steps.base import Point
-from pymc_matss.steps.scale_mixture import why_not_conjugate
+from pymc_matss.steps.scale_mixture import variance_uses
 
 COLUMN_KEYWORDS = ("W", "U", "Psi", "U_Y")
 
@@ -40,13 +42,21 @@ class Columns(NamedTuple):
         return [rv for rv in self[1:] if rv is not None]
 
 
+class Variances(NamedTuple):
+    """The volatility paths and Student-t mixtures of one panel that one `VarianceMove` serves."""
+
+    block: Block
+    layout: Layout
+    parameters: list[Any]  # those of their priors that enter no keyword
+
+
 class Structure(NamedTuple):
     """The random variables, each under the cheapest move that keeps the target."""
 
     blocks: list[Block]
     cells: list[Any]
     regimes: list[Any]
-    mixtures: dict[Any, Block]
+    variances: list[Variances]
     columns: list[Columns]
     by_statistics: list[Any]  # NUTS, on the column statistics
     by_filter: list[Any]  # NUTS, on the filter's gradient
@@ -119,20 +129,27 @@ def _columns(model: Any, block: Block, own: Collection[Any], uses: _Uses, point:
     return Columns(block, W, U, Psi)
 
 
+def _layouts(
+    model: Any, blocks: Sequence[Block], own: Sequence[Any], point: Point
+) -> list[tuple[Block, Layout]]:
+    rvs, found = list(filter(is_dated_variance, own)), []
+    for block in blocks:
+        uses = [x for x in variance_uses(model, block, rvs, point).values() if isinstance(x, Use)]
+        found += [(block, layout) for layout in layouts_of(uses)]
+    return found
+
+
 def read_structure(model: Any, own: Sequence[Any], point: Point) -> Structure:
     """Sort the random variables `own`. The model's others stay fixed in every move."""
     blocks = blocks_of(model)
     uses = _Uses(model, blocks)
     cells = [x.missing for x in blocks if x.missing in own and uses.only(x.missing, x, "cells")]
     regimes = [rv for rv in own if isinstance(rv.owner.op, MarkovChainRV)]
-    mixtures = {
-        rv: next(iter(uses.keywords[rv]))[0]
-        for rv in own
-        if isinstance(rv.owner.op, ScaleMixtureRV) and not why_not_conjugate(model, rv, point)
-    }
+    layouts = _layouts(model, blocks, own, point)
+    dated = [model[name] for _, layout in layouts for name in (*layout.paths, *layout.mixtures)]
     columns = [x for block in blocks if (x := _columns(model, block, own, uses, point)).variables]
     conjugate = [rv for x in columns for rv in (x.U, x.Psi) if rv is not None]
-    served = {*cells, *regimes, *mixtures, *(rv for x in columns for rv in x.variables)}
+    served = {*cells, *regimes, *dated, *(rv for x in columns for rv in x.variables)}
     rest = [rv for rv in own if rv not in served]
 
     def is_in_columns(block: Block, name: str) -> bool:
@@ -146,11 +163,20 @@ def read_structure(model: Any, own: Sequence[Any], point: Point) -> Structure:
     if sum(point[model.rvs_to_values[rv].name].size for rv in in_U) <= _FEW:
         by_statistics = [rv for rv in by_statistics if rv not in in_U]
 
-    # The data pin products of scales, so a variance's own scale must move along with it.
-    of_mixtures = uses.parents([x for rv in mixtures for x in rv.owner.inputs])
-    by_prior = [rv for rv in rest if not uses.keywords[rv] and rv not in of_mixtures]
+    variances = []
+    for block, layout in layouts:
+        parents = uses.parents([x for use in layout.uses for x in model[use.name].owner.inputs])
+        free = [rv for rv in rest if rv in parents and not uses.keywords[rv]]
+        variances.append(Variances(block, layout, free))
+    # The data pin products of scales, so a variance's level must also move along with the others.
+    levels = set()
+    for rv in dated:
+        *others, level = prior_parameters(rv)
+        levels |= set(uses.parents([level])) - set(uses.parents(others))
+    by_prior = [rv for rv in rest if not uses.keywords[rv] and rv not in levels]
     by_filter = [rv for rv in rest if rv not in {*by_statistics, *by_prior}]
-    scaled = [*conjugate, *by_statistics, *mixtures] if by_filter else []
+    by_prior = [rv for rv in by_prior if not any(rv in x.parameters for x in variances)]
+    scaled = [*conjugate, *by_statistics, *dated] if by_filter else []
     return Structure(
-        blocks, cells, regimes, mixtures, columns, by_statistics, by_filter, by_prior, scaled
+        blocks, cells, regimes, variances, columns, by_statistics, by_filter, by_prior, scaled
     )

@@ -12,12 +12,13 @@ from pymc_matss.distributions.tensors import is_random
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.column_move import ColumnMove
 from pymc_matss.steps.block.conditional import Conditional, other_terms
-from pymc_matss.steps.block.gradient_move import GradientMove, NutsOptions
+from pymc_matss.steps.block.gradient_move import NutsOptions
+from pymc_matss.steps.block.rescaling_move import RescalingMove
 from pymc_matss.steps.block.structure import read_structure
+from pymc_matss.steps.block.variance_move import VarianceMove
 from pymc_matss.steps.cells import MissingCellsStep
 from pymc_matss.steps.keywords import keywords_of
 from pymc_matss.steps.regime import RegimeStep
-from pymc_matss.steps.scale_mixture import ScaleMixtureStep
 
 _NUTS_STATISTICS = {
     "acceptance_rate": np.float64,
@@ -43,7 +44,10 @@ class Sweep:
         structure = read_structure(model, own, point)
         self.cells = [MissingCellsStep(rv, model=model) for rv in structure.cells]
         self.regimes = [RegimeStep(x, model=model, initial_point=point) for x in structure.regimes]
-        self.mixtures = [ScaleMixtureStep(rv, model=model) for rv in structure.mixtures]
+        self.variances = {
+            f"variances {i}": VarianceMove(model, structure, x, point, options, compile_kwargs)
+            for i, x in enumerate(structure.variances)
+        }
         self.keywords = {block: keywords_of(model, block) for block in structure.blocks}
         self.stiefel_names = {
             model.rvs_to_values[rv].name for rv in own if isinstance(rv.owner.op, StiefelRV)
@@ -58,7 +62,7 @@ class Sweep:
             "filter": (structure.by_filter, structure.scaled, 2 if rotates else 1),
         }
         self.gradient_moves = {
-            name: GradientMove(
+            name: RescalingMove(
                 Conditional(model, structure, moving, scaled, point, compile_kwargs), options, count
             )
             for name, (moving, scaled, count) in groups.items()
@@ -72,7 +76,8 @@ class Sweep:
         self._other_terms = NamedFunction({"logp": pt.add(pt.zeros(()), *terms)}, model.value_vars)
 
         self.statistics: dict[str, type] = {"diverging": bool}
-        self.statistics |= _NUTS_STATISTICS if self.gradient_moves else {}
+        has_nuts = self.gradient_moves or any(x.parameters for x in structure.variances)
+        self.statistics |= _NUTS_STATISTICS if has_nuts else {}
         self.statistics |= {"regime_changes": np.int64} if self.regimes else {}
         if any(move.moves_W for move in self.columns):
             self.statistics |= {"W_accept": np.float64, "W_steps": np.int64}
@@ -88,19 +93,22 @@ class Sweep:
             for name, path in regime.redraw(point, rng).items():
                 statistics["regime_changes"] += int((path != point[name]).sum())
                 point = point | {name: path}
-        moves = {f"columns {i}": move for i, move in enumerate(self.columns)} | self.gradient_moves
+        columns = {f"columns {i}": move for i, move in enumerate(self.columns)}
+        moves: dict[str, Any] = {**self.variances, **columns, **self.gradient_moves}
         for name, move in moves.items():
             point, found = move.sample(point, tuning.setdefault(name, {}), tune, rng)
             diverging = statistics["diverging"] or found.get("diverging", False)
             statistics |= found | {"diverging": diverging}
-        for mixture in self.mixtures:  # last, for NUTS has left the missing rows' variances stale
-            point = point | mixture.redraw(point, rng)
         return point, {name: statistics[name] for name in self.statistics}
 
     def height(self, point: Point) -> float:
-        """The log posterior density, with conjugate U and Psi integrated out as the states are."""
+        """The log posterior density, with conjugate U and Psi integrated out as the states are.
+
+        So are volatility paths and mixtures, by Laplace's approximation around the point's.
+        """
         with np.errstate(all="ignore"):
             total = float(self._other_terms(point)["logp"])
         if not np.isfinite(total):
             return -np.inf
+        total += sum(move.log_volume(point) for move in self.variances.values())
         return total + sum(move.log_marginal(point) for move in self.columns)

@@ -11,13 +11,14 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_matss._dates import format_date, future_dates
 from pymc_matss._types import Array
-from pymc_matss.distributions.markov_chain import MarkovChainRV, draw_path
+from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.distributions.tensors import evaluate, shape_of
 from pymc_matss.kalman.keywords import CONSTANT, as_real_array, check_values, varies
 from pymc_matss.models.aggregation import calendar_weights
 from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.extended_graph import Sliding, Values
+from pymc_matss.workflow.predict.persistent_paths import axis_of_dates, carry_on, path_parameters
 
 
 class Future:
@@ -84,6 +85,9 @@ class Future:
             dims = tuple(block.model.named_vars_to_dims.get(name) or ())
             if block.dims[0] in dims:
                 axes[name] = dims.index(block.dims[0])
+            elif (axis := axis_of_dates(block.model[name])) is not None:
+                if value.shape[axis] == self.dates and not {*dims[axis : axis + 1]} & {*block.dims}:
+                    axes[name] = axis
             elif value.shape[:1] == (self.dates,) and not set(dims[:1]) & set(block.dims):
                 owner = block.model[name].owner
                 if not (ambiguous and owner) or isinstance(
@@ -101,15 +105,16 @@ class Future:
         return [x for x in self._inputs if x in reached and x.name in self._axes]
 
     def _has_law(self, x: Any) -> bool:
-        """Whether x is one path of regimes, or is independent over dates."""
+        """Whether x is a path that can be carried on, or is independent over dates."""
         op = x.owner and x.owner.op
-        if isinstance(op, MarkovChainRV):
-            return x.ndim == 1
+        if axis_of_dates(x) is not None or isinstance(op, MarkovChainRV):
+            return axis_of_dates(x) == self._axes[x.name]
         return isinstance(op, RandomVariable) and x.ndim > op.ndim_supp and not self._axes[x.name]
 
     def _law_of(self, x: Any) -> Sliding:
-        op = x.owner.op
-        parameters = {str(i): value for i, value in enumerate(op.dist_params(x.owner))}
+        is_path = axis_of_dates(x) is not None
+        given = path_parameters(x) if is_path else x.owner.op.dist_params(x.owner)
+        parameters = {str(i): value for i, value in enumerate(given)}
         return Sliding(parameters, self._inputs, self._axes, self.dates, x.name)
 
     def _read(self, name: str, value: Any, shape: tuple[int, ...], dims: tuple[Any, ...]) -> Array:
@@ -180,10 +185,10 @@ class Future:
         """The values with each latent variable drawn from its law from date `first` on."""
         out, steps = dict(values), self.total - first
         for x in self.latent if steps else ():
-            op, past = x.owner.op, out[x.name][:first]
-            if isinstance(op, MarkovChainRV):
-                P = self.parameters(x, out)[0]
-                new = draw_path(rng, P, P[past[-1]], steps)
+            op, axis = x.owner.op, self._axes[x.name]
+            past = np.moveaxis(out[x.name], axis, 0)[:first]
+            if axis_of_dates(x) is not None:
+                new = carry_on(x, self.parameters(x, out), past, steps, rng)
             else:
                 batch = x.ndim - op.ndim_supp
                 parameters = [
@@ -191,12 +196,12 @@ class Future:
                     for p, core in zip(self.parameters(x, out), op.ndims_params, strict=True)
                 ]
                 new = op.rng_fn(rng, *parameters, (steps, *past.shape[1:batch]))
-            out[x.name] = np.concatenate([past, new])
+            out[x.name] = np.moveaxis(np.concatenate([past, new]), 0, axis)
         return out
 
     def parameters(self, x: Any, values: Values) -> list[Array]:
         """Those of a latent variable's law, the dated ones over the whole timeline."""
-        total = self.dates if isinstance(x.owner.op, MarkovChainRV) else self.total
+        total = self.total if axis_of_dates(x) is None else self.dates
         return list(self._laws[x.name](values, total).values())
 
     def keywords(self, draw: Draw, values: Values) -> tuple[dict[str, Array], Array]:

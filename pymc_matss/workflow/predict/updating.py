@@ -1,4 +1,4 @@
-"""Letting a draw's last regimes, Student-t variances and missing cells respond to new data."""
+"""Letting a draw's last regimes, dated variances and missing cells respond to new data."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -8,14 +8,13 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
-from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
+from pymc_matss.distributions.scale_mixture import is_dated_variance
+from pymc_matss.distributions.variance_uses import find_uses
 from pymc_matss.kalman.cells import CellLaw, find_cells, first_guess, with_cells
-from pymc_matss.kalman.simulation_smoother import draw_states
-from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves.cells import impute
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of
-from pymc_matss.moves.variances import draw_variances, error_squares
+from pymc_matss.moves.variances import Layout, Use, layouts_of
 from pymc_matss.workflow.posterior import Draw
 from pymc_matss.workflow.predict.extended_graph import Values
 from pymc_matss.workflow.predict.future_inputs import Future
@@ -32,6 +31,15 @@ class Updated(NamedTuple):
     tail: Tail  # with a draw of the cells that are missing from rows observed in part
 
 
+def _layouts(ahead: Future, latent: list[Any]) -> list[Layout]:
+    """Those of the volatility paths and mixtures among `latent` that sweeps can update."""
+    posterior = ahead.posterior
+    found = find_uses(posterior.block, list(filter(is_dated_variance, latent)), posterior.values())
+    uses = [x for x in found.values() if isinstance(x, Use)]
+    supplied = {x.name for x in uses if x.keywords.keys() & ahead.direct.keys()}
+    return layouts_of([x for x in uses if not supplied & {x.name, *x.mixtures}])
+
+
 def responsive(ahead: Future) -> list[Any]:
     """The latent variables that sweeps can update, with a warning if there are others."""
     model, block = ahead.posterior.model, ahead.posterior.block
@@ -39,29 +47,19 @@ def responsive(ahead: Future) -> list[Any]:
     def enters(x: Any, tensors: list[Any]) -> bool:
         return x in ancestors(tensors, blockers=model.free_RVs)
 
-    def responds(x: Any) -> bool:
+    def is_free_regime(x: Any) -> bool:
         others = [rv for rv in model.basic_RVs if rv not in (block.rv, block.missing)]
-        entered = {name for name, tensor in block.keywords.items() if enters(x, [tensor])}
         elsewhere = [*(y for rv in others for y in rv.owner.inputs), *model.potentials]
-        if enters(x, elsewhere) or entered & ahead.direct.keys():
-            return False
-        if not isinstance(x.owner.op, ScaleMixtureRV) or entered != {"H_diag"}:
-            return isinstance(x.owner.op, MarkovChainRV)
-        variances = ahead.trial[x.name]
-        factors = 2 + np.cos(np.arange(variances.size)).reshape(variances.shape)
-        old, new = (
-            ahead.sliding.between(ahead.trial | {x.name: v}, 0, ahead.dates)["H_diag"]
-            for v in (variances, variances * factors)
-        )
-        factors = factors[: ahead.dates]
-        return old.shape == factors.shape and np.allclose(new, old * factors, rtol=1e-9, atol=0)
+        elsewhere += [block.keywords[name] for name in ahead.direct]
+        return isinstance(x.owner.op, MarkovChainRV) and not enters(x, elsewhere)
 
-    found = list(filter(responds, ahead.latent))
+    variances = {use.name for layout in _layouts(ahead, ahead.latent) for use in layout.uses}
+    found = [x for x in ahead.latent if x.name in variances or is_free_regime(x)]
     if others := [x.name for x in ahead.latent if x not in found]:
         warnings.warn(
             f"The new data do not update {', '.join(others)}: at new dates it is drawn from its "
-            "prior. Only a MarkovChain, or a ScaleMixture that multiplies H_diag, is updated, and "
-            "only if it enters nothing but the panel.",
+            "prior. Only a MarkovChain, or a ScaleMixture or StochasticVolatility that multiplies "
+            "the variances of errors or shocks, is updated, and only if it enters nothing else.",
             stacklevel=3,
         )
     return found
@@ -78,6 +76,7 @@ class Updater:
         self._end, block = max(end_of_data(Y), first), ahead.posterior.block
         self._changed = first_change(padded_to(block.Y, len(Y)), Y) < len(Y)
         self._latent = latent if self._changed and sweeps else []
+        self._layouts = _layouts(ahead, self._latent)
         # A cell starts from the fit's imputed value, if it has one.
         self._cells = find_cells(Y)
         self._guessed = with_cells(Y, self._cells, first_guess(Y, self._cells))
@@ -107,14 +106,17 @@ class Updater:
 
     def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
         """Puts new arrays in `values`."""
-        laws = {x.name: self._ahead.parameters(x, values) for x in self._latent}
+        regimes = [x for x in self._latent if isinstance(x.owner.op, MarkovChainRV)]
+        laws = {x.name: self._ahead.parameters(x, values) for x in regimes}
         for _ in range(self._sweeps):
             tail = tail._replace(Y=self.draw_cells(tail, rng))
-            for x in self._latent:
-                move = self._regimes if isinstance(x.owner.op, MarkovChainRV) else self._variances
-                new = values[x.name].copy()
-                new[tail.offset : self._end] = move(x.name, laws[x.name], tail, values, rng)
-                values[x.name] = new
+            for name, law in laws.items():
+                new = values[name].copy()
+                new[tail.offset : self._end] = self._regimes(name, law, tail, values, rng)
+                values[name] = new
+                tail = tail._replace(given=self._keywords(tail, values))
+            for layout in self._layouts:
+                self._variances(layout, tail, values, rng)
                 tail = tail._replace(given=self._keywords(tail, values))
         return tail
 
@@ -145,15 +147,32 @@ class Updater:
         return redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng)
 
     def _variances(
-        self, name: str, law: list[Array], tail: Tail, values: Values, rng: np.random.Generator
-    ) -> Array:
-        dates = slice(tail.offset, self._end)
-        old, data = values[name][dates], Whitened(tail.matrices(), tail.Y)
-        shape, rate = (np.broadcast_to(x, values[name].shape)[dates] for x in law)
-        factor = tail.given["H_diag"] / old
-        informative = data.observed & (factor > 0)
-        squares = error_squares(data, draw_states(data, rng) @ data.matrices.K)
-        squares = np.divide(squares, factor, out=np.zeros_like(squares), where=informative)
-        new = draw_variances(shape, rate, squares, data.matrices.n * informative, rng)
-        new[: self._first - tail.offset] = old[: self._first - tail.offset]
-        return new
+        self, layout: Layout, tail: Tail, values: dict[str, Array], rng: np.random.Generator
+    ) -> None:
+        """Puts new arrays in `values`."""
+        # A stationary start rests on the variances of date 1, so those stay.
+        first = max(self._first, 2 if layout.starts else 0)
+        if first >= self._end:
+            return
+        dates, model = slice(tail.offset, self._end), self._ahead.posterior.model
+
+        def logs() -> dict[str, Array]:
+            return {x.name: np.log(values[x.name][dates]).reshape(-1, x.width) for x in layout.uses}
+
+        def priors() -> dict[str, list[Array]]:
+            found = {x.name: self._ahead.parameters(model[x.name], values) for x in layout.uses}
+            for name in layout.mixtures:
+                found[name] = [np.broadcast_to(x, values[name].shape)[dates] for x in found[name]]
+            return found
+
+        def keep(moved: dict[str, Array]) -> None:
+            for name, x in moved.items():
+                new = values[name] = values[name].copy()
+                new[first : self._end] = np.exp(x[first - tail.offset :]).reshape(
+                    -1, *new.shape[1:]
+                )
+
+        evidence = layout.evidence(tail.matrices(), tail.Y, logs(), rng, with_starts=False)
+        if layout.paths:
+            keep(layout.update_paths(evidence, logs(), priors(), rng, first - tail.offset))
+        keep(layout.draw_mixtures(evidence, logs(), priors(), rng))

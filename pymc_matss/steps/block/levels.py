@@ -1,0 +1,54 @@
+"""Dated variances that follow their prior's level while the filter's NUTS moves it."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_matss._types import Array
+from pymc_matss.distributions.block import point_function
+from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
+from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.distributions.variance_uses import prior_parameters
+from pymc_matss.moves.volatility import prior_precision
+from pymc_matss.steps.base import Point
+from pymc_matss.steps.block.likelihoods import Likelihood
+
+
+class FollowingLevel(Likelihood):
+    """A path or mixture keeps its ratio to its `variance`; in logarithms the Jacobian is one.
+
+    The input is that ratio's logarithm, and `level` is the logarithm of `variance`.
+    """
+
+    def __init__(self, model: Any, rv: Any) -> None:
+        value = model.rvs_to_values[rv]
+        self._name, self._is_path = value.name, isinstance(rv.owner.op, StochasticVolatilityRV)
+        *self._others, last = prior_parameters(rv)
+        level = pt.log(last if self._is_path else last / self._others[0])
+        self.inputs, self.logp = [value.type()], pt.constant(0.0)
+        (self.level,) = model.replace_rvs_by_values([level])
+        self._level = point_function(model, {"level": level})
+        self._read = point_function(model, {str(i): x for i, x in enumerate(self._others)})
+
+    def is_reshaped_by(self, rv: Any) -> bool:
+        """Whether the ratio's distribution depends on `rv`."""
+        return depends_on(self._others, rv)
+
+    def values(self, point: Point) -> list[Array]:
+        return [np.ascontiguousarray(point[self._name] - self._level(point)["level"])]
+
+    def completed(self, start: Point, end: Point) -> Point:
+        change = self._level(end)["level"] - self._level(start)["level"]
+        return end | {self._name: end[self._name] + change}
+
+    def curvature(self, point: Point) -> Array:
+        """The prior's, along a shift of each column's logarithms."""
+        parameters, shape = list(self._read(point).values()), point[self._name].shape
+        if not self._is_path:
+            return np.broadcast_to(parameters[0], shape).sum(axis=0)
+        diagonal, before = prior_precision(parameters[0], parameters[1], shape[0])
+        return (diagonal + 2 * before).sum(axis=1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: x for k, x in super().__getstate__().items() if k not in ("level", "_others")}
