@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_matss._types import Array
+from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation_smoother import simulation_smoother
 from pymc_matss.kalman.whitened import Whitened
@@ -51,7 +52,7 @@ def disturbance_squares(
     from draws that are the same at every call, so that a climb is repeatable.
     """
     count, rng = (_DRAWS_FOR_MEAN, np.random.default_rng(0)) if rng is None else (1, rng)
-    if True:
+    if matrices.own is None:
         data = Whitened(matrices, Y)
         states, shocks = simulation_smoother(data, rng, count)
         out, observed = _of_common_states(matrices, states, shocks), data.observed

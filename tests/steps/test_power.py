@@ -2,7 +2,11 @@
 
 import pytest
 
+<<<<<<< HEAD
 from pymc_matss.moves import cells, shock_squares, stiefel
+=======
+from pymc_matss.moves import cells, own_cells, stiefel
+>>>>>>> main
 from pymc_matss.moves.regimes import filtered
 from tests.steps import test_conjugate, test_regime, test_stiefel
 
@@ -15,7 +19,9 @@ def fails(test, *arguments):
 def test_a_regime_sweep_that_ignores_the_later_dates(monkeypatch):
     backward = filtered.filter_backward
     monkeypatch.setattr(filtered, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
-    fails(test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given")
+    fails(
+        test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given", None
+    )
 
 
 def test_a_trajectory_that_starts_too_hot(monkeypatch):
@@ -46,8 +52,19 @@ def test_cells_given_the_wrong_states(monkeypatch):
     )
 
 
+<<<<<<< HEAD
 def test_variances_given_the_wrong_errors(monkeypatch):
     squares = shock_squares.disturbance_squares
+=======
+def test_cells_drawn_without_their_own_states_noise(monkeypatch):
+    draw = own_cells._draw_columns
+    monkeypatch.setattr(own_cells, "_draw_columns", lambda *arguments: 0.7 * draw(*arguments))
+    fails(test_conjugate.test_imputed_cells_have_their_conditional_law, "own", 4, monkeypatch)
+
+
+def test_variances_that_forget_the_states(monkeypatch):
+    squares = scale_mixture.error_squares
+>>>>>>> main
     monkeypatch.setattr(
         shock_squares, "disturbance_squares", lambda model, Y, rng: squares(model, 2 * Y, rng)
     )

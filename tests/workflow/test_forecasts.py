@@ -161,9 +161,9 @@ def test_regimes_go_on_from_the_last_one_and_errors_are_student_t():
         run(model, idata, 1, future={"variance": [[-1]]})
 
 
-def test_a_volatility_path_is_asked_for_and_may_differ_by_draw():
+def test_a_path_that_cannot_be_carried_on_is_asked_for_and_may_differ_by_draw():
     with pm.Model() as model:
-        walk = pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), shape=4)
+        walk = pm.MvNormal("walk", np.zeros(4), 1 + np.eye(4))
         keywords = AR | {"Q": np.zeros((1, 1)), "H_diag": pt.exp(walk)[:, None]}
         matss.MatrixStateSpace("Y", **keywords, observed=np.zeros((4, 1, 1)))
     idata = hand_made_fit(model, **repeated(2, walk=np.zeros(4)))

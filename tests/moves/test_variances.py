@@ -1,0 +1,146 @@
+"""Dated variances keep the joint distribution with the data, and the tests of that can fail."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+from pymc_matss.distributions.stochastic_volatility import continue_volatility
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.simulation import simulate
+from pymc_matss.moves import shock_squares, variances, volatility
+from pymc_matss.moves.variances import Layout, Use, layouts_of
+from pymc_matss.moves.volatility import Surrogate, Terms, prior_precision, update_path
+from tests.joint import largest_shift
+
+DATES, LIMIT, NU = 5, 4.2, 4.0
+PATHS = {"common": (0.5, 0.8, 1.0), "v": ([0.8, -0.3], [0.9, 0.6], [0.5, 2.0])}
+BOTH, COMMON = np.arange(2), np.zeros(2, int)
+
+
+def draw_path(rng, parameters, dates=DATES):
+    rho, sigma, variance = np.atleast_1d(*parameters)
+    return np.log(continue_volatility(rng, rho, sigma, variance, np.empty((0, len(rho))), dates))
+
+
+def priors_at(logs):
+    paths = {name: np.atleast_1d(*x) for name, x in PATHS.items()}
+    return paths | {"h": (NU / 2, NU / 2 * np.exp(logs["v"]))}
+
+
+def matrices_at(keyword, logs):
+    """The product of the variables is in `keyword`. The start is not proportional to it."""
+    product, T = np.exp(logs["common"] + logs["h"]), np.array([[0.8, 0.4], [-0.3, 0.7]])
+    given = {"Z": np.eye(2), "T": T, "Q": 0.1 * np.eye(2), "H_diag": np.full(2, 0.1)}
+    given |= {"W": np.eye(4, 3), "U": np.diag([1.0, 2.0, 0.5]), "Psi": np.array(2.0)}
+    if keyword == "idiosyncratic_Q":
+        given |= {"idiosyncratic_Z": np.eye(2), "idiosyncratic_T": T, "idiosyncratic_R": np.eye(2)}
+    given[keyword] = product if keyword == "H_diag" else product[:, :, None] * np.eye(2)
+    return Matrices(given, "stationary", (DATES, 2, 4))
+
+
+def largest_change(keyword, count=400):
+    starts = {} if keyword == "H_diag" else {keyword: BOTH}
+    (layout,) = layouts_of([
+        Use("h", False, 2, {keyword: BOTH}, {}, starts),
+        Use("v", True, 2, {}, {"h": BOTH}, {}),
+        Use("common", True, 1, {keyword: COMMON}, {}, starts),
+    ])  # fmt: skip
+    rng, changes = np.random.default_rng(0), []
+    for _ in range(count):
+        logs = {name: draw_path(rng, x) for name, x in PATHS.items()}
+        logs["h"] = logs["v"] + np.log(NU / rng.chisquare(NU, (DATES, 2)))
+        matrices = matrices_at(keyword, logs)
+        Y = simulate(matrices, rng)[0]
+        Y[-1, 1] = Y[2, 0] = np.nan
+        evidence = layout.evidence(matrices, Y, logs, rng)
+        new = logs | layout.update_paths(evidence, logs, priors_at(logs), rng)
+        new |= layout.draw_mixtures(evidence, new, priors_at(new), rng)
+        before, after = (
+            np.hstack([*x.values(), x["h"] - x["v"], x["h"] + x["common"]]) for x in (logs, new)
+        )
+        # The move is exchangeable in the product, so its change is uncorrelated with the data.
+        size = np.nan_to_num(np.log((Y**2).mean(axis=2)))
+        fit = ((after - before)[:, -2:] * size).sum(axis=1)
+        squares = after**2 - before**2
+        changes.append(np.concatenate([after - before, squares, squares.sum(0), fit], axis=None))
+    return largest_shift(np.array(changes))
+
+
+@pytest.mark.parametrize("keyword", shock_squares.VARIANCE_KEYWORDS)
+def test_paths_and_mixtures_keep_their_distribution(keyword):
+    assert largest_change(keyword) < LIMIT
+
+
+def forgetting_the_first_state(monkeypatch):
+    monkeypatch.setattr(shock_squares, "_of_start", lambda *_: (0.0, 0.0))
+
+
+def paths_blind_to_the_tails(monkeypatch):
+    monkeypatch.setattr(
+        variances,
+        "update_path",
+        lambda x, prior, terms, *rest: update_path(
+            x, prior, terms._replace(shapes=0 * terms.shapes), *rest
+        ),
+    )
+
+
+def shifting_too_far(monkeypatch):
+    monkeypatch.setattr(variances, "common_shift", lambda *x: 2 * volatility.common_shift(*x))
+
+
+@pytest.mark.parametrize(
+    "fault", [forgetting_the_first_state, paths_blind_to_the_tails, shifting_too_far]
+)
+def test_a_broken_move_is_seen(fault, monkeypatch):
+    fault(monkeypatch)
+    assert largest_change("Q") > LIMIT
+
+
+def test_a_long_path_keeps_its_distribution_from_any_date_on():
+    rng, changes = np.random.default_rng(0), []
+    prior = np.array(prior_precision(np.array(0.9), np.array(0.5), 60))[:, 0]
+    for _ in range(1000):
+        old = draw_path(rng, (0.9, 0.5, 1.0), 60)[:, 0]
+        halves = np.exp(old) * rng.chisquare(1, (1, 60)) / 2
+        new = update_path(old, prior, Terms(halves, 0 * halves + 0.5, 0 * halves), 5, rng)
+        assert (new[:5] == old[:5]).all() and (new[5:] != old[5:]).all()
+        before, after = ([x.sum(), x @ x, x[1:] @ x[:-1], halves[0] @ np.exp(-x)] for x in (old, new))
+        changes.append(np.subtract(after, before))
+    assert largest_shift(np.array(changes)) < LIMIT
+
+
+def test_a_path_leaves_a_start_far_above_precise_data():
+    rng, path, ones = np.random.default_rng(0), np.zeros(50), np.ones((1, 50))
+    prior = np.array(prior_precision(np.array(0.9), np.array(0.5), 50))[:, 0]
+    for _ in range(500):
+        path = update_path(path, prior, Terms(25 * np.exp(-4) * ones, 25 * ones, 0 * ones), 0, rng)
+    assert np.abs(path + 4).max() < 1
+
+
+def test_given_its_surrogate_a_path_is_integrated_out_of_its_prior():
+    rng = np.random.default_rng(0)
+    start, logs, precision = np.array([[0.5], [0.7], [1.0]]), rng.normal(size=(1, 6)), np.full((1, 6), 3.0)
+    surrogate = Surrogate.around(logs, start, precision, rng)
+    np.testing.assert_allclose(surrogate.paths(start)[0], logs)
+    gaps = []
+    for rho, sigma, mean in [(0.5, 0.7, 1.0), (-0.9, 0.1, 0.0), (0.99, 2.0, -3.0)]:
+        path, jacobian = surrogate.paths(np.array([[rho], [sigma], [mean]]))
+        covariance = sigma**2 / (1 - rho**2) * linalg.toeplitz(rho ** np.arange(6))
+        joint = stats.multivariate_normal.logpdf(path - mean, cov=covariance)
+        measured = surrogate.linear / precision - mean
+        marginal = stats.multivariate_normal.logpdf(measured, cov=covariance + np.eye(6) / 3)
+        gaps.append(joint + surrogate.log_density(path)[0] + jacobian[0] - marginal)
+    np.testing.assert_allclose(gaps, gaps[0])
+
+
+def test_shocks_that_never_reach_the_data_are_not_counted():
+    """The second row is quarterly, and its state has no memory."""
+    given = {"Z": np.eye(2), "T": np.diag([0.5, 0.0]), "H_diag": np.ones(2)}
+    given["Q"] = np.tile([[1.0, 0.5], [0.5, 1.0]], (6, 1, 1))
+    Y = np.ones((6, 2, 3))
+    Y[[0, 1, 3, 4], 1] = Y[3, 0] = np.nan
+    layout = Layout([Use("h", False, 1, {"Q": COMMON}, {}, {})])
+    matrices = Matrices(given, "stationary", Y.shape)
+    evidence = layout.evidence(matrices, Y, {"h": np.zeros((6, 1))}, np.random.default_rng(0))
+    np.testing.assert_allclose(2 * evidence.degrees[:, 0], [0, 3, 6, 3, 3, 6])
