@@ -2,9 +2,12 @@
 
 import pytest
 
+<<<<<<< HEAD
+from pymc_matss.moves import cells, shock_squares, stiefel
+=======
 from pymc_matss.moves import cells, own_cells, stiefel
+>>>>>>> main
 from pymc_matss.moves.regimes import filtered
-from pymc_matss.steps import scale_mixture
 from tests.steps import test_conjugate, test_regime, test_stiefel
 
 
@@ -49,6 +52,10 @@ def test_cells_given_the_wrong_states(monkeypatch):
     )
 
 
+<<<<<<< HEAD
+def test_variances_given_the_wrong_errors(monkeypatch):
+    squares = shock_squares.disturbance_squares
+=======
 def test_cells_drawn_without_their_own_states_noise(monkeypatch):
     draw = own_cells._draw_columns
     monkeypatch.setattr(own_cells, "_draw_columns", lambda *arguments: 0.7 * draw(*arguments))
@@ -57,7 +64,8 @@ def test_cells_drawn_without_their_own_states_noise(monkeypatch):
 
 def test_variances_that_forget_the_states(monkeypatch):
     squares = scale_mixture.error_squares
+>>>>>>> main
     monkeypatch.setattr(
-        scale_mixture, "error_squares", lambda data, states: squares(data, 0 * states)
+        shock_squares, "disturbance_squares", lambda model, Y, rng: squares(model, 2 * Y, rng)
     )
     fails(test_conjugate.test_variances_match_importance_sampling_from_their_prior)
