@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+from functools import cache
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -10,6 +11,8 @@ from pathlib import Path
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+
+import numpy as np
 
 
 def require_memory(shape: Sequence[int], what: str, way_out: str) -> None:
@@ -54,3 +57,13 @@ def _cgroup_limits() -> Iterator[int]:
         for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # absent, or "max"
                 yield int((_CGROUP_ROOT / file).read_text())
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Spare repeated work on arrays of megabytes from having their pages mapped again each time.
+
+    glibc gives freed memory back to the system once it exceeds twice the largest block freed so
+    far, counted up to 32 MB. So one such block is freed here, untouched. Elsewhere it does nothing.
+    """
+    np.empty(31 * 2**20, np.uint8)

@@ -106,7 +106,7 @@ class Dense:
             start = self.map[:, self.flat]
             weighted = np.linalg.solve(cov, start[seen])
             spread, slope = (
-                np.linalg.inv(start[seen].T @ weighted),
+                np.linalg.pinv(start[seen].T @ weighted),
                 start[index] - gain @ start[seen],
             )
             mean, out = (

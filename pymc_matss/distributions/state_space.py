@@ -45,7 +45,15 @@ from pymc_matss.ops.idiosyncratic import Varying, hashable
 class _ModelDraw(NumPyDraw):
     """Parameters: the panel's shape, flat indices of imputed cells, their values, the keywords."""
 
-    __props__ = (*NumPyDraw.__props__, "keywords", "start", "sizes", "varying", "states", "in_model")
+    __props__ = (
+        *NumPyDraw.__props__,
+        "keywords",
+        "start",
+        "sizes",
+        "varying",
+        "states",
+        "in_model",
+    )
     dtype = "float64"
 
     def __init__(

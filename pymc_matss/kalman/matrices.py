@@ -49,7 +49,9 @@ class OwnStacks(NamedTuple):
 
 def _from_second_date(stack: Array) -> Array:
     """Entry 0 is unused and may hold anything, which must not reach a sum as 0 * NaN."""
-    return np.concatenate([stack[1:2], stack[1:]]) if len(stack) > 1 else stack
+    if len(stack) > 1 and not np.array_equal(stack[0], stack[1]):
+        return np.concatenate([stack[1:2], stack[1:]])
+    return stack
 
 
 def _own_stacks(own: Mapping[str, Array]) -> OwnStacks:

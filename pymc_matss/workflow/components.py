@@ -16,7 +16,10 @@ class Components:
 
     def __init__(self, block: Block) -> None:
         self._masks = [
-            {prefix + x.component: np.array([y.component == x.component for y in names]) for x in names}
+            {
+                prefix + x.component: np.array([y.component == x.component for y in names])
+                for x in names
+            }
             for prefix, names in zip(("", "own "), block.state_names, strict=True)
         ]
         others = [x for name, x in (("D", "mean"), ("lag_rows", "lags")) if name in block.keywords]

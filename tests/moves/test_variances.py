@@ -105,7 +105,9 @@ def test_a_long_path_keeps_its_distribution_from_any_date_on():
         halves = np.exp(old) * rng.chisquare(1, (1, 60)) / 2
         new = update_path(old, prior, Terms(halves, 0 * halves + 0.5, 0 * halves), 5, rng)
         assert (new[:5] == old[:5]).all() and (new[5:] != old[5:]).all()
-        before, after = ([x.sum(), x @ x, x[1:] @ x[:-1], halves[0] @ np.exp(-x)] for x in (old, new))
+        before, after = (
+            [x.sum(), x @ x, x[1:] @ x[:-1], halves[0] @ np.exp(-x)] for x in (old, new)
+        )
         changes.append(np.subtract(after, before))
     assert largest_shift(np.array(changes)) < LIMIT
 
@@ -120,7 +122,11 @@ def test_a_path_leaves_a_start_far_above_precise_data():
 
 def test_given_its_surrogate_a_path_is_integrated_out_of_its_prior():
     rng = np.random.default_rng(0)
-    start, logs, precision = np.array([[0.5], [0.7], [1.0]]), rng.normal(size=(1, 6)), np.full((1, 6), 3.0)
+    start, logs, precision = (
+        np.array([[0.5], [0.7], [1.0]]),
+        rng.normal(size=(1, 6)),
+        np.full((1, 6), 3.0),
+    )
     surrogate = Surrogate.around(logs, start, precision, rng)
     np.testing.assert_allclose(surrogate.paths(start)[0], logs)
     gaps = []

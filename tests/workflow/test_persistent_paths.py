@@ -43,12 +43,19 @@ def test_a_forecast_carries_the_path_on(name):
     variances, past, means, growth = PATHS[name]
     with pm.Model() as model:
         matss.MatrixStateSpace(
-            "Y", **NOISE, H_diag=variances(), W=np.eye(400, 1), Psi=1.0, observed=np.ones((5, 2, 400))
+            "Y",
+            **NOISE,
+            H_diag=variances(),
+            W=np.eye(400, 1),
+            Psi=1.0,
+            observed=np.ones((5, 2, 400)),
         )
     coming = matss.forecast(hand_made_fit(model, **repeated(150, x=past)), 2, model=model, **QUIET)
     logs = np.log((coming["Y"].values[0] ** 2).mean(axis=-1))
     np.testing.assert_allclose(logs.mean(axis=0), means, atol=0.12)
-    np.testing.assert_allclose(logs.std(axis=0).mean(axis=1), 0.31 * np.sqrt([1, growth]), rtol=0.15)
+    np.testing.assert_allclose(
+        logs.std(axis=0).mean(axis=1), 0.31 * np.sqrt([1, growth]), rtol=0.15
+    )
 
 
 def volatile(keyword, draws):

@@ -28,14 +28,15 @@ class ColumnSplit:
     def inside(self, rows: Array) -> Array:
         return times(rows, self.J)
 
-    def outside(self, rows: Array) -> Array:
+    def outside(self, rows: Array, inside: Array | None = None) -> Array:
+        """It takes less work if the rows' `inside` is at hand."""
         if not self.is_scalar:
             return times(rows, self._rest)
         if not self.rank:
             return rows[..., :0]
-        rest = times(self.inside(rows), -self.loadings)
+        rest = times(self.inside(rows) if inside is None else inside, -self.loadings)
         rest += rows
-        rest /= self.deviation
+        rest *= 1 / self.deviation
         return rest
 
     def joined(self, inside: Array, outside: Array) -> Array:

@@ -40,13 +40,14 @@ class TwoFilters:
         """The columns inside and outside, with their means."""
         matrices, split = self.matrices, self.split
         C, A1 = matrices.C[..., : matrices.r], matrices.A1[:, : matrices.r]
-        outside = Data(split.outside(self.E))
+        X = split.inside(self.E)
+        outside = Data(split.outside(self.E, X))
         if (own := matrices.given.get("idiosyncratic_A1")) is not None:
             A1, outside = (
                 np.vstack([A1, split.inside(own)]),
                 outside._replace(A1=split.outside(own)),
             )
-        return Data(split.inside(self.E), C, A1), outside
+        return Data(X, C, A1), outside
 
     @property
     def informative_rows(self) -> int:

@@ -84,17 +84,20 @@ def loglik_and_gradients(
     return data.loglik_from(squares + rest_squares), out
 
 
+def _refuse_partial_rows(Y: Array) -> None:
+    if (np.isnan(Y).any(axis=-1) & ~np.isnan(Y).all(axis=-1)).any():
+        raise ValueError(
+            "A row of the data is missing in part. Such cells are imputed only where the data "
+            "are given as `observed=` of MatrixStateSpace; System.loglik integrates them out."
+        )
+
+
 def evaluate(
     Y: Array, given: Mapping[str, Array], start: str, varying: Varying, wanted: Collection[str]
 ) -> tuple[float, dict[str, Array]]:
     """The log-likelihood, and the `wanted` gradients; -inf and none for invalid parameters."""
     find_sizes({name: x.shape for name, x in given.items()}, Y.shape)
-    missing = np.isnan(Y)
-    if np.count_nonzero(missing) != Y.shape[2] * np.count_nonzero(missing[missing[..., 0]].all(1)):
-        raise ValueError(
-            "A row of the data is missing in part. Such cells are imputed only where the data "
-            "are given as `observed=` of MatrixStateSpace; System.loglik integrates them out."
-        )
+    _refuse_partial_rows(Y[np.isnan(Y[..., 0])])
     try:
         with np.errstate(all="ignore"):
             matrices = Matrices(given, start, Y.shape)
@@ -105,6 +108,7 @@ def evaluate(
     except ValueError:
         return -np.inf, {}
     if not np.isfinite(value):
+        _refuse_partial_rows(Y)
         return -np.inf, {}
     shapes = {"Y": Y.shape} | {name: x.shape for name, x in given.items()}
     return value, {name: stacks[name].reshape(shapes[name]) for name in wanted if stacks[name].size}

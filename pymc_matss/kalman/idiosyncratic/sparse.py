@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_matss._compiled.padded import scratch, zeros
+from pymc_matss._memory import reuse_freed_memory
 from pymc_matss._types import Array
 from pymc_matss.kalman.idiosyncratic.layout import Layout, SparseSystem, layouts_of
 from pymc_matss.kalman.kernels import sparse_smoother
@@ -123,6 +124,7 @@ class SparseFilter:
     def __init__(
         self, system: SparseSystem, observed: Array, strict: bool = True, rows: Array | None = None
     ) -> None:
+        reuse_freed_memory()
         self.system = system
         layouts = [
             x for x in layouts_of(system, *observed.shape) if rows is None or rows[x.rows].any()
@@ -197,7 +199,10 @@ class SparseFilter:
                 A[..., further] = _combined(group.slopes.kept, root)
             C = group.intercepts(data, V.shape[2])
             found = sparse_smoother.score(group.model, group.gains, V, A, C, float(weight))
-            u[:, layout.rows] = V[..., :count]
+            if len(self._groups) == 1:
+                u = V[..., :count]
+            else:
+                u[:, layout.rows] = V[..., :count]
             for total, selection, part in zip(out[:4], layout[2:6], found, strict=False):
                 total[:, selection.which] = part
             out.C[:, layout.states[: C.shape[1]]] = found.C[..., :count]

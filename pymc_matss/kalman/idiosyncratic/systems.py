@@ -68,17 +68,17 @@ class StateEquation:
         T = np.broadcast_to(varying.get("T", False), stacks.T.shape[1:])
         self.Z, self.T = entries_of(stacks.Z, Z), entries_of(stacks.T, T)
         self.kept = Z.any(axis=0) | T.any(axis=0)
-        R, Q = (
-            _pattern(stacks.R, varying.get("R", False)),
-            _pattern(stacks.Q, varying.get("Q", False)),
-        )
-        self._shocked = np.flatnonzero(R.any(axis=1))
+        R, Q = (_pattern(getattr(stacks, x), varying.get(x, False)) for x in "RQ")
+        self._shocked, self._varies = np.flatnonzero(R.any(axis=1)), np.any(varying.get("R", False))
         self._R, R = stacks.R[:, self._shocked], R[self._shocked]
-        self._RQR = self._R @ (stacks.Q + stacks.Q.mT) @ self._R.mT / 2
-        self._among_shocked = rows, columns, values = entries_of(self._RQR, R @ (Q | Q.T) @ R.T)
+        self._selects = not self._varies and np.array_equal(self._R, np.eye(len(Q))[None])
+        """Whether R only places Q, as in most families, so that no product is needed."""
+        self._RQR = stacks.Q if self._selects else self._R @ stacks.Q @ self._R.mT
+        rows, columns = (x.copy() for x in np.nonzero(R @ (Q | Q.T) @ R.T))
+        values = contiguous(self._RQR[:, rows, columns] + self._RQR[:, columns, rows]) / 2
+        self._among_shocked = Entries(rows, columns, values)
         self.RQR = Entries(self._shocked[rows], self._shocked[columns], values)
         self.start = entries_of(P1[None], varying.get("P1", False))
-        self._wanted = {name for name, mask in varying.items() if mask.any()}
 
     def pull_back(
         self, gradient: StateGradient, mean: tuple[Array, Array] | None
@@ -99,8 +99,9 @@ class StateEquation:
             out["C"] = dC[:, : A1.shape[1]]
             out["T"][first] += out["C"] @ A1.T + 2 * dP[:, :s] @ T[first] @ self.P1
             dRQR[min(1, len(dRQR) - 1)] += dP[np.ix_(self._shocked, self._shocked)]
-        out["R"], out["Q"] = np.zeros(R.shape), _summed(self._R.mT @ dRQR @ self._R, Q)
-        if "R" in self._wanted:
+        out["Q"] = dRQR if self._selects else _summed(self._R.mT @ dRQR @ self._R, Q)
+        out["R"] = np.zeros(R.shape)
+        if self._varies:
             out["R"][:, self._shocked] = _summed(dRQR @ self._R @ (Q + Q.mT), R)
         return out
 

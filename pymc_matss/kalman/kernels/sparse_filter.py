@@ -14,6 +14,9 @@ from pymc_matss._compiled.padded import add, add_outer, assign, at, blank, clear
 from pymc_matss._compiled.products import add_product, multiply
 from pymc_matss._types import Array
 
+_DENSE_GAIN = 20
+"""A dense product does so many multiplications in the time of one on scattered entries."""
+
 
 class Entries(NamedTuple):
     """Those of a matrix that are not always zero."""
@@ -34,6 +37,18 @@ class SparseModel(NamedTuple):
     observed: Array  # (dates, m), boolean
 
 
+class _Room(NamedTuple):
+    """Scratch, named after what it holds."""
+
+    TP: Array  # (computed, s)
+    corner: Array  # (computed, computed): of T P T'
+    T_transposed: Array  # (s, computed)
+    ZP: Array  # (m, s)
+    F: Array  # (m, m)
+    Z_transposed: Array  # (s, m)
+    places: Array  # one for each entry of Z or T
+
+
 class SparseGains(NamedTuple):
     """The pass over the covariances, padded. States are in their places; missing rows are zero."""
 
@@ -47,31 +62,52 @@ def add_times(out: Array, factor: float, matrix: Entries, t: int, places: Array,
     """out += factor * matrix @ X, where the rows of X are in their places."""
     values = at(matrix.values, t)
     for e in range(len(values)):
-        add(out[matrix.rows[e]], factor * values[e], X[places[matrix.columns[e]]])
+        place = places[np.uintp(matrix.columns[e])]
+        add(out[np.uintp(matrix.rows[e])], factor * values[e], X[np.uintp(place)])
 
 
 @inlined
-def _add_times_transposed(out: Array, X: Array, matrix: Entries, t: int, places: Array) -> None:
-    """out += X @ matrix', where the columns of X are in their places."""
-    values = at(matrix.values, t)
-    for e in range(len(values)):
-        row, place = matrix.rows[e], places[matrix.columns[e]]
-        for a in range(len(X)):
-            out[a, row] += values[e] * X[a, place]
+def add_right_product(
+    out: Array, factor: float, X: Array, entries: tuple[Array, Array, Array], room: Array
+) -> None:
+    """out += factor * X @ matrix, for its rows, columns and values; `room` has its shape."""
+    rows, columns, values = entries
+    if room.size < _DENSE_GAIN * len(values):
+        clear(room)
+        for e in range(len(values)):
+            room[np.uintp(rows[e]), np.uintp(columns[e])] = values[e]
+        add_product(out, factor, X, room)
+        return
+    for first in range(0, len(out), 8):  # so many rows stay in the nearest cache
+        for e in range(len(values)):
+            value, row, column = factor * values[e], np.uintp(rows[e]), np.uintp(columns[e])
+            for a in range(first, min(first + 8, len(out))):
+                out[np.uintp(a), column] += value * X[np.uintp(a), row]
+
+
+@inlined
+def placed(out: Array, matrix: Entries, places: Array) -> Array:
+    """The places of the entries' columns, in the first of `out`."""
+    for e in range(len(matrix.columns)):
+        out[e] = places[np.uintp(matrix.columns[e])]
+    return out
 
 
 @loop
-def _predict_covariance(P: Array, model: SparseModel, t: int, TP: Array, corner: Array) -> None:
-    before, places, computed = model.places[t - 1], model.places[t], model.computed
+def _predict_covariance(P: Array, model: SparseModel, t: int, room: _Room) -> None:
+    before, places, computed, T = model.places[t - 1], model.places[t], model.computed, model.T
+    TP, corner = room.TP, room.corner
     clear(TP)
     clear(corner)
-    add_times(TP, 1.0, model.T, t, before, P)
-    _add_times_transposed(corner, TP, model.T, t, before)
+    add_times(TP, 1.0, T, t, before, P)
+    transposed = placed(room.places, T, before), T.rows, at(T.values, t)
+    add_right_product(corner, 1.0, TP, transposed, room.T_transposed)
     for a in range(len(computed)):
+        place = np.uintp(places[computed[a]])
         for b in range(len(computed)):
-            TP[a, places[computed[b]]] = 0.5 * (corner[a, b] + corner[b, a])
+            TP[b, place] = 0.5 * (corner[a, b] + corner[b, a])
     for a in range(len(computed)):
-        place = places[computed[a]]
+        place = np.uintp(places[computed[a]])
         assign(P[place], 1.0, TP[a])
         for b in range(len(P)):
             P[b, place] = TP[a, b]
@@ -105,19 +141,17 @@ def _invert_root(whitener: Array, F: Array, observed: Array) -> float:
 
 
 @loop
-def _filter_covariances(
-    model: SparseModel, P: Array, out: SparseGains, room: tuple[Array, Array, Array, Array]
-) -> float:
-    TP, corner, ZP, F = room
-    log_determinant = 0.0
+def _filter_covariances(model: SparseModel, P: Array, out: SparseGains, room: _Room) -> float:
+    Z, ZP, F, log_determinant = model.Z, room.ZP, room.F, 0.0
     for t in range(len(model.observed)):
         if t > 0:
-            _predict_covariance(P, model, t, TP, corner)
+            _predict_covariance(P, model, t, room)
         places, errors = model.places[t], at(model.H.values, t)
         clear(ZP)
         clear(F)
-        add_times(ZP, 1.0, model.Z, t, places, P)
-        _add_times_transposed(F, ZP, model.Z, t, places)
+        add_times(ZP, 1.0, Z, t, places, P)
+        transposed = placed(room.places, Z, places), Z.rows, at(Z.values, t)
+        add_right_product(F, 1.0, ZP, transposed, room.Z_transposed)
         for e in range(len(errors)):
             F[model.H.rows[e], model.H.columns[e]] += errors[e]
         log_determinant += _invert_root(out.whitener[t], F, model.observed[t])
@@ -138,7 +172,10 @@ def filter_covariances(model: SparseModel, P: Array) -> tuple[float, SparseGains
     """
     (dates, m), s, c = model.observed.shape, len(P), len(model.computed)
     out = SparseGains(blank(dates, m, m), blank(dates, m, s), blank(dates, len(model.kept), s))
-    room = scratch(c, s), scratch(c, c), scratch(m, s), scratch(m, m)
+    room = _Room(
+        scratch(c, s), scratch(c, c), scratch(s, c), scratch(m, s), scratch(m, m), scratch(s, m),
+        np.empty(max(len(model.Z.rows), len(model.T.rows)), np.intp),
+    )  # fmt: skip
     return _filter_covariances(model, P, out, room), out
 
 

@@ -12,7 +12,13 @@ from pymc_matss._compiled.jit import inlined, kernel, loop
 from pymc_matss._compiled.padded import add, assign, at, clear, dot, scratch, zeros
 from pymc_matss._compiled.products import add_product, multiply, transpose
 from pymc_matss._types import Array
-from pymc_matss.kalman.kernels.sparse_filter import Entries, SparseGains, SparseModel
+from pymc_matss.kalman.kernels.sparse_filter import (
+    Entries,
+    SparseGains,
+    SparseModel,
+    add_right_product,
+    placed,
+)
 
 
 class SparseScore(NamedTuple):
@@ -40,7 +46,9 @@ class _Room(NamedTuple):
     inner: Array  # (m, m)
     half: Array  # (m, m)
     M: Array  # (m, m)
-    tall: Array  # (s, the larger of m and computed)
+    Z: Array  # (m, s)
+    T: Array  # (computed, s)
+    places: Array  # one for each entry of Z or T
 
 
 @inlined
@@ -48,7 +56,8 @@ def _add_transposed_times(out: Array, matrix: Entries, t: int, places: Array, X:
     """out += matrix' @ X, where the rows of `out` are in their places."""
     values = at(matrix.values, t)
     for e in range(len(values)):
-        add(out[places[matrix.columns[e]]], values[e], X[matrix.rows[e]])
+        place = places[np.uintp(matrix.columns[e])]
+        add(out[np.uintp(place)], values[e], X[np.uintp(matrix.rows[e])])
 
 
 @inlined
@@ -95,31 +104,6 @@ def smooth(model: SparseModel, gains: SparseGains, V: Array, keep_G: bool) -> Ar
 
 
 @loop
-def _add_border(N: Array, matrix: Entries, t: int, places: Array, B: Array, tall: Array) -> None:
-    """N += matrix' B + B' matrix"""
-    _add_transposed_times(N, matrix, t, places, B)
-    transpose(tall, B)
-    values, s = at(matrix.values, t), len(N)
-    for first in range(0, s, 8):  # so many rows of N stay in the nearest cache
-        for e in range(len(values)):
-            value, row, place = values[e], matrix.rows[e], places[matrix.columns[e]]
-            for a in range(first, min(first + 8, s)):
-                N[np.uintp(a), np.uintp(place)] += value * tall[np.uintp(a), np.uintp(row)]
-
-
-@inlined
-def _add_times_entries(
-    out: Array, factor: float, X: Array, matrix: Entries, t: int, places: Array
-) -> None:
-    """out += factor * X @ matrix, where the columns of `out` are in their places."""
-    values = at(matrix.values, t)
-    for e in range(len(values)):
-        value, row, place = factor * values[e], matrix.rows[e], places[matrix.columns[e]]
-        for a in range(len(out)):
-            out[a, place] += value * X[a, row]
-
-
-@loop
 def _look_back(N: Array, whitener: Array, gain: Array, room: _Room) -> None:
     """Set K' N and M = F^-1 + K' N K."""
     multiply(room.gain_N, gain, N)
@@ -135,22 +119,24 @@ def _look_back(N: Array, whitener: Array, gain: Array, room: _Room) -> None:
 @loop
 def _carry_covariance(N: Array, model: SparseModel, t: int, room: _Room) -> None:
     """N = T' N T, leaving the computed states' rows of the old N times T in `room.NT`."""
-    before, places, computed = model.places[t - 1], model.places[t], model.computed
+    before, places, computed, T = model.places[t - 1], model.places[t], model.computed, model.T
+    border, corner = room.border, room.corner
     for a in range(len(computed)):
-        assign(room.border[a], 1.0, N[places[computed[a]]])
+        assign(border[a], 1.0, N[places[computed[a]]])
+        clear(N[places[computed[a]]])
+    for a in range(len(computed)):
+        place = np.uintp(places[computed[a]])
         for b in range(len(computed)):
-            room.corner[a, b] = room.border[a, places[computed[b]]]
-            room.border[a, places[computed[b]]] = 0.0
-    for a in range(len(computed)):
-        place = places[computed[a]]
-        clear(N[place])
+            corner[b, a], border[b, place] = border[b, place], 0.0
         for b in range(len(N)):
             N[b, place] = 0.0
+    entries = T.rows, placed(room.places, T, before), at(T.values, t)
     clear(room.NT)
-    _add_times_entries(room.NT, 0.5, room.corner, model.T, t, before)
-    add(room.border, 1.0, room.NT)
-    add(room.NT, 1.0, room.border)
-    _add_border(N, model.T, t, before, room.border, room.tall)
+    add_right_product(room.NT, 0.5, corner, entries, room.T)
+    add(border, 1.0, room.NT)
+    add(room.NT, 1.0, border)
+    _add_transposed_times(N, T, t, before, border)
+    add_right_product(N, 1.0, border.T, entries, room.T)
 
 
 @loop
@@ -185,12 +171,15 @@ def _score(
             i, b = Z.rows[e], among_kept[Z.columns[e]]
             if b >= 0:
                 covariance = -dot(room.KN[i], P[b])
-                for j in range(i, len(gain)):
-                    covariance += whitener[j, i] * gain[j, places[Z.columns[e]]]
+                row, place = np.uintp(i), np.uintp(places[Z.columns[e]])
+                for j in range(len(gain)):
+                    covariance += whitener[j, row] * gain[j, place]
                 at(out.Z, t)[e] += dot(V[t, i], A[t, b]) - weight * covariance
         assign(room.KN, -1.0, room.KN)
-        _add_times_entries(room.KN, 0.5, room.M, Z, t, places)
-        _add_border(N, Z, t, places, room.KN, room.tall)
+        entries = Z.rows, placed(room.places, Z, places), at(Z.values, t)
+        add_right_product(room.KN, 0.5, room.M, entries, room.Z)
+        _add_transposed_times(N, Z, t, places, room.KN)
+        add_right_product(N, 1.0, room.KN.T, entries, room.Z)
 
         if t > 0:
             for e in range(len(RQR.rows)):
@@ -223,7 +212,7 @@ def score(
     room = _Room(
         scratch(m, width), scratch(c, width), scratch(c, s), scratch(c, s), scratch(c, c),
         scratch(m, s), scratch(m, s), scratch(m, m), scratch(m, m), scratch(m, m),
-        scratch(s, max(m, c)),
+        scratch(m, s), scratch(c, s), np.empty(max(len(model.Z.rows), len(model.T.rows)), np.intp),
     )  # fmt: skip
     among_kept = np.full(s, -1)
     for a in range(len(model.kept)):

@@ -23,7 +23,9 @@ def _residuals(panel: xr.DataArray, needs: Sequence[Needs], due: Array) -> Array
     """(dates, m, n), each variable's with unit variance; NaN where there is none."""
     out = np.full(panel.shape, np.nan)
     for i, variable in enumerate(needs):
-        size = np.sqrt(np.nansum(variable.residuals**2) / max(np.isfinite(variable.residuals).sum(), 1))
+        size = np.sqrt(
+            np.nansum(variable.residuals**2) / max(np.isfinite(variable.residuals).sum(), 1)
+        )
         out[due[:, i], i] = variable.residuals / (size or 1.0)
     return out
 
@@ -32,7 +34,9 @@ def _correlations(columns: Array) -> Array:
     """Around zero, each from the rows that its two columns share."""
     values, seen = np.nan_to_num(columns), np.isfinite(columns)
     squares = (values**2).T @ seen
-    return values.T @ values / np.sqrt(np.where(squares * squares.T > 0, squares * squares.T, np.inf))
+    return (
+        values.T @ values / np.sqrt(np.where(squares * squares.T > 0, squares * squares.T, np.inf))
+    )
 
 
 def _above_noise(columns: Array) -> tuple[int, Array]:
@@ -50,7 +54,16 @@ def _factors(errors: Array) -> tuple[int, int, bool]:
     rows = np.where(np.isfinite(errors).any(axis=2, keepdims=True), np.nan_to_num(errors), np.nan)
     inside, outside = ((rows @ x).swapaxes(1, 2).reshape(-1, m) for x in np.split(vectors, [r], 1))
     k = int(np.clip(_above_noise(inside)[0], 1, max(1, min(_MOST_ROW_FACTORS, m // 2))))
-    return k, r, bool(n > r and m > 1 and np.linalg.eigvalsh(_correlations(outside))[-1] > 1.1 and _above_noise(outside)[0])
+    return (
+        k,
+        r,
+        bool(
+            n > r
+            and m > 1
+            and np.linalg.eigvalsh(_correlations(outside))[-1] > 1.1
+            and _above_noise(outside)[0]
+        ),
+    )
 
 
 def _volatility_persists(errors: Array) -> bool:
@@ -113,11 +126,16 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         "error_lags": int(np.ceil(np.quantile([x.lags for x in needs], 0.75))),
         "unit_factor": unit_factor,
         "common_trend": bool(n > 1 and in_levels.mean() > 0.5),
-        "season_periods": tuple(x for x, on in zip(periods, seasons.any(axis=0), strict=True) if on),
+        "season_periods": tuple(
+            x for x, on in zip(periods, seasons.any(axis=0), strict=True) if on
+        ),
         "stochastic_volatility": _volatility_persists(errors),
     }
     # What is dearest for its worth goes first. Levels and seasons are never given up.
-    cuts = [{"unit_factor": False}, *({"error_lags": x} for x in range(options["error_lags"])[::-1])]
+    cuts = [
+        {"unit_factor": False},
+        *({"error_lags": x} for x in range(options["error_lags"])[::-1]),
+    ]
     for cut in cuts:
         options |= cut if _work(panel, options, masks) > _MOST_WORK else {}
     return options | masks

@@ -36,7 +36,9 @@ def _mean(x: Array, axis: int | None = 0) -> Array:
 
 
 def winsorised(x: Array) -> Array:
-    size = np.median(np.abs(x[np.isfinite(x)])) / stats.norm.ppf(0.75) if np.isfinite(x).any() else 0
+    size = (
+        np.median(np.abs(x[np.isfinite(x)])) / stats.norm.ppf(0.75) if np.isfinite(x).any() else 0
+    )
     return x.clip(-_WINSOR * size, _WINSOR * size) if size > 0 else x
 
 
@@ -65,7 +67,9 @@ def _fitted(x: Array, design: Array) -> Array:
     fits = []
     for series in x.T:
         seen = np.isfinite(series)
-        fits.append(design @ np.linalg.lstsq(design[seen], series[seen])[0] if seen.any() else series)
+        fits.append(
+            design @ np.linalg.lstsq(design[seen], series[seen])[0] if seen.any() else series
+        )
     return np.stack(fits, axis=1)
 
 

@@ -120,7 +120,9 @@ def degrees_of_freedom(nu: Any, m: int) -> Array:
     values = as_real_array("nu", nu)
     valid = not isinstance(nu, bool) and np.all((values > 0) & np.isfinite(values))
     if values.shape not in ((), (m,)) or not valid:
-        raise ValueError(f"nu must be None, 'estimate', or one or {m} positive numbers; got {nu!r}.")
+        raise ValueError(
+            f"nu must be None, 'estimate', or one or {m} positive numbers; got {nu!r}."
+        )
     return np.broadcast_to(values, m).copy()
 
 

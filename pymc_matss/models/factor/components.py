@@ -47,7 +47,9 @@ def _deviation(variables: Variables, name: str, dims: tuple[str, ...], median: A
 def _chosen(variables: Variables, kind: str, mask: Array) -> tuple[Array, tuple[str]]:
     """The rows of some variables, and a dim for them."""
     labels = variables.model.coords["variable"]
-    variables.model.add_coord(f"{kind}_variable", [x for x, on in zip(labels, mask, strict=True) if on])
+    variables.model.add_coord(
+        f"{kind}_variable", [x for x, on in zip(labels, mask, strict=True) if on]
+    )
     return np.flatnonzero(mask), (f"{kind}_variable",)
 
 
@@ -85,7 +87,9 @@ def _unit_factor(
     variables: Variables, panel: xr.DataArray, aggregation: Any, errors: Errors, volatility: Any
 ) -> Component:
     loadings = variables.add("unit_loadings", ("variable",), partial(pm.Normal, sigma=0.5))
-    rho = variables.add("unit_rho", (), partial(pm.TruncatedNormal, mu=0.3, sigma=0.4, lower=-1, upper=1))
+    rho = variables.add(
+        "unit_rho", (), partial(pm.TruncatedNormal, mu=0.3, sigma=0.4, lower=-1, upper=1)
+    )
     factor = bilinear_factor(
         (loadings * pt.sqrt(errors.typical))[:, None],
         rho[None, None],
@@ -109,7 +113,10 @@ def _levels(
     variables: Variables, extensions: Extensions, errors: Errors, sizes: Array
 ) -> list[Component]:
     rows, dims = _chosen(variables, "level", extensions.level)
-    ratios, start = _deviation(variables, "level_sd", dims, 0.2), _start(variables, "level", dims, sizes[rows])
+    ratios, start = (
+        _deviation(variables, "level_sd", dims, 0.2),
+        _start(variables, "level", dims, sizes[rows]),
+    )
     plain, trends = (np.flatnonzero(x[rows]) for x in (~extensions.trend, extensions.trend))
     parts = []
     if len(plain):
@@ -149,12 +156,15 @@ def _regression(variables: Variables, covariates: Array, sizes: Array) -> Compon
     s, X = m * covariates.shape[1], pt.specify_shape(X, covariates.shape)
     which, rows = np.divmod(np.arange(s), m)
     variances = _deviation(variables, "coefficient_sd", ("variable",), sizes / 3) ** 2
-    names = (StateName("regression", f"regression[{i}], covariate {j}") for i, j in zip(rows, which, strict=True))
+    names = (
+        StateName("regression", f"regression[{i}], covariate {j}")
+        for i, j in zip(rows, which, strict=True)
+    )
     return Component(
         Z=with_state_names(place(np.zeros((m, s)), rows, np.arange(s), X[:, which]), names),
         T=np.eye(s),
-        R=np.zeros((s, 1)),
-        Q=np.zeros((1, 1)),
+        R=np.eye(s),
+        Q=np.zeros((s, s)),
         P1=diagonal(variances[rows] / (covariates**2).mean(axis=0)[which], s),
     )
 

@@ -90,7 +90,11 @@ def _season_periods(periods: Any, panel: xr.DataArray, needed: bool) -> tuple[fl
             raise ValueError("season_periods needs variables with a season; pass season=True too.")
         return ()
     found = calendar_periods(panel) if periods is None else as_real_array("season_periods", periods)
-    if not np.size(found) or np.ndim(found) > 1 or not (np.isfinite(found) & (np.array(found) >= 2)).all():
+    if (
+        not np.size(found)
+        or np.ndim(found) > 1
+        or not (np.isfinite(found) & (np.array(found) >= 2)).all()
+    ):
         raise ValueError(
             "season_periods must say in how many dates the seasons repeat, at least 2, unless the "
             f"panel has two years of dates that go by the calendar; got {periods!r}."
@@ -127,7 +131,9 @@ def read_extensions(panel: xr.DataArray, options: dict[str, Any]) -> Extensions:
         stochastic_volatility=_flag("stochastic_volatility", options["stochastic_volatility"]),
     )
     if extensions.common_trend and not extensions.level.any():
-        raise ValueError("common_trend serves the variables that have a level; pass level=True too.")
+        raise ValueError(
+            "common_trend serves the variables that have a level; pass level=True too."
+        )
     return extensions
 
 

@@ -194,7 +194,9 @@ def dynamic_factor_model(
         prior = partial(pm.InverseGamma, alpha=hyper.sigma2_shape, beta=hyper.sigma2_rate)
         sigma2, degrees = add("sigma2", ("variable",), prior), None
         if nu is not None:
-            default = volatility.degrees_of_freedom if estimates_nu else read.degrees_of_freedom(nu, m)
+            default = (
+                volatility.degrees_of_freedom if estimates_nu else read.degrees_of_freedom(nu, m)
+            )
             degrees = add("nu", ("variable",), default)
         persist = extensions.stochastic_volatility
         variance = volatility.error_variances(variables, sigma2, degrees, persist)

@@ -27,7 +27,9 @@ def error_variances(variables: Variables, sigma2: Any, nu: Any, persist: bool) -
     scale = _path(variables, "volatility", ("variable",), sigma2) if persist else sigma2
     if nu is None:
         return scale
-    variance = variables.defaults["variance"] = ScaleMixture("variance", nu, scale, dims=("time", "variable"))
+    variance = variables.defaults["variance"] = ScaleMixture(
+        "variance", nu, scale, dims=("time", "variable")
+    )
     return variance
 
 
@@ -38,4 +40,6 @@ def factor_volatility(variables: Variables, heavy_tails: bool) -> Any:
         return path[:, None, None]
     variables.model.add_coord("factor_shock", [0])
     nu = variables.add("factor_nu", (), degrees_of_freedom)
-    return ScaleMixture("factor_variance", nu, path[:, None], dims=("time", "factor_shock"))[..., None]
+    return ScaleMixture("factor_variance", nu, path[:, None], dims=("time", "factor_shock"))[
+        ..., None
+    ]

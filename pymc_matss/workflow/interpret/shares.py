@@ -73,5 +73,7 @@ def variance_shares(
         out["idiosyncratic"] = posterior.label(own_shares, series_dims)
     if not chosen.all():
         out["other_common"] = posterior.label(other_shares, series_dims)
-    out["noise"] = posterior.label(1 - shares.sum(axis=(-2, -1)) - own_shares - other_shares, series_dims)
+    out["noise"] = posterior.label(
+        1 - shares.sum(axis=(-2, -1)) - own_shares - other_shares, series_dims
+    )
     return xr.Dataset(out)

@@ -67,7 +67,9 @@ def sample_states(
         "The signal (signal=False omits it)", block.Y.shape if signal else (0,)
     )
     split = Components(block)
-    parts = posterior.allocate("The components", (len(split.labels), *block.Y.shape) if components else (0,))
+    parts = posterior.allocate(
+        "The components", (len(split.labels), *block.Y.shape) if components else (0,)
+    )
     for index, values, rng in posterior.draws("States", progressbar, random_seed):
         matrices, Y = block.bind(posterior.keywords(values))
         if method == "precision":
@@ -82,7 +84,9 @@ def sample_states(
     out = xr.Dataset({"states": posterior.label(states, (block.dims[0], *STATE_DIMS))})
     out.coords["state_name"] = (STATE_DIMS[0], [x.label for x in block.state_names[0]])
     if components:
-        out["components"] = posterior.label(parts, ("component", *block.dims), component=split.labels)
+        out["components"] = posterior.label(
+            parts, ("component", *block.dims), component=split.labels
+        )
     if signal:
         units = units_of(posterior.panel, original_units=False)
         out["signal"] = posterior.label(signals, block.dims).assign_attrs(units)

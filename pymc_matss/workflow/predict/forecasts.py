@@ -81,7 +81,9 @@ def forecast(
 
     split = Components(block)
     labels = [*split.labels, "error"]
-    parts = posterior.allocate("The components", (len(labels), steps, *Y.shape[1:]) if components else (0,))
+    parts = posterior.allocate(
+        "The components", (len(labels), steps, *Y.shape[1:]) if components else (0,)
+    )
 
     def predict(draw: Draw) -> Array:
         given, cells = ahead.keywords(draw, ahead.values(draw))
@@ -108,6 +110,8 @@ def forecast(
     out = predictions.collect(predict, "Forecast", progressbar, random_seed)
     if components:
         time = {block.dims[0]: out.get_index(block.dims[0])}
-        out["components"] = posterior.label(parts, ("component", *block.dims), component=labels, **time)
+        out["components"] = posterior.label(
+            parts, ("component", *block.dims), component=labels, **time
+        )
         out["components"] = out["components"].where(due_dates(panel, len(Y))[dates:, :, None])
     return out
