@@ -26,6 +26,7 @@ nav:
   - Checking and comparing: checking.md
   - Forecasting: forecasting.md
   - Saving and many fits: many_fits.md
+  - Backtests and totals: backtests.md
   - Mathematics: mathematics.md
   - Performance: performance.md
   - Limits: limits.md

@@ -1,6 +1,7 @@
 """Bayesian state space models for matrix-valued time series, native to PyMC."""
 
 from pymc_matss.data import describe, prepare, read_panel, restore, to_panel
+from pymc_matss.data.totals import totals
 from pymc_matss.distributions.inverse_wishart import InverseWishart
 from pymc_matss.distributions.markov_chain import MarkovChain
 from pymc_matss.distributions.scale_mixture import ScaleMixture
@@ -13,6 +14,7 @@ from pymc_matss.models.families import bilinear_factor, companion, marma
 from pymc_matss.models.regression import with_regression
 from pymc_matss.models.structural import cycle, local_level, local_trend, seasonal
 from pymc_matss.plots import (
+    plot_backtest,
     plot_factors,
     plot_fit,
     plot_forecast,
@@ -30,6 +32,7 @@ from pymc_matss.steps import (
 from pymc_matss.steps.factor import FactorGibbs, FactorNUTS
 from pymc_matss.workflow.batch.backtests import backtest
 from pymc_matss.workflow.batch.grid import concentration_ratio, factor_grid
+from pymc_matss.workflow.batch.tables import backtest_table
 from pymc_matss.workflow.check.criteria import loo, waic
 from pymc_matss.workflow.check.gaps import drop_gaps
 from pymc_matss.workflow.check.pointwise import compute_log_likelihood
@@ -66,6 +69,7 @@ __all__ = [
     "StiefelStep",
     "System",
     "backtest",
+    "backtest_table",
     "bilinear_factor",
     "companion",
     "compute_log_likelihood",
@@ -88,6 +92,7 @@ __all__ = [
     "marma",
     "news",
     "nowcast",
+    "plot_backtest",
     "plot_factors",
     "plot_fit",
     "plot_forecast",
@@ -104,6 +109,7 @@ __all__ = [
     "seasonal",
     "summary",
     "to_panel",
+    "totals",
     "variance_decomposition",
     "variance_shares",
     "waic",

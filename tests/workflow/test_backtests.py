@@ -45,7 +45,7 @@ def fits(monkeypatch):
         models.append(model)
         return hand_made_fit(model, b=np.full((1, 4), 2.0))
 
-    monkeypatch.setattr(pm, "sample", sample)
+    monkeypatch.setattr(jobs, "fit", sample)
     return models
 
 

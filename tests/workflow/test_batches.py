@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_matss as matss
 from pymc_matss.workflow.batch import jobs
-from pymc_matss.workflow.batch.backtests import score_draws
+from pymc_matss.workflow.batch.scores import score_draws
 from tests.small_fit import QUICK, quietly, small_panel
 
 OPTIONS = {"fit_options": QUICK, "random_seed": 0, "progressbar": False}

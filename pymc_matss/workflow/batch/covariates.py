@@ -1,6 +1,6 @@
 """The values that a backtest's dated `pm.Data` take after an origin."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.tensors import shape_of
 from pymc_matss.kalman.keywords import varies
-from pymc_matss.workflow.arguments import find_block
+from pymc_matss.workflow.batch.releases import with_values
 
 
 def _fixed_arrays(keyword: Any, free: Sequence[Any]) -> list[Any]:
@@ -54,34 +54,63 @@ def data_behind_dated_matrices(block: Block) -> dict[str, Array]:
     return {x.name: x.get_value() for x in model.data_vars if x in reached}
 
 
-def later_covariates(
-    build: Callable[[xr.DataArray], Any], panel: xr.DataArray, dates: int
-) -> dict[str, Array]:
-    """What `forecast` takes as `future`, for a fit to the first `dates` of `panel`.
+def _data(model: Any) -> dict[str, Array]:
+    return {x.name: x.get_value() for x in model.data_vars}
 
-    They are read from the model of the whole of `panel`. That is built twice, the second time with
-    the later values changed, to show that no covariate gives away what is to be forecast.
-    """
-    altered = panel.copy()
-    altered[dates:] = 1.1 * panel[dates:] + 0.1
-    sample = data_behind_dated_matrices(find_block(build(panel[:dates]), None))
-    whole, other = ({x.name: x.get_value() for x in build(Y).data_vars} for Y in (panel, altered))
-    origin, future = format_date(panel.get_index("time")[dates - 1]), {}
-    for name, seen in sample.items():
+
+def _axes_of_dates(block: Block, whole: Mapping[str, Array], end: str) -> dict[str, int]:
+    """Of the `pm.Data` that grow with the panel, once they are known to continue the sample's."""
+    found = {}
+    for name, seen in data_behind_dated_matrices(block).items():
         axes = np.flatnonzero(np.not_equal(seen.shape, whole[name].shape))
         if not len(axes):
             continue
-        earlier, future[name] = np.split(whole[name], [dates], axis=axes[0])
+        found[name] = int(axes[0])
+        earlier = np.split(whole[name], [len(block.Y)], axis=axes[0])[0]
         if earlier.shape != seen.shape or not np.allclose(earlier, seen, 1e-9, 0, equal_nan=True):
             raise ValueError(
-                f"build must give {name!r} the same values up to {origin} however long the panel "
+                f"build must give {name!r} the same values up to {end} however long the panel "
                 "is, so that its later values continue them; got others. Centre and scale a "
                 "covariate by fixed numbers, outside build."
             )
-        if not np.array_equal(whole[name], other[name], equal_nan=True):
-            raise ValueError(
-                f"build must not compute {name!r} from the values that are to be forecast; got one "
-                f"that changes with the panel after {origin}. Lag it by at least `steps` dates, or "
-                "model the panel's own lags with lag_rows."
-            )
-    return future
+    return found
+
+
+def later_covariates(
+    build: Callable[[xr.DataArray], Any], block: Block, panel: xr.DataArray, hidden: Sequence[Array]
+) -> list[dict[str, Array]]:
+    """For each origin of one fit, in order, what `forecast` or `nowcast` takes as `future`.
+
+    `hidden` marks the cells that each origin does not have, up to its last horizon. The covariates
+    are read from the model of the whole of `panel`. That is built again with those cells changed,
+    to show that no covariate gives away what is to be forecast.
+    """
+    dates, length = panel.get_index("time"), len(block.Y)
+    whole = _data(build(panel))
+    axes = _axes_of_dates(block, whole, format_date(dates[length - 1]))
+    whole = {name: whole[name] for name in axes}
+    futures = [
+        {name: whole[name].take(range(length, len(cells)), axis) for name, axis in axes.items()}
+        for cells in hidden
+    ]
+    for cells in hidden:
+        onwards = np.pad(
+            cells, [(0, len(panel) - len(cells)), (0, 0), (0, 0)], constant_values=True
+        )
+        other = _data(build(with_values(panel, onwards, lambda x: 1.1 * x + 0.1)))
+        changed = {
+            name: ~((x == other[name]) | (np.isnan(x) & np.isnan(other[name])))
+            for name, x in whole.items()
+        }
+        for name, where in changed.items():
+            if where.take(range(len(cells)), axes[name]).any():
+                origin = dates[(~cells.all(axis=(1, 2))).sum() - 1]
+                raise ValueError(
+                    f"build must not compute {name!r} from the values that are to be forecast; got "
+                    f"one that changes with the panel after {format_date(origin)}, or with what is "
+                    "not yet published then. Lag it by at least `steps` dates and its publication "
+                    "lag, or model the panel's own lags with lag_rows."
+                )
+        if not any(where.any() for where in changed.values()):
+            break  # the later origins have all that this one has
+    return futures

@@ -11,6 +11,8 @@ from pymc_matss.workflow.saving import load, read_groups, save, write_atomically
 
 _RECORD = "run.nc"
 _MODEL = "model_fingerprint"
+_STAMP = "summary_settings"
+_WARNING = "fit_warning"
 
 
 class Folder:
@@ -61,20 +63,33 @@ class Folder:
                 f"used another model, other covariates or another release of PyMC (see {name!r})"
             )
 
-    def read_summary(self, name: str) -> xr.Dataset | None:
+    def read_summary(self, name: str, stamp: str) -> xr.Dataset | None:
+        """None if there is none, or if it was made with other settings of its own."""
         if not self._summary(name).exists():
             return None
-        return read_groups(self._summary(name))["summary"].drop_attrs(deep=False)
+        summary = read_groups(self._summary(name))["summary"]
+        return summary.drop_attrs(deep=False) if summary.attrs.get(_STAMP, "") == stamp else None
 
-    def write_summary(self, name: str, summary: xr.Dataset, model: str) -> None:
-        write_atomically({"summary": summary.assign_attrs({_MODEL: model})}, self._summary(name))
+    def write_summary(self, name: str, summary: xr.Dataset, model: str, stamp: str) -> None:
+        attrs = {_MODEL: model} | ({_STAMP: stamp} if stamp else {})
+        write_atomically({"summary": summary.assign_attrs(attrs)}, self._summary(name))
 
-    def read_fit(self, name: str, model: Any) -> InferenceData | None:
-        return load(self._fit(name), model=model)[0] if self._fit(name).exists() else None
+    def read_fit(self, name: str, model: Any) -> tuple[InferenceData, str] | None:
+        """The fit, and what it warned of; earlier releases kept that in the summary alone."""
+        if not self._fit(name).exists():
+            return None
+        idata = load(self._fit(name), model=model)[0]
+        warning = groups_of(idata)["posterior"].attrs.get(_WARNING)
+        if warning is None and self._summary(name).exists():
+            warning = read_groups(self._summary(name))["summary"]["warning"].item()
+        return idata, warning or ""
 
-    def write_fit(self, name: str, idata: InferenceData, model: Any, fingerprint: str) -> None:
+    def write_fit(
+        self, name: str, idata: InferenceData, model: Any, fingerprint: str, warning: str
+    ) -> None:
         groups = groups_of(idata)
-        groups["posterior"] = groups["posterior"].assign_attrs({_MODEL: fingerprint})
+        attrs = {_MODEL: fingerprint, _WARNING: warning}
+        groups["posterior"] = groups["posterior"].assign_attrs(attrs)
         save(from_groups(groups), self._fit(name), model=model)
 
     def _fit(self, name: str) -> Path:

@@ -1,12 +1,13 @@
 """Running many fits on any executor, so that a killed run resumes and a failure loses nothing."""
 
+import inspect
 import multiprocessing
 import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import as_generator
-from pymc_matss._compat import InferenceData
+from pymc_matss._compat import InferenceData, from_groups, groups_of
 from pymc_matss._types import Seed
+from pymc_matss.data.panel import first_few
+from pymc_matss.workflow import fitting
 from pymc_matss.workflow.batch.fingerprints import fingerprint, model_fingerprint
 from pymc_matss.workflow.batch.folders import Folder
 from pymc_matss.workflow.fitting import available_cores, fit
@@ -28,44 +31,142 @@ _ONE_JOB_AT_A_TIME = threading.Lock()
 """A fit changes PyTensor's flags and the warning filters, which a process's threads share."""
 
 
+_MOST_BATCHES = 16
+"""The summaries of one fit go to workers in so many parts, each with a copy of the draws."""
+
+_NOT_FOR_FIT = {"step", "initvals", "init", "n_init", "nuts_sampler", "return_inferencedata"}
+
+Summarise = Callable[[InferenceData, Any, np.random.Generator], xr.Dataset]
+
+
 class Job(NamedTuple):
-    """Build a model, fit it, and boil the fit down."""
+    """Build a model, fit it, and boil the fit down: once, or in several ways that have names."""
 
     build: Callable[[], Any]
-    summarise: Callable[[InferenceData, Any, np.random.Generator], xr.Dataset]
-    inputs: Any = None  # what this job's summary reads beside its fit and the run's settings
+    summarise: Summarise | Mapping[str, Summarise]
+    inputs: Any = None  # what the fit is tied to beside its model and the run's settings
+    stamps: Mapping[str, str] = {}  # by summary; a kept one with another stamp is made again
 
     def fingerprint(self, model: Any) -> str:
         return fingerprint(model_fingerprint(model), self.inputs)
 
+    def summaries(self, name: str) -> Mapping[str, Summarise]:
+        return self.summarise if isinstance(self.summarise, Mapping) else {name: self.summarise}
+
+
+class Run(NamedTuple):
+    """What every worker is told."""
+
+    seed: int
+    options: Mapping[str, Any]
+    folder: Folder | None
+
+    def generators(self, name: str) -> list[np.random.Generator]:
+        """For the fit and for the summary of this name."""
+        return np.random.default_rng((self.seed, *name.encode())).spawn(2)
+
+
+class Fitted(NamedTuple):
+    idata: InferenceData
+    model: Any
+    warning: str
+    fingerprint: str
+
+
+Results = dict[str, xr.Dataset | Exception]
+
+
+def _needs_pm_sample(options: Mapping[str, Any]) -> bool:
+    """Whether the options choose steps or starting values, or address a step by its name."""
+    own, its = (inspect.signature(x).parameters.keys() for x in (fitting.fit, pm.sample))
+    if options.keys() & (own - its):
+        return False
+    return bool(options.keys() & _NOT_FOR_FIT or options.keys() - its - {"target_accept"})
+
 
 def _fit(model: Any, rng: np.random.Generator, options: Mapping[str, Any]) -> InferenceData:
-    sample = fit if hasattr(model, "factor_model") else pm.sample
+    by_hand = not hasattr(model, "factor_model")
+    sample = pm.sample if by_hand and _needs_pm_sample(options) else fit
     settings: dict[str, Any] = {"cores": 1, "progressbar": False, "quiet": True, **options}
     return sample(model=model, random_seed=rng, **settings)
 
 
-def _work(
-    name: str, pickled_job: bytes, seed: int, options: Mapping[str, Any], folder: Folder | None
-) -> xr.Dataset:
-    job: Job = cloudpickle.loads(pickled_job)
-    fit_rng, summary_rng = np.random.default_rng((seed, *name.encode())).spawn(2)
+def _fit_or_read(name: str, job: Job, run: Run) -> Fitted:
+    model = job.build()
+    built = "" if run.folder is None else job.fingerprint(model)
+    if run.folder is not None and (kept := run.folder.read_fit(name, model)):
+        return Fitted(kept[0], model, kept[1], built)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        idata = _fit(model, run.generators(name)[0], run.options)
+    warning = " ".join(str(note.message) for note in caught if note.category is UserWarning)
+    if run.folder is not None:
+        run.folder.write_fit(name, idata, model, built, warning)
+    return Fitted(idata, model, warning, built)
+
+
+def _summary(name: str, summarise: Summarise, stamp: str, fitted: Fitted, run: Run) -> xr.Dataset:
+    summary = summarise(fitted.idata, fitted.model, run.generators(name)[1])
+    notes = [fitted.warning, summary["warning"].item() if "warning" in summary else ""]
+    summary = summary.assign(warning=" ".join(filter(None, notes)), error="")
+    if run.folder is not None:
+        run.folder.write_summary(name, summary, fitted.fingerprint, stamp)
+    return summary
+
+
+def _work(name: str, pickled_job: bytes, run: Run) -> Results | bytes:
+    """The job's only summary, or else its pickled fit, for `_work_on_fit`."""
     with _ONE_JOB_AT_A_TIME:
-        model = job.build()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            if folder is None:
-                idata = _fit(model, fit_rng, options)
-            else:
-                built, idata = job.fingerprint(model), folder.read_fit(name, model)
-                if idata is None:
-                    idata = _fit(model, fit_rng, options)
-                    folder.write_fit(name, idata, model, built)
-        notes = [str(note.message) for note in caught if note.category is UserWarning]
-        summary = job.summarise(idata, model, summary_rng).assign(warning=" ".join(notes), error="")
-        if folder is not None:
-            folder.write_summary(name, summary, built)
-        return summary
+        job: Job = cloudpickle.loads(pickled_job)
+        fitted, summaries = _fit_or_read(name, job, run), job.summaries(name)
+        if len(summaries) > 1:
+            groups = groups_of(fitted.idata)
+            needed = groups.keys() & {"posterior", "observed_data", "constant_data"}
+            return cloudpickle.dumps(
+                fitted._replace(idata=from_groups({x: groups[x] for x in needed}))
+            )
+        return {k: _summary(k, x, job.stamps.get(k, ""), fitted, run) for k, x in summaries.items()}
+
+
+def _work_on_fit(
+    pickled_fit: bytes, pickled_summaries: bytes, stamps: Mapping[str, str], run: Run
+) -> Results:
+    with _ONE_JOB_AT_A_TIME:
+        fitted, results = cloudpickle.loads(pickled_fit), Results()
+        for name, summarise in cloudpickle.loads(pickled_summaries).items():
+            try:
+                results[name] = _summary(name, summarise, stamps.get(name, ""), fitted, run)
+            except Exception as error:
+                results[name] = error
+        return results
+
+
+def _completed(
+    jobs: Mapping[str, Job], run: Run, executor: Executor, stack: ExitStack
+) -> Iterator[tuple[str, xr.Dataset | Exception]]:
+    """Each summary, or what went wrong with it, as it comes in."""
+    pending: dict[Future[Any], tuple[Job, Mapping[str, Summarise]]] = {}
+
+    def submit(job: Job, summaries: Mapping[str, Summarise], *call: Any) -> None:
+        future = executor.submit(*call, run)
+        stack.callback(future.cancel)  # so that an interrupt does not wait for the queue
+        pending[future] = job, summaries
+
+    for name, job in jobs.items():
+        submit(job, job.summaries(name), _work, name, cloudpickle.dumps(job))
+    while pending:
+        for future in wait(pending, return_when=FIRST_COMPLETED).done:
+            job, summaries = pending.pop(future)
+            try:
+                result = future.result()
+            except Exception as error:
+                result = dict.fromkeys(summaries, error)
+            if not isinstance(result, bytes):
+                yield from result.items()
+                continue
+            for start in range(min(len(summaries), _MOST_BATCHES)):
+                batch = dict(list(summaries.items())[start::_MOST_BATCHES])
+                submit(job, batch, _work_on_fit, result, cloudpickle.dumps(batch), job.stamps)
 
 
 def _local_processes(jobs: int) -> Executor:
@@ -78,9 +179,15 @@ def _local_processes(jobs: int) -> Executor:
 def _finished(jobs: Mapping[str, Job], folder: Folder) -> dict[str, xr.Dataset]:
     """The summaries in the folder, once all its files are known to be of these models."""
     for name, job in jobs.items():
-        if folder.has(name):
-            folder.check_model(name, job.fingerprint(job.build()))
-    summaries = {name: folder.read_summary(name) for name in jobs}
+        if held := [x for x in dict.fromkeys([name, *job.summaries(name)]) if folder.has(x)]:
+            built = job.fingerprint(job.build())
+            for kept in held:
+                folder.check_model(kept, built)
+    summaries = {
+        kept: folder.read_summary(kept, job.stamps.get(kept, ""))
+        for name, job in jobs.items()
+        for kept in job.summaries(name)
+    }
     return {name: summary for name, summary in summaries.items() if summary is not None}
 
 
@@ -94,9 +201,9 @@ def run_jobs(
     random_seed: Seed,
     progressbar: bool,
 ) -> dict[str, xr.Dataset]:
-    """Each job's summary with its `error` and `warning`; a failed job's has nothing else.
+    """Each summary by name, with its `error` and `warning`; one that failed has nothing else.
 
-    A job's seed comes from its name alone, so neither the order nor the other jobs matter.
+    Each seed comes from a name alone, so neither the order nor the other jobs matter.
     """
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
@@ -108,35 +215,32 @@ def run_jobs(
     if kept is not None:
         seed = kept.claim(fingerprint(settings, options), seed, random_seed is not None)
         results = _finished(jobs, kept)
-    waiting = [name for name in jobs if name not in results]
-    failures, futures = [], {}
+    names = [x for name, job in jobs.items() for x in job.summaries(name)]
+    count, waiting, failures = len(names) - len(results), {}, []
+    for name, job in jobs.items():
+        if left := {k: x for k, x in job.summaries(name).items() if k not in results}:
+            waiting[name] = job._replace(summarise=left)
     with ExitStack() as stack:
         if executor is None:
-            executor = stack.enter_context(_local_processes(len(waiting)))
-        for name in waiting:
-            pickled = cloudpickle.dumps(jobs[name])
-            future = executor.submit(_work, name, pickled, seed, options, kept)
-            stack.callback(future.cancel)  # so that an interrupt does not wait for the queue
-            futures[future] = name
-        for future in progress(as_completed(futures), len(futures), "Fitting", progressbar):
-            try:
-                results[futures[future]] = future.result()
-            except Exception as error:
-                failures.append(error)
-                message = f"{type(error).__name__}: {error}"
-                results[futures[future]] = xr.Dataset({"error": message, "warning": ""})
-    if len(failures) == len(jobs):
+            executor = stack.enter_context(_local_processes(count))
+        completed = _completed(waiting, Run(seed, options, kept), executor, stack)
+        for name, result in progress(completed, count, "Fitting", progressbar):
+            if isinstance(result, Exception):
+                failures.append(result)
+                result = xr.Dataset({"error": f"{type(result).__name__}: {result}", "warning": ""})
+            results[name] = result
+    if len(failures) == len(names):
         if kept is not None:
             kept.release_if_unused()
         raise failures[0]
     for kind, verb in (("error", "failed"), ("warning", "warned")):
-        if named := [name for name in jobs if results[name][kind].item()]:
+        if named := [name for name in names if results[name][kind].item()]:
             first = results[named[0]][kind].item()
             warnings.warn(
-                f"The fits {', '.join(named)} {verb}; see `{kind}`. The first: {first}",
+                f"The fits {first_few(named)} {verb}; see `{kind}`. The first: {first}",
                 stacklevel=3,
             )
-    return {name: results[name] for name in jobs}
+    return {name: results[name] for name in names}
 
 
 def stack_results(results: list[xr.Dataset], dim: Any) -> xr.Dataset:
