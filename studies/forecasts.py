@@ -210,7 +210,9 @@ def euro(options: Options) -> None:
     """Each quarter's growth from its last month, in standard deviations of the training sample."""
     panel = matss.read_panel(data_file("ea_md_qd_de_fr.csv.gz"))
     codes = pd.read_csv(data_file("ea_md_qd_de_fr_info.csv")).groupby("variable")["TR2"].first()
-    prepare = {"transforms": codes.map({2: "log_diff", 4: "level", 5: "diff"}).to_dict()}
+    prepare = {
+        "transforms": codes.map({2: "log_diff", 3: "log_diff2", 4: "level", 5: "diff"}).to_dict()
+    }
     lags = lags_at_the_end(panel)
     exercise = split(panel, "2014", "2019", options)
     panel, seen = exercise.panel, exercise.every(3, 3)

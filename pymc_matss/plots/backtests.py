@@ -82,7 +82,9 @@ def plot_backtest(
     finish(by_origin, "CRPS ratio by origin", dates)
 
     pit = scores["pit"].to_numpy()
-    calibration.hist(pit[~np.isnan(pit)], _BINS, (0, 1), density=True, color=ESTIMATE, rwidth=0.9)
+    calibration.hist(
+        pit[~np.isnan(pit)], bins=_BINS, range=(0, 1), density=True, color=ESTIMATE, rwidth=0.9
+    )
     calibration.axhline(1, color=DATA, linewidth=0.8)
     level = f"{scores.attrs['level']:.0%} " if "level" in scores.attrs else ""
     finish(calibration, f"PIT; {level}intervals cover {scores['covered'].mean().item():.0%}")
