@@ -23,7 +23,7 @@ class Totals(NamedTuple):
     weights: Array
     divisor: Array
 
-    def count(self, chosen: Array) -> Array:
+    def among(self, chosen: Array) -> Array:
         """How many of each total's series a mask, (..., variable, unit), picks."""
         return self.rows @ (chosen & (self.weights != 0)) @ self.columns.T
 
@@ -31,7 +31,7 @@ class Totals(NamedTuple):
         """The totals of (..., variable, unit); NaN where one of their series is, or all weigh 0."""
         missing = np.isnan(values)
         sums = self.rows @ (np.where(missing, 0, values) * self.weights) @ self.columns.T
-        unknown = (self.count(missing) > 0) | (self.count(self.weights != 0) == 0)
+        unknown = (self.among(missing) > 0) | (self.among(self.weights != 0) == 0)
         return np.where(unknown, np.nan, sums / self.divisor)
 
 
@@ -233,7 +233,7 @@ def _one_array(draws: Any) -> xr.DataArray:
 
 def _warn_of_absent_series(array: xr.DataArray, values: Array, read: Totals) -> None:
     absent = np.isnan(values).reshape(-1, *values.shape[-2:]).all(axis=0)
-    spoilt = (read.count(absent) > 0) & (read.count(~absent) > 0)
+    spoilt = (read.among(absent) > 0) & (read.among(~absent) > 0)
     if spoilt.any():
         culprits = absent & (read.weights != 0) & (read.rows.T @ spoilt @ read.columns > 0)
         warn(

@@ -116,7 +116,8 @@ def _job(length: int, origins: Sequence[Origin], builder: _Builder) -> Job:
     totals = [(name, total[2:]) for name, total in rules.totals.items()]
     shared = fingerprint(releases.lags, releases.options, rules._replace(totals={}), totals)
     stamps = {name: fingerprint(shared, origin.future) for name, origin in named.items()}
-    return Job(builder, named, origins[0].future if origins[0].seen == length else {}, stamps)
+    scores = {name: origin.scores for name, origin in named.items()}
+    return Job(builder, scores, origins[0].future if origins[0].seen == length else {}, stamps)
 
 
 def _with_averages(cells: xr.Dataset) -> xr.Dataset:
@@ -235,7 +236,7 @@ def backtest(
     check_regular(dates, "The panel's dates")
     lags = read_lags(panel, publication_lags)
     steps, thin = check_count("steps", steps, 0 if lags.any() else 1), check_count("thin", thin)
-    seen = dates_seen("origins", dates, origins, may_be_last=lags.any())
+    seen = dates_seen("origins", dates, origins, may_be_last=bool(lags.any()))
     fits = origins_by_fit(dates, seen, refit)
     if lags.max() >= min(seen):
         raise ValueError(
@@ -277,10 +278,9 @@ def backtest(
     names = {count: _name(length, count) for length, served in fits.items() for count in served}
     labels = dates[np.subtract(seen, 1)].rename("origin")
     out = stack_results([results[names[count]] for count in seen], labels)
-    out = out.reindex(horizon=np.arange(1 - lags.max(), 1 + steps)).assign_coords(
-        dates_seen=("origin", seen),
-        publication_lag=("variable", lags),
-        **({"baseline": list(rules.baselines)} if rules.baselines else {}),
-        **_total_labels(rules.totals, lags),
-    )
+    coords = {"dates_seen": ("origin", seen), "publication_lag": ("variable", lags)}
+    out = out.reindex(horizon=np.arange(1 - lags.max(), 1 + steps))
+    out = out.assign_coords(coords | _total_labels(rules.totals, lags))
+    if rules.baselines:
+        out = out.assign_coords(baseline=list(rules.baselines))
     return _with_averages(out).assign_attrs(level=float(level))

@@ -147,8 +147,8 @@ def _completed(
     """Each summary, or what went wrong with it, as it comes in."""
     pending: dict[Future[Any], tuple[Job, Mapping[str, Summarise]]] = {}
 
-    def submit(job: Job, summaries: Mapping[str, Summarise], *call: Any) -> None:
-        future = executor.submit(*call, run)
+    def submit(job: Job, summaries: Mapping[str, Summarise], work: Any, *arguments: Any) -> None:
+        future = executor.submit(work, *arguments, run)
         stack.callback(future.cancel)  # so that an interrupt does not wait for the queue
         pending[future] = job, summaries
 

@@ -33,7 +33,7 @@ class Rules(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """Call it with the fit to `training`, for the scores."""
+    """One origin, whose forecast is made with the fit to `training`."""
 
     releases: Releases
     rules: Rules
@@ -49,7 +49,7 @@ class Origin(NamedTuple):
     def horizons(self) -> Array:
         return np.arange(1 - self.releases.lags.max(), 1 + self.steps)
 
-    def __call__(self, idata: InferenceData, model: Any, rng: np.random.Generator) -> xr.Dataset:
+    def scores(self, idata: InferenceData, model: Any, rng: np.random.Generator) -> xr.Dataset:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             vintage = self.releases.vintage(self.seen, self.training)
@@ -126,7 +126,7 @@ class Origin(NamedTuple):
 
         kinds = [("", PANEL_DIMS[1:], np.asarray, late)]
         if totals:
-            open_totals = side_by_side([total.count(late) > 0 for total in totals])
+            open_totals = side_by_side([total.among(late) > 0 for total in totals])
             kinds.append(("total_", ("total",), add_up, open_totals))  # type: ignore[arg-type]
         out = xr.Dataset()
         for prefix, dims, read, is_open in kinds:
