@@ -36,7 +36,7 @@ def plot_backtest(
     Parameters
     ----------
     scores : xarray.Dataset
-        From `backtest`, or a selection from it such as ``scores.sel(variable=["UR"])``.
+        From `backtest`, or a selection from it such as ``scores.sel(horizon=[1, 2])``.
     baseline : str, optional
         By default the one with the lowest CRPS.
     axes : three matplotlib axes, optional
