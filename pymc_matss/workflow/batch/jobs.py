@@ -147,13 +147,12 @@ def _completed(
     """Each summary, or what went wrong with it, as it comes in."""
     pending: dict[Future[Any], tuple[Job, Mapping[str, Summarise]]] = {}
 
-    def submit(job: Job, summaries: Mapping[str, Summarise], work: Any, *arguments: Any) -> None:
-        future = executor.submit(work, *arguments, run)
+    def track(future: Future[Any], job: Job, summaries: Mapping[str, Summarise]) -> None:
         stack.callback(future.cancel)  # so that an interrupt does not wait for the queue
         pending[future] = job, summaries
 
     for name, job in jobs.items():
-        submit(job, job.summaries(name), _work, name, cloudpickle.dumps(job))
+        track(executor.submit(_work, name, cloudpickle.dumps(job), run), job, job.summaries(name))
     while pending:
         for future in wait(pending, return_when=FIRST_COMPLETED).done:
             job, summaries = pending.pop(future)
@@ -166,7 +165,8 @@ def _completed(
                 continue
             for start in range(min(len(summaries), _MOST_BATCHES)):
                 batch = dict(list(summaries.items())[start::_MOST_BATCHES])
-                submit(job, batch, _work_on_fit, result, cloudpickle.dumps(batch), job.stamps)
+                pickled = cloudpickle.dumps(batch)
+                track(executor.submit(_work_on_fit, result, pickled, job.stamps, run), job, batch)
 
 
 def _local_processes(jobs: int) -> Executor:
