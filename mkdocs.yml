@@ -20,6 +20,7 @@ nav:
   - Writing your own block: blocks.md
   - Known matrices: system.md
   - Model families: families.md
+  - Each series' own dynamics: own_states.md
   - Volatility and heavy tails: volatility.md
   - The factor model: factor_model.md
   - Panels: panels.md

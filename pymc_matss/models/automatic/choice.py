@@ -15,6 +15,8 @@ _MOST_ROW_FACTORS = 3
 _MOST_COLUMN_FACTORS = 4
 """More factors add modes and little else, for Psi carries the rest of the units' covariance."""
 
+_MOST_SLOW_LAGS = 2
+
 _MOST_WORK = 4e8
 """Dates times rows times squared states: a gradient then takes about a tenth of a second."""
 
@@ -83,13 +85,23 @@ def _has_heavy_tails(errors: Array) -> bool:
     return bool(len(values) * (values**4).sum() > 3.5 * (values**2).sum() ** 2)
 
 
-def _work(panel: xr.DataArray, options: dict[str, Any], masks: dict[str, Array]) -> float:
+def _error_lags(needed: Array, steps: Array) -> Array:
+    """One order for the variables of each frequency. A slower one's lags cost more states."""
+    orders = np.zeros(len(steps), int)
+    for step in np.unique(steps):
+        order = np.ceil(np.quantile(needed[steps == step], 0.75))
+        orders[steps == step] = order if step == 1 else min(order, _MOST_SLOW_LAGS)
+    return orders
+
+
+def _work(panel: xr.DataArray, options: dict[str, Any]) -> float:
     """That of the filter in one gradient."""
-    periods = panel["period"].to_numpy()
-    seasonal = sum(2 * (harmonics_for(x) or (x - 1) / 2) for x in options["season_periods"])
-    states = options["error_lags"] * periods.sum() + masks["level"].sum() + masks["trend"].sum()
-    states += seasonal * masks["season"].sum() + options["row_factors"] * 2 * periods.max()
-    return float(len(panel) * len(periods) * states**2 * (1 + options["unit_factor"]))
+    steps = panel["period"].to_numpy()
+    states = options["error_lags"] @ steps + options["level"].sum() + options["trend"].sum()
+    for period in options["season_periods"]:
+        states += sum(2 * (harmonics_for(period, x) or period / 2) for x in steps[options["season"]])
+    states += options["row_factors"] * 2 * steps.max()
+    return float(len(panel) * len(steps) * states**2 * (1 + options["unit_factor"]))
 
 
 def _is_differenced(panel: xr.DataArray) -> Array:
@@ -101,7 +113,11 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     """Arguments of `dynamic_factor_model`, with masks for variables. The panel has its `period`."""
     Y, due, steps = panel.to_numpy(), due_dates(panel, len(panel)), panel["period"].to_numpy()
     periods = calendar_periods(panel)
-    needs = [needs_of(Y[due[:, i], i], [x / step for x in periods]) for i, step in enumerate(steps)]
+    differenced = _is_differenced(panel)
+    needs = [
+        needs_of(Y[due[:, i], i], [x / step for x in periods], differenced[i])
+        for i, step in enumerate(steps)
+    ]
     errors = _residuals(panel, needs, due)
     k, r, unit_factor = _factors(winsorised(errors))
 
@@ -113,17 +129,17 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         "trend": np.array([x.trend for x in needs]),
         "season": seasons.any(axis=1),
     }
-    in_levels = masks["level"] & ~_is_differenced(panel)
+    in_levels = masks["level"] & ~differenced
     rows, n = np.isfinite(Y).any(axis=2).sum(), Y.shape[2]
     options = {
         "row_factors": k,
         "column_factors": r,
         "lags": 2 if len(Y) >= 40 else 1,
-        "aggregation": "growth" if _is_differenced(panel)[steps > 1].any() else "average",
+        "aggregation": "growth" if differenced[steps > 1].any() else "average",
         "Psi": "dense" if rows >= 10 * n else "scalar",
         "nu": "estimate" if _has_heavy_tails(errors) else None,
         "kappa": None,
-        "error_lags": int(np.ceil(np.quantile([x.lags for x in needs], 0.75))),
+        "error_lags": _error_lags(np.array([x.lags for x in needs]), steps),
         "unit_factor": unit_factor,
         "common_trend": bool(n > 1 and in_levels.mean() > 0.5),
         "season_periods": tuple(
@@ -131,11 +147,10 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         ),
         "stochastic_volatility": _volatility_persists(errors),
     }
+    options |= masks
     # What is dearest for its worth goes first. Levels and seasons are never given up.
-    cuts = [
-        {"unit_factor": False},
-        *({"error_lags": x} for x in range(options["error_lags"])[::-1]),
-    ]
+    orders = options["error_lags"]
+    cuts = [{"unit_factor": False}, *({"error_lags": orders.clip(0, x)} for x in (2, 1, 0))]
     for cut in cuts:
-        options |= cut if _work(panel, options, masks) > _MOST_WORK else {}
-    return options | masks
+        options |= cut if _work(panel, options) > _MOST_WORK else {}
+    return options

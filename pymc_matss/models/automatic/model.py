@@ -20,8 +20,8 @@ def _as_written(options: dict[str, Any], panel: xr.DataArray) -> dict[str, Any]:
     options = options | {"level": options["level"] & ~(options["trend"] & ~options["level"].all())}
     for name, value in options.items():
         if isinstance(value, np.ndarray):
-            labels = panel.get_index("variable")[value].tolist()
-            value = bool(value[0]) if value.all() or not value.any() else labels
+            each = panel.get_index("variable")[value] if value.dtype == bool else value
+            value = value[0].item() if (value == value[0]).all() else each.tolist()
         if value != () and value != parameters[name].default:
             written[name] = value
     return written

@@ -74,7 +74,7 @@ def _fitted(x: Array, design: Array) -> Array:
 
 
 def _has_season(x: Array, period: float) -> bool:
-    """Whether a typical series has a fixed pattern, by an F test once its persistence is removed."""
+    """Whether the series have fixed patterns, by an F test once their persistence is removed."""
     if not 2 <= period <= len(x) / 2:
         return False
     rho = _pooled_regression(x, [_lagged(x, 1)])[0].clip(0, 1)[0]
@@ -86,7 +86,8 @@ def _has_season(x: Array, period: float) -> bool:
         return False
     with np.errstate(divide="ignore"):
         F = (total - rest)[usable] / count / (rest / spare)[usable]
-    return bool(np.median(stats.f.sf(F, count, spare[usable])) < 0.02)
+    degrees = count * np.sqrt(len(F))  # the units are correlated, and so worth fewer
+    return bool(stats.f.sf(F.clip(None, 10).mean(), degrees, np.median(spare[usable])) < 0.01)
 
 
 def _without_seasons(x: Array, periods: Sequence[float]) -> Array:
@@ -120,7 +121,7 @@ def _best_order(x: Array, most: int) -> int:
     return int(np.argmin(scores))
 
 
-def needs_of(x: Array, periods: Sequence[float]) -> Needs:
+def needs_of(x: Array, periods: Sequence[float], is_differenced: bool) -> Needs:
     """For a variable's series (own dates, n), and seasons' periods in those dates."""
     x = x - _mean(x)
     x = x / np.sqrt(np.where((squares := _mean(x**2)) > 0, squares, 1.0))
@@ -138,5 +139,7 @@ def needs_of(x: Array, periods: Sequence[float]) -> Needs:
     drifts = np.abs(_mean(changes)) * np.sqrt(counts) > np.sqrt(_mean(changes**2))
     smooth = _pooled_regression(changes, [_lagged(changes, 1)])[0][0] > 0.3
     trend = wanders and (smooth or drifts[counts > 0].mean() > 0.5)
-    order = min(_best_order(changes if wanders else x, most), 1 if wanders else most)
-    return Needs(seasons, bool(wanders or t[-1] > 2), bool(trend), order, residuals)
+    # Data in levels get one on slight evidence, for their mean seldom stays where it was.
+    level = wanders or t[-1] > 2 or (not is_differenced and coefficients[1:].sum() > 0.1)
+    order = min(_best_order(changes, most), 1) if wanders else _best_order(x, most)
+    return Needs(seasons, bool(level), bool(trend), order, residuals)

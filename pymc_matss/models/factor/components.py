@@ -17,6 +17,7 @@ import xarray as xr
 from pymc_matss._types import Array
 from pymc_matss.distributions.state_names import StateName, state_names, with_state_names
 from pymc_matss.distributions.stiefel import Stiefel
+from pymc_matss.distributions.tensors import shape_of
 from pymc_matss.models.algebra import diagonal, place
 from pymc_matss.models.autoregression import autoregression
 from pymc_matss.models.components import Component
@@ -35,9 +36,17 @@ class Errors(NamedTuple):
     typical: Any  # (m,)
     dated: Any  # (dates, m), or `typical` if they are constant
 
-    def at_each_date(self, rows: Array, ratios: Any) -> Any:
-        """The covariance matrix of some variables' shocks, given the ratios of their deviations."""
-        return diagonal(self.dated[..., rows] * ratios**2, len(rows))
+    def at_each_date(self, rows: Array, ratios: Any = 1.0) -> Any:
+        """The variances of some variables' shocks, given the ratios of their deviations."""
+        variances = self.dated[..., rows] * ratios**2
+        is_square = variances.ndim == 2 and shape_of("variance", variances)[0] == len(rows)
+        return diagonal(variances, len(rows)) if is_square else variances
+
+
+def _as_one(parts: list[Component]) -> Component:
+    """The sum of components of one kind, for different variables, under that kind's name."""
+    total, names = sum(parts[1:], parts[0]), [y for x in parts for y in state_names(x["Z"]) or ()]
+    return total | {"Z": with_state_names(total["Z"], names)}
 
 
 def _deviation(variables: Variables, name: str, dims: tuple[str, ...], median: Any) -> Any:
@@ -64,23 +73,30 @@ def _in_rows(component: Component, rows: Array, m: int) -> Component:
     return component | {"Z": with_state_names(np.eye(m)[:, rows] @ component["Z"], names)}
 
 
-def _stationary_coefficients(name: str, dims: tuple[str, ...], lags: int) -> Any:
-    """From partial autocorrelations, whose prior narrows with the lag."""
-    concentration = 2.0 * np.arange(1, lags + 1)[:, None] ** 2
-    partials = 2 * pm.Beta("error_partials", concentration, concentration, dims=dims) - 1
+def _stationary_coefficients(name: str, dims: tuple[str, ...], orders: Array) -> Any:
+    """From partial autocorrelations, whose prior narrows with the lag; zero beyond each order."""
+    lags, rows = np.nonzero(np.arange(orders.max())[:, None] < orders)
+    concentration = 2.0 * (1 + lags) ** 2
+    free = 2 * pm.Beta("error_partials", concentration, concentration) - 1
+    partials = place(np.zeros((orders.max(), len(orders))), lags, rows, free)
     rho = partials[:1]
-    for lag in range(1, lags):
+    for lag in range(1, orders.max()):
         rho = pt.concatenate([rho - partials[lag] * rho[::-1], partials[lag : lag + 1]])
     return pm.Deterministic(name, rho, dims=dims)
 
 
 def _autocorrelated_errors(
-    variables: Variables, panel: xr.DataArray, lags: int, errors: Errors
+    variables: Variables, panel: xr.DataArray, orders: Array, errors: Errors
 ) -> Component:
-    variables.model.add_coord("error_lag", range(1, lags + 1))
-    prior = partial(_stationary_coefficients, lags=lags)
-    rho = variables.add("rho", ("error_lag", "variable"), prior)
-    return autoregression(rho, diagonal(errors.dated, panel.sizes["variable"]), periods=panel)
+    variables.model.add_coord("error_lag", range(1, orders.max() + 1))
+    prior = partial(_stationary_coefficients, orders=orders)
+    rho, parts = variables.add("rho", ("error_lag", "variable"), prior), []
+    for order in np.unique(orders[orders > 0]):
+        rows = np.flatnonzero(orders == order)
+        shocks, periods = errors.at_each_date(rows), panel.isel(variable=rows)
+        part = autoregression(rho[:order, rows], shocks, periods=periods)
+        parts.append(_in_rows(part, rows, len(orders)))
+    return _as_one(parts)
 
 
 def _unit_factor(
@@ -135,18 +151,21 @@ def _levels(
 
 
 def _seasons(
-    variables: Variables, extensions: Extensions, errors: Errors, sizes: Array
+    variables: Variables, extensions: Extensions, errors: Errors, sizes: Array, steps: Array
 ) -> list[Component]:
     rows, dims = _chosen(variables, "season", extensions.season)
     parts = []
     for number, period in enumerate(extensions.season_periods, 1):
-        name, harmonics = "season" + f"_{number}" * (number > 1), harmonics_for(period)
-        ratios = _deviation(variables, f"{name}_sd", dims, 0.3 / period**0.5 / (harmonics or 1))
+        name, groups = "season" + f"_{number}" * (number > 1), []
+        waves = np.array([harmonics_for(period, step) or 0 for step in steps[rows]])
+        ratios = _deviation(variables, f"{name}_sd", dims, 0.3 / period**0.5 / waves.clip(1))
         start = _start(variables, name, dims, sizes[rows] / 3)
         shocks = errors.typical[rows] * ratios**2
-        length = period if harmonics else int(period)
-        part = seasonal(shocks, length, harmonics=harmonics, start=start)
-        parts.append(_in_rows(part, rows, len(sizes)))
+        for count in np.unique(waves).tolist():
+            (some,), length = np.nonzero(waves == count), period if count else int(period)
+            part = seasonal(shocks[some], length, harmonics=count or None, start=start[some])
+            groups.append(_in_rows(part, rows[some], len(sizes)))
+        parts.append(_as_one(groups))
     return parts
 
 
@@ -180,14 +199,14 @@ def own_states(
 ) -> Component | None:
     """The model's `idiosyncratic`. The unit factor's shocks share the factors' volatility."""
     sizes, parts = np.sqrt(np.nanmean(panel.to_numpy() ** 2, axis=(0, 2))), []
-    if extensions.error_lags:
+    if extensions.error_lags.any():
         parts.append(_autocorrelated_errors(variables, panel, extensions.error_lags, errors))
     if extensions.unit_factor:
         parts.append(_unit_factor(variables, panel, aggregation, errors, factor_volatility))
     if extensions.level.any():
         parts += _levels(variables, extensions, errors, sizes)
     if extensions.season.any():
-        parts += _seasons(variables, extensions, errors, sizes)
+        parts += _seasons(variables, extensions, errors, sizes, panel["period"].to_numpy())
     if extensions.covariates is not None:
         parts.append(_regression(variables, extensions.covariates, sizes))
     return sum(parts[1:], parts[0]) if parts else None

@@ -21,7 +21,7 @@ _HARMONICS = 4
 class Extensions(NamedTuple):
     """The options of `dynamic_factor_model` by these names. Variables are chosen by masks."""
 
-    error_lags: int
+    error_lags: Array  # for each variable
     unit_factor: bool
     level: Array
     trend: Array
@@ -37,11 +37,11 @@ class Extensions(NamedTuple):
         return used | ({} if self.covariates is None else {"covariates": self.covariates})
 
 
-def harmonics_for(period: float) -> int | None:
-    """None if each season has an effect of its own."""
-    if period % 1 == 0 and period <= _LONGEST_WITH_ALL_SEASONS:
+def harmonics_for(period: float, step: int = 1) -> int | None:
+    """For a variable that is observed every `step` dates; None for an effect for each season."""
+    if step == 1 and period % 1 == 0 and period <= _LONGEST_WITH_ALL_SEASONS:
         return None
-    return min(_HARMONICS, int(period // 2))
+    return int(np.clip(period / step // 2, 1, _HARMONICS))
 
 
 def calendar_periods(panel: xr.DataArray) -> tuple[float, ...]:
@@ -84,6 +84,17 @@ def _mask(name: str, chosen: Any, panel: xr.DataArray) -> Array:
     return labels.isin(wanted)
 
 
+def _error_lags(lags: Any, panel: xr.DataArray) -> Array:
+    labels = panel.get_index("variable")
+    lags = by_label("error_lags", lags, {"variable": labels})
+    if np.shape(lags) not in ((), labels.shape):
+        raise ValueError(
+            f"error_lags must be one number, or one for each of {len(labels)} variables; got shape "
+            f"{np.shape(lags)}."
+        )
+    return np.array([check_count("error_lags", x, 0) for x in np.broadcast_to(lags, len(labels))])
+
+
 def _season_periods(periods: Any, panel: xr.DataArray, needed: bool) -> tuple[float, ...]:
     if not needed:
         if periods is not None:
@@ -120,7 +131,7 @@ def _covariates(covariates: Any, panel: xr.DataArray) -> Array | None:
 def read_extensions(panel: xr.DataArray, options: dict[str, Any]) -> Extensions:
     trend, season = (_mask(name, options[name], panel) for name in ("trend", "season"))
     extensions = Extensions(
-        error_lags=check_count("error_lags", options["error_lags"], least=0),
+        error_lags=_error_lags(options["error_lags"], panel),
         unit_factor=_flag("unit_factor", options["unit_factor"]),
         level=_mask("level", options["level"], panel) | trend,
         trend=trend,

@@ -31,6 +31,12 @@ from pymc_matss.steps.factor import FactorModel
 ROW_FACTORS = ("row_factor", "row_factor_")
 
 
+def _white_noise(variance: Any, is_white: np.ndarray) -> Any:
+    if not is_white.any():
+        return np.zeros(len(is_white))
+    return variance if is_white.all() else variance * is_white
+
+
 def dynamic_factor_model(
     panel: Any,
     row_factors: int,
@@ -46,7 +52,7 @@ def dynamic_factor_model(
     M_Lambda: Any = None,
     M_W: Any = None,
     priors: Mapping[str, Any] | None = None,
-    error_lags: int = 0,
+    error_lags: Any = 0,
     unit_factor: bool = False,
     level: Any = False,
     trend: Any = False,
@@ -98,7 +104,7 @@ def dynamic_factor_model(
         "transition", or of the parameters that an option adds: a distribution made with `.dist()`,
         a function of `(name, dims)` that creates PyMC variables and returns a tensor, or a fixed
         array.
-    error_lags : int
+    error_lags : int or (m,)
         The errors follow an autoregression of this order, with coefficients `rho` for each
         variable, at its own frequency. `variance` is then that of their shocks.
     unit_factor : bool
@@ -230,7 +236,7 @@ def dynamic_factor_model(
             "Y",
             **common,
             **right,
-            H_diag=np.zeros(m) if extensions.error_lags else variance,
+            H_diag=_white_noise(variance, extensions.error_lags == 0),
             idiosyncratic=own,
             observed=panel,
             dims=PANEL_DIMS,

@@ -40,6 +40,5 @@ def factor_volatility(variables: Variables, heavy_tails: bool) -> Any:
         return path[:, None, None]
     variables.model.add_coord("factor_shock", [0])
     nu = variables.add("factor_nu", (), degrees_of_freedom)
-    return ScaleMixture("factor_variance", nu, path[:, None], dims=("time", "factor_shock"))[
-        ..., None
-    ]
+    variance = ScaleMixture("factor_variance", nu, path[:, None], dims=("time", "factor_shock"))
+    return variance[:, 0, None, None]
