@@ -10,8 +10,8 @@ from pymc_matss.distributions.stationary_var import StationaryVAR
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.distributions.stochastic_volatility import StochasticVolatility
 from pymc_matss.kalman.system import System
-from pymc_matss.models.autoregression import autoregression
 from pymc_matss.models.automatic.model import auto_model
+from pymc_matss.models.autoregression import autoregression
 from pymc_matss.models.factor.model import dynamic_factor_model
 from pymc_matss.models.families import bilinear_factor, companion, marma
 from pymc_matss.models.regression import with_regression
@@ -72,8 +72,8 @@ __all__ = [
     "StiefelStep",
     "StochasticVolatility",
     "System",
-    "autoregression",
     "auto_model",
+    "autoregression",
     "backtest",
     "backtest_table",
     "bilinear_factor",

@@ -3,10 +3,10 @@
 import ctypes
 import math
 import os
-from functools import cache
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")

@@ -34,6 +34,12 @@ def as_float_tensor(name: str, value: Any) -> Any:
     return pt.constant(as_real_array(name, value).copy())
 
 
+def total_of(terms: Sequence[Any]) -> Any:
+    """The sum of all entries, as a product: an interpreted graph cannot add more than 32 terms."""
+    sums = [pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms)]
+    return pt.stack(sums) @ np.ones(len(sums))
+
+
 def is_random(tensor: Any) -> bool:
     return any(x.owner and isinstance(x.owner.op, MeasurableOp) for x in ancestors([tensor]))
 

@@ -5,6 +5,7 @@ Python: Numba would otherwise copy every kernel into every graph, and optimise t
 With idiosyncratic states the kernels are chained in Python on either back end.
 """
 
+import inspect
 import warnings
 from typing import Any
 
@@ -92,5 +93,7 @@ def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
             "in another mode, such as 'CVM' or 'FAST_COMPILE'."
         )
     is_direct = BACKEND == "tuned" and not isinstance(op, IdiosyncraticLogLikelihood)
+    # A call through Python finds the kernels anew, so a graph need not be compiled again for them.
+    source = _FINGERPRINT if is_direct else digest(inspect.getsource(_call_through_python))
     call = _direct_call(op) if is_direct else _call_through_python(op)
-    return call, f"matss_{_FINGERPRINT}_{digest(repr(op._props()))}"
+    return call, f"matss_{source}_{digest(repr(op._props()))}"

@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 from pymc_matss._compat import RestartingStep
 from pymc_matss._interrupts import interrupt_deferred
 from pymc_matss.distributions.block import Block, NamedFunction, blocks_of
-from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.distributions.tensors import depends_on, total_of
 from pymc_matss.steps.callers import compound_being_built
 
 Point = dict[str, np.ndarray]
@@ -98,7 +98,9 @@ class Step(RestartingStep):
         self.rng = get_random_generator(rng)
         self.tune = True
         self.tuning: dict[str, Any] = {}
-        self._model_logp = NamedFunction({"model_logp": model.logp()}, model.value_vars)
+        self._model_logp = NamedFunction(
+            {"model_logp": total_of(model.logp(sum=False))}, model.value_vars
+        )
         self.declare(self.statistics)
 
     def declare(self, statistics: Mapping[str, type]) -> None:

@@ -99,7 +99,9 @@ def _work(panel: xr.DataArray, options: dict[str, Any]) -> float:
     steps = panel["period"].to_numpy()
     states = options["error_lags"] @ steps + options["level"].sum() + options["trend"].sum()
     for period in options["season_periods"]:
-        states += sum(2 * (harmonics_for(period, x) or period / 2) for x in steps[options["season"]])
+        states += sum(
+            2 * (harmonics_for(period, x) or period / 2) for x in steps[options["season"]]
+        )
     states += options["row_factors"] * 2 * steps.max()
     return float(len(panel) * len(steps) * states**2 * (1 + options["unit_factor"]))
 

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block
-from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.distributions.tensors import depends_on, total_of
 from pymc_matss.moves.nuts import Density
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.levels import FollowingLevel
@@ -110,7 +110,7 @@ class Conditional:
         without = [*conjugate, *unchanged, *(instead[1] if instead else ())]
         terms = other_terms(model, structure, without)
         terms = [term for term in terms if changing.intersection(ancestors([term]))]
-        logp = pt.add(pt.constant(0.0), *terms, *(form.logp for form in self._forms))
+        logp = total_of([*terms, *(form.logp for form in self._forms)])
         logp = at_x(logp)
         logp += sum(scalings[rv].log_jacobian(factor) for rv, factor in log_factors.items())
         logp = rewrite_pregrad(logp)

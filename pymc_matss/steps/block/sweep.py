@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.stiefel import StiefelRV
-from pymc_matss.distributions.tensors import is_random
+from pymc_matss.distributions.tensors import is_random, total_of
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.column_move import ColumnMove
 from pymc_matss.steps.block.conditional import Conditional, other_terms
@@ -73,7 +72,7 @@ class Sweep:
         summarised = [x.block for x in structure.columns]
         terms = other_terms(model, structure, without=served)
         terms += [model.logp([x.rv]) for x in structure.blocks if x not in summarised]
-        self._other_terms = NamedFunction({"logp": pt.add(pt.zeros(()), *terms)}, model.value_vars)
+        self._other_terms = NamedFunction({"logp": total_of(terms)}, model.value_vars)
 
         self.statistics: dict[str, type] = {"diverging": bool}
         has_nuts = self.gradient_moves or any(x.parameters for x in structure.variances)
