@@ -13,6 +13,9 @@ from pymc_matss._types import Array
 _BLOCK = 24
 """How many dates move at once. The normal approximation gets worse with their number."""
 
+_TAILS = 20.0
+"""The degrees of freedom of the Student-t that stands in for a block's distribution."""
+
 _MOST_NEWTON_STEPS = 100
 _MOST_HALVINGS = 30
 _MOST_SHRINKINGS = 30
@@ -140,13 +143,21 @@ def _climb(x: Array, begin: int, end: int, prior: Array, terms: Array, work: Arr
 
 
 @loop
-def _excess(x: Array, begin: int, end: int, prior: Array, terms: Array, work: Array) -> float:
-    """The log density over its normal approximation, whose mean is row 5 of `work`."""
-    total = _log_density(x, begin, end, prior, terms, work)
+def _distance(x: Array, begin: int, end: int, work: Array) -> float:
+    """_TAILS plus the squared standardised distance from the mode, which is row 5 of `work`."""
+    total = _TAILS
     for t in range(begin, end):
         later = work[3, t + 1] * (x[t + 1] - work[5, t + 1]) if t + 1 < end else 0.0
-        total += (work[2, t] * (x[t] - work[5, t]) + later) ** 2 / 2
+        total += (work[2, t] * (x[t] - work[5, t]) + later) ** 2
     return total
+
+
+@loop
+def _excess(x: Array, begin: int, end: int, prior: Array, terms: Array, work: Array) -> float:
+    """The log density over that of the Student-t."""
+    power = (_TAILS + end - begin) / 2
+    total = _log_density(x, begin, end, prior, terms, work)
+    return total + power * np.log(_distance(x, begin, end, work))
 
 
 @kernel
@@ -162,11 +173,12 @@ def _sweep_blocks(
         for t in range(begin, end):
             work[5, t], x[t] = x[t], old[t]
         _back(work[2, begin:end], work[3, begin:end], noise[begin:end])
+        spread = np.sqrt(_distance(x, begin, end, work))
         level = _excess(x, begin, end, prior, terms, work) + np.log1p(-uniform[0])
         angle = 2 * np.pi * uniform[1]
         left, right = angle - 2 * np.pi, angle
         for attempt in range(2, len(uniform)):
-            cosine, sine = np.cos(angle), np.sin(angle)
+            cosine, sine = np.cos(angle), spread * np.sin(angle)
             for t in range(begin, end):
                 x[t] = work[5, t] + cosine * (old[t] - work[5, t]) + sine * noise[t]
             if _excess(x, begin, end, prior, terms, work) > level:
@@ -187,9 +199,9 @@ def update_path(
 ) -> Array:
     """A move of one path from date `first` on; without `rng`, its mode. `prior` holds two bands.
 
-    Each block of dates takes a step of elliptical slice sampling (Murray, Adams and MacKay, 2010)
-    around its Laplace approximation. Unlike a proposal from that approximation, such a step also
-    leaves a start that is far out in the tails.
+    Each block of dates takes a step of elliptical slice sampling around a Student-t with the
+    Laplace approximation's mode and curvature (Nishihara, Murray and Adams, 2014). Unlike a
+    proposal from that approximation, such a step soon leaves a start that is far out in the tails.
     """
     path, dates = np.array(path, float), len(path)
     prior, stacked = contiguous(prior), contiguous(np.array(terms))
@@ -199,7 +211,9 @@ def update_path(
     inner = np.arange(first + 1 + rng.integers(_BLOCK), dates, _BLOCK)
     edges = np.concatenate([[first], inner, [dates]], dtype=float)
     uniforms = rng.uniform(size=(len(edges) - 1, 2 + _MOST_SHRINKINGS))
-    _sweep_blocks(path, prior, stacked, edges, rng.standard_normal(dates), uniforms)
+    lengths, noise = np.diff(edges).astype(int), rng.standard_normal(dates)
+    noise[first:] /= np.repeat(np.sqrt(rng.chisquare(_TAILS + lengths)), lengths)
+    _sweep_blocks(path, prior, stacked, edges, noise, uniforms)
     return path
 
 
@@ -219,6 +233,39 @@ def common_shift(
     bands = Bands(*((a + b.sum(axis=0))[:, first:] for a, b in zip(*priors, strict=True)))
     noise = np.zeros(linear.shape) if rng is None else rng.standard_normal(linear.shape)
     return np.concatenate([np.zeros(first), normal_paths(bands, linear, noise)[0][0]])
+
+
+@kernel
+def _following(parameters: Array, precision: Array, linear: Array, errors: Array) -> Array:
+    """For each set of parameters, each of a `Surrogate`'s paths and then its log Jacobian.
+
+    All are factored side by side, so that no division waits for the one before it.
+    """
+    sets, (count, dates) = len(parameters), precision.shape
+    out, inverse = np.zeros((sets, count, dates + 1)), np.empty((dates, sets, count))
+    product = np.ones((sets, count))
+    for t in range(dates):
+        for i in range(sets):
+            for j in range(count):
+                rho, weight = parameters[i, 0, j], 1 / parameters[i, 1, j] ** 2
+                inner = (1.0 if t else 0.0) - (0.0 if t + 1 < dates else 1.0)
+                below = -rho * weight * inverse[t - 1, i, j] if t else 0.0
+                pivot = (1 + inner * rho**2) * weight + precision[j, t] - below**2
+                inverse[t, i, j] = 1 / np.sqrt(pivot)
+                rest = linear[j, t] - precision[j, t] * parameters[i, 2, j]
+                out[i, j, t] = (rest - (below * out[i, j, t - 1] if t else 0.0)) * inverse[t, i, j]
+                product[i, j] *= inverse[t, i, j]
+                if t % 8 == 7 or t + 1 == dates:
+                    out[i, j, dates] += np.log(product[i, j])
+                    product[i, j] = 1.0
+    for i in range(sets):
+        for j in range(count):
+            before, later = -parameters[i, 0, j] / parameters[i, 1, j] ** 2, 0.0
+            for t in range(dates - 1, -1, -1):
+                rest = out[i, j, t] + errors[j, t] - before * inverse[t, i, j] * later
+                later = rest * inverse[t, i, j]
+                out[i, j, t] = later + parameters[i, 2, j]
+    return out
 
 
 class Surrogate(NamedTuple):
@@ -247,16 +294,12 @@ class Surrogate(NamedTuple):
         noise = pull if rng is None else np.sqrt(precision) * rng.standard_normal(logs.shape)
         posterior = Bands(prior.diagonal + precision, prior.before)
         errors = normal_paths(posterior, pull - noise, zeros)[1]
-        return cls(precision, precision * logs + noise, errors)
+        return cls(*map(contiguous, (precision, precision * logs + noise, errors)))
 
     def paths(self, parameters: Array) -> tuple[Array, Array]:
         """The log paths under these parameters, and for each the log Jacobian of its errors."""
-        rho, sigma, mean = parameters
-        prior = prior_precision(rho, sigma, self.errors.shape[1])
-        posterior = Bands(prior.diagonal + self.precision, prior.before)
-        linear = self.linear - self.precision * mean[:, None]
-        paths, _, log_root = normal_paths(posterior, linear, self.errors)
-        return paths + mean[:, None], -log_root
+        out = _following(contiguous(parameters[None]), *self)[0]
+        return out[:, :-1], out[:, -1]
 
     def log_density(self, logs: Array) -> tuple[float, Array]:
         """Of the measurements, with its gradient for the paths."""
@@ -269,8 +312,7 @@ class Surrogate(NamedTuple):
         It is taken by differences, whose small error can only cost NUTS some acceptance.
         """
         rho, sigma, mean = parameters
-        steps, out = 1e-6 * np.array([1 - rho**2, sigma, np.ones_like(mean)]), []
-        for step, unit in zip(steps, np.eye(3), strict=True):
-            logs, jacobians = self.paths(parameters + np.outer(unit, step))
-            out.append((((logs - at[0]) * gradient).sum(axis=1) + jacobians - at[1]) / step)
-        return np.array(out)
+        steps = 1e-6 * np.array([1 - rho**2, sigma, np.ones_like(mean)])
+        moved = _following(parameters + np.eye(3)[:, :, None] * steps, *self)
+        change = np.einsum("ijt,jt->ij", moved[..., :-1] - at[0], gradient)
+        return (change + moved[..., -1] - at[1]) / steps

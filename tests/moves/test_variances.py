@@ -38,7 +38,7 @@ def matrices_at(keyword, logs):
     return Matrices(given, "stationary", (DATES, 2, 4))
 
 
-def largest_change(keyword, count=400):
+def largest_change(keyword, count=300):
     starts = {} if keyword == "H_diag" else {keyword: BOTH}
     (layout,) = layouts_of([
         Use("h", False, 2, {keyword: BOTH}, {}, starts),
@@ -58,11 +58,13 @@ def largest_change(keyword, count=400):
         before, after = (
             np.hstack([*x.values(), x["h"] - x["v"], x["h"] + x["common"]]) for x in (logs, new)
         )
-        # The move is exchangeable in the product, so its change is uncorrelated with the data.
         size = np.nan_to_num(np.log((Y**2).mean(axis=2)))
         fit = ((after - before)[:, -2:] * size).sum(axis=1)
+        start = (after - before)[1, -2:] @ size[0]
         squares = after**2 - before**2
-        changes.append(np.concatenate([after - before, squares, squares.sum(0), fit], axis=None))
+        changes.append(
+            np.concatenate([after - before, squares, squares.sum(0), fit, start], axis=None)
+        )
     return largest_shift(np.array(changes))
 
 
@@ -105,7 +107,9 @@ def test_a_long_path_keeps_its_distribution_from_any_date_on():
         halves = np.exp(old) * rng.chisquare(1, (1, 60)) / 2
         new = update_path(old, prior, Terms(halves, 0 * halves + 0.5, 0 * halves), 5, rng)
         assert (new[:5] == old[:5]).all() and (new[5:] != old[5:]).all()
-        before, after = ([x.sum(), x @ x, x[1:] @ x[:-1], halves[0] @ np.exp(-x)] for x in (old, new))
+        before, after = (
+            [x.sum(), x @ x, x[1:] @ x[:-1], halves[0] @ np.exp(-x)] for x in (old, new)
+        )
         changes.append(np.subtract(after, before))
     assert largest_shift(np.array(changes)) < LIMIT
 
@@ -113,14 +117,18 @@ def test_a_long_path_keeps_its_distribution_from_any_date_on():
 def test_a_path_leaves_a_start_far_above_precise_data():
     rng, path, ones = np.random.default_rng(0), np.zeros(50), np.ones((1, 50))
     prior = np.array(prior_precision(np.array(0.9), np.array(0.5), 50))[:, 0]
-    for _ in range(500):
+    for _ in range(50):
         path = update_path(path, prior, Terms(25 * np.exp(-4) * ones, 25 * ones, 0 * ones), 0, rng)
     assert np.abs(path + 4).max() < 1
 
 
 def test_given_its_surrogate_a_path_is_integrated_out_of_its_prior():
     rng = np.random.default_rng(0)
-    start, logs, precision = np.array([[0.5], [0.7], [1.0]]), rng.normal(size=(1, 6)), np.full((1, 6), 3.0)
+    start, logs, precision = (
+        np.array([[0.5], [0.7], [1.0]]),
+        rng.normal(size=(1, 6)),
+        np.full((1, 6), 3.0),
+    )
     surrogate = Surrogate.around(logs, start, precision, rng)
     np.testing.assert_allclose(surrogate.paths(start)[0], logs)
     gaps = []

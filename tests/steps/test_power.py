@@ -2,11 +2,7 @@
 
 import pytest
 
-<<<<<<< HEAD
-from pymc_matss.moves import cells, shock_squares, stiefel
-=======
-from pymc_matss.moves import cells, own_cells, stiefel
->>>>>>> main
+from pymc_matss.moves import cells, own_cells, shock_squares, stiefel
 from pymc_matss.moves.regimes import filtered
 from tests.steps import test_conjugate, test_regime, test_stiefel
 
@@ -52,19 +48,14 @@ def test_cells_given_the_wrong_states(monkeypatch):
     )
 
 
-<<<<<<< HEAD
-def test_variances_given_the_wrong_errors(monkeypatch):
-    squares = shock_squares.disturbance_squares
-=======
 def test_cells_drawn_without_their_own_states_noise(monkeypatch):
     draw = own_cells._draw_columns
     monkeypatch.setattr(own_cells, "_draw_columns", lambda *arguments: 0.7 * draw(*arguments))
     fails(test_conjugate.test_imputed_cells_have_their_conditional_law, "own", 4, monkeypatch)
 
 
-def test_variances_that_forget_the_states(monkeypatch):
-    squares = scale_mixture.error_squares
->>>>>>> main
+def test_variances_given_the_wrong_errors(monkeypatch):
+    squares = shock_squares.disturbance_squares
     monkeypatch.setattr(
         shock_squares, "disturbance_squares", lambda model, Y, rng: squares(model, 2 * Y, rng)
     )

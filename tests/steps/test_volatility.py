@@ -30,7 +30,9 @@ def test_density_draws_and_start_are_those_of_a_stationary_autoregression(shape)
     with pm.Model() as model:
         v = matss.StochasticVolatility("v", rho, 0.5, 3.0, shape=shape)
     blocks = [0.25 / (1 - x**2) * linalg.toeplitz(x ** np.arange(4)) for x in np.ravel(rho)]
-    normal = stats.multivariate_normal(np.full(np.prod(shape), np.log(3)), linalg.block_diag(*blocks))
+    normal = stats.multivariate_normal(
+        np.full(np.prod(shape), np.log(3)), linalg.block_diag(*blocks)
+    )
     logs = np.log(pm.draw(v, 2000, random_seed=0))
     flat = logs.reshape(2000, 4, -1).mT.reshape(2000, -1)
     np.testing.assert_allclose(flat.mean(axis=0), normal.mean, atol=0.08)
@@ -97,7 +99,10 @@ def with_a_potential():
 
 USES = {
     "errors": (lambda: {"H_diag": path("v", 2)}, ["v"]),
-    "common and specific": (lambda: {"H_diag": path("c")[:, None] * tails(path("v", 2))}, ["c h v"]),
+    "common and specific": (
+        lambda: {"H_diag": path("c")[:, None] * tails(path("v", 2))},
+        ["c h v"],
+    ),
     "correlated shocks": (lambda: {"Q": path()[:, None, None] * (EYE + 0.5)}, ["v"]),
     "shocks with tails": (lambda: {"Q": diagonal(tails(path()[:, None]))}, ["h v"]),
     "a sum": (in_a_sum, ["v"]),

@@ -43,12 +43,19 @@ def test_a_forecast_carries_the_path_on(name):
     variances, past, means, growth = PATHS[name]
     with pm.Model() as model:
         matss.MatrixStateSpace(
-            "Y", **NOISE, H_diag=variances(), W=np.eye(400, 1), Psi=1.0, observed=np.ones((5, 2, 400))
+            "Y",
+            **NOISE,
+            H_diag=variances(),
+            W=np.eye(400, 1),
+            Psi=1.0,
+            observed=np.ones((5, 2, 400)),
         )
     coming = matss.forecast(hand_made_fit(model, **repeated(150, x=past)), 2, model=model, **QUIET)
     logs = np.log((coming["Y"].values[0] ** 2).mean(axis=-1))
     np.testing.assert_allclose(logs.mean(axis=0), means, atol=0.12)
-    np.testing.assert_allclose(logs.std(axis=0).mean(axis=1), 0.31 * np.sqrt([1, growth]), rtol=0.15)
+    np.testing.assert_allclose(
+        logs.std(axis=0).mean(axis=1), 0.31 * np.sqrt([1, growth]), rtol=0.15
+    )
 
 
 def volatile(keyword, draws):
@@ -66,9 +73,9 @@ def volatile(keyword, draws):
 
 @pytest.mark.parametrize("keyword", ["H_diag", "Q", "idiosyncratic"])
 def test_a_nowcast_updates_the_path_under_its_mixture(keyword):
-    model, idata = volatile(keyword, 100)
+    model, idata = volatile(keyword, 60)
     Y = np.concatenate([np.ones((3, 1, 4)), np.full((1, 1, 4), 6.0)])
-    found = np.log(matss.nowcast(idata, Y, 1, model=model, sweeps=3, **QUIET)["v"].values[0])
+    found = np.log(matss.nowcast(idata, Y, 1, model=model, sweeps=5, **QUIET)["v"].values[0])
     x = np.linspace(-6, 10, 400)
     weights = special.softmax(-(x**2) / 2 - 2 * x - 6 * np.log1p(144 / 8 / np.exp(x)))
     mean, spread = weights @ x, np.sqrt(weights @ (x - weights @ x) ** 2)

@@ -143,7 +143,7 @@ class Conditional:
         return end
 
     def prior_curvature(self, point: Point) -> Array:
-        """(size,): that of paths' and mixtures' log factors, where nothing in the vector moves it."""
+        """That of paths' and mixtures' log factors, where nothing in the vector changes it."""
         curvature = np.zeros(self.size)
         for place, form in self._steady:
             curvature[place] = form.curvature(point)

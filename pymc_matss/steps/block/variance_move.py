@@ -116,6 +116,11 @@ class WithPathsInTow:
             return joint
         surrogate, is_drawn = cast(tuple[Surrogate, bool], point[_SURROGATE])
         nothing, dates = np.zeros((3, len(surrogate.errors))), surrogate.errors.shape[1]
+        if not is_drawn:
+            # The search climbs the variational bound, estimated from one fixed draw of the paths.
+            # Around their mode alone the disturbances would seem to have no tails.
+            errors = np.random.default_rng(1).standard_normal(surrogate.errors.shape)
+            surrogate = surrogate._replace(errors=errors)
 
         def density(x: Array) -> tuple[float, Array]:
             parameters = self._parameters_at(point, x, nothing)[0]
@@ -125,7 +130,7 @@ class WithPathsInTow:
                 logs, jacobians = at = surrogate.paths(parameters)
                 logp, gradient = joint(self._with_paths(x, logs))
                 of_paths = np.vstack([gradient[y].reshape(dates, -1).T for y, _ in self._paths])
-                if is_drawn:  # in the search, this is the Laplace approximation of the marginal
+                if is_drawn:
                     measured, slope = surrogate.log_density(logs)
                     logp, of_paths = logp + measured, of_paths + slope
                 weights = surrogate.pull_back(parameters, at, of_paths)
