@@ -12,7 +12,7 @@ from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.draws import make_variable
 from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
 from pymc_matss.distributions.tensors import as_float_tensor, known_value, shape_tuple
-from pymc_matss.distributions.variance_uses import find_use
+from pymc_matss.distributions.variance_uses import multiplied
 
 
 class ScaleMixtureRV(InvGammaRV):
@@ -64,9 +64,9 @@ def is_dated_variance(rv: Any) -> bool:
 def why_not_error_variance(block: Block, rv: Any, values: Mapping[str, Array]) -> str | None:
     """None if `rv` multiplies the block's H_diag entry by entry and enters no other keyword.
 
-    Otherwise the reason. `values` are as for `find_use`.
+    Otherwise the reason. `values` are as for `multiplied`.
     """
-    if isinstance(use := find_use(block, rv, values), str):
+    if isinstance(use := multiplied(block, rv, values), str):
         return use
     if list(use.keywords) != ["H_diag"]:
         return f"it enters {', '.join(use.keywords)}"

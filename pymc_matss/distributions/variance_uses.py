@@ -1,20 +1,25 @@
 """Finding which disturbances' variances a ScaleMixture or a StochasticVolatility multiplies."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, draw_function
 from pymc_matss.distributions.markov_chain import MarkovChainRV
-from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
 from pymc_matss.distributions.tensors import depends_on, shape_of
-from pymc_matss.moves.shock_squares import VARIANCE_KEYWORDS, start_by_shock, state_equation
-from pymc_matss.moves.variances import Use
 
 Values = Mapping[str, Array]
+
+
+class Multiplied(NamedTuple):
+    """For each variance, the variable's column that multiplies it, or -1."""
+
+    width: int  # the variable's number of columns
+    keywords: dict[str, Array]
+    mixtures: dict[str, Array]
+    trials: list[tuple[Values, Values]]  # all keywords, before and after the variable changed
 
 
 def prior_parameters(rv: Any) -> list[Any]:
@@ -51,23 +56,6 @@ def _columns(trials: Sequence[tuple[Array, Array]], factors: Array) -> Array | N
     return best - 1 if all(is_scaled(*pair, choices[:, best]) for pair in trials) else None
 
 
-def _stationary_rows(trials: Sequence[tuple[Values, Values]], keyword: str) -> Array | None:
-    """The rows of P1 that changed, and all joined to them; None unless these are stationary."""
-    name = keyword.removesuffix("Q") + "P1"
-    every = [given for pair in trials for given in pair]
-    joined = sum((x[name] != 0) | (state_equation(x, keyword)[1][:2][-1] != 0) for x in every)
-    labels = connected_components(joined, directed=False)[1]
-    changed = sum((before[name] != after[name]).any(axis=1) for before, after in trials)
-    rows = np.flatnonzero(np.isin(labels, labels[np.flatnonzero(changed)]))
-    for given in every if len(rows) else ():
-        P1, expected = given[name][np.ix_(rows, rows)], start_by_shock(given, keyword, rows).sum(0)
-        sizes = np.sqrt(np.abs(expected.diagonal()))
-        tolerance = 1e-7 * np.outer(sizes, sizes) + 1e-13 * sizes.max() ** 2
-        if not (np.isfinite(expected).all() and (np.abs(P1 - expected) <= tolerance).all()):
-            return None
-    return rows
-
-
 def _in_each_regime(block: Block, values: Values) -> list[Values]:
     chains = [rv for rv in block.model.free_RVs if isinstance(rv.owner.op, MarkovChainRV)]
     return [values] + [
@@ -78,7 +66,9 @@ def _in_each_regime(block: Block, values: Values) -> list[Values]:
     ]
 
 
-def find_use(block: Block, rv: Any, values: Values, mixtures: Sequence[Any] = ()) -> Use | str:
+def multiplied(
+    block: Block, rv: Any, values: Values, mixtures: Sequence[Any] = ()
+) -> Multiplied | str:
     """What `rv` multiplies in a block, or else the reason, as a clause such as "it enters Psi".
 
     A path may also multiply the variance of `mixtures`. Proportion is tried in each regime at
@@ -86,7 +76,7 @@ def find_use(block: Block, rv: Any, values: Values, mixtures: Sequence[Any] = ()
     """
     free, dates = block.model.free_RVs, len(block.Y)
     entered = [name for name, x in block.keywords.items() if depends_on([x], rv, free)]
-    scaled = [name for name in entered if name in VARIANCE_KEYWORDS]
+    scaled = [name for name in entered if name == "H_diag" or name.endswith("Q")]
     allowed = [*scaled, *(name.removesuffix("Q") + "P1" for name in scaled)]
     above = [x for x in mixtures if depends_on(prior_parameters(x), rv, free)]
     if set(entered) - set(allowed) or not (entered or above):
@@ -95,8 +85,8 @@ def find_use(block: Block, rv: Any, values: Values, mixtures: Sequence[Any] = ()
         return f"it has not a row for each of the {dates} dates, or these are too few"
     if any(depends_on(prior_parameters(x)[:1], rv, free) for x in above):
         return "it enters degrees of freedom"
-    factors = np.exp(2 * np.cos(1 + np.arange(value.size))).reshape(value.shape)
-    settings, factors = _in_each_regime(block, values), factors.reshape(dates, -1)
+    factors = np.exp(2 * np.cos(1 + np.arange(value.size))).reshape(dates, -1)
+    settings = _in_each_regime(block, values)
     changed = {rv.name: value * factors.reshape(value.shape)}
 
     def tried(read: Callable[[Values], Values]) -> list[tuple[Values, Values]]:
@@ -110,38 +100,9 @@ def find_use(block: Block, rv: Any, values: Values, mixtures: Sequence[Any] = ()
         if columns is None or (name.endswith("Q") and block.keywords[name].ndim < 3):
             return f"{name} is not proportional to it, date by date"
         found[name] = columns
-    starts = {}
-    for name in (name for name in scaled if name != "H_diag"):
-        P1, states = name.removesuffix("Q") + "P1", state_equation(trials[0][0], name)[1].shape[-1]
-        if P1 in entered:
-            if (rows := _stationary_rows(trials, name)) is None:
-                return f"it enters {P1} otherwise than as a stationary covariance"
-            starts |= {name: rows} if len(rows) else {}
-        elif P1 not in block.keywords and (name != "Q" or block.start == "stationary"):
-            starts[name] = np.arange(states)
-    return Use(
-        rv.name,
-        isinstance(rv.owner.op, StochasticVolatilityRV),
+    return Multiplied(
         factors.shape[1],
         {name: found[name] for name in scaled},
         {x.name: found[f"rate of {x.name}"] for x in above},
-        starts,
+        trials,
     )
-
-
-def find_uses(block: Block, rvs: Sequence[Any], values: Values) -> dict[Any, Use | str]:
-    """`find_use` for each of `rvs`, which must enter no other term than the block's or theirs."""
-    model = block.model
-    terms = [x for x in model.basic_RVs if x not in (block.rv, block.missing)]  # other panels too
-    found: dict[Any, Use | str] = {}
-    for rv in sorted(rvs, key=lambda x: isinstance(x.owner.op, StochasticVolatilityRV)):
-        is_path = isinstance(rv.owner.op, StochasticVolatilityRV)
-        served = [x for x, use in found.items() if isinstance(use, Use) and not use.is_path]
-        mixtures = served if is_path else []
-        others = [x for x in terms if depends_on(x.owner.inputs, rv, model.basic_RVs)]
-        others += [x for x in model.potentials if depends_on([x], rv, model.basic_RVs)]
-        names = [x.name for x in others if x not in mixtures]
-        found[rv] = (
-            f"it enters {', '.join(names)}" if names else find_use(block, rv, values, mixtures)
-        )
-    return found

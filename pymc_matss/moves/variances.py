@@ -144,7 +144,9 @@ class Layout:
         shapes, rates = self._mixture_priors(evidence, priors)
         halves, dates = self._relative(evidence, logs) / rates, len(shapes)
         means = {name: np.log(priors[name][2]).reshape(-1, 1) for name in self.paths}
-        bands = {name: prior_precision(*priors[name][:2], dates) for name in self.paths}
+        bands = {
+            name: prior_precision(priors[name][0], priors[name][1], dates) for name in self.paths
+        }
         paths = {name: logs[name].T - means[name] for name in self.paths}
         for name, reach in self.paths.items():
             halves = halves * np.exp(paths[name].T @ reach)

@@ -10,10 +10,11 @@ from pymc.logprob.transforms import LogTransform
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, blocks_of, point_function
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
-from pymc_matss.distributions.variance_uses import find_uses, is_scaled, prior_parameters
+from pymc_matss.distributions.variance_uses import is_scaled, prior_parameters
 from pymc_matss.moves.variances import Evidence, Layout, Use
 from pymc_matss.steps.base import Point, Step, initial_point_of
 from pymc_matss.steps.keywords import keywords_of
+from pymc_matss.steps.movable_variances import find_uses
 
 
 def variance_uses(

@@ -194,7 +194,8 @@ class VarianceMove:
     def sample(
         self, point: Point, tuning: dict[str, Any], tune: bool, rng: np.random.Generator
     ) -> tuple[Point, dict[str, Any]]:
-        (moved, evidence), statistics = self._with_paths_moved(point, rng), {}
+        moved, evidence = self._with_paths_moved(point, rng)
+        statistics: dict[str, Any] = {}
         if self.parameters:
             if tune:  # the surrogate's precision must not depend on what NUTS moves
                 tuning["priors"] = self._variances.priors(moved)

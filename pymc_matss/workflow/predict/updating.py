@@ -9,12 +9,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import is_dated_variance
-from pymc_matss.distributions.variance_uses import find_uses
 from pymc_matss.kalman.cells import CellLaw, find_cells, first_guess, with_cells
 from pymc_matss.moves.cells import impute
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of
 from pymc_matss.moves.variances import Layout, Use, layouts_of
+from pymc_matss.steps.movable_variances import find_uses
 from pymc_matss.workflow.posterior import Draw
 from pymc_matss.workflow.predict.extended_graph import Values
 from pymc_matss.workflow.predict.future_inputs import Future
