@@ -1,4 +1,4 @@
-"""Refusing arrays that cannot fit in memory, before they are allocated."""
+"""Refusing arrays that cannot fit in memory before they are allocated, and reusing what can."""
 
 import ctypes
 import math
@@ -9,10 +9,10 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
-
-import numpy as np
 
 
 def require_memory(shape: Sequence[int], what: str, way_out: str) -> None:

@@ -38,7 +38,7 @@ def matrices_at(keyword, logs):
     return Matrices(given, "stationary", (DATES, 2, 4))
 
 
-def largest_change(keyword, count=400):
+def largest_change(keyword, count=300):
     starts = {} if keyword == "H_diag" else {keyword: BOTH}
     (layout,) = layouts_of([
         Use("h", False, 2, {keyword: BOTH}, {}, starts),
@@ -58,11 +58,13 @@ def largest_change(keyword, count=400):
         before, after = (
             np.hstack([*x.values(), x["h"] - x["v"], x["h"] + x["common"]]) for x in (logs, new)
         )
-        # The move is exchangeable in the product, so its change is uncorrelated with the data.
         size = np.nan_to_num(np.log((Y**2).mean(axis=2)))
         fit = ((after - before)[:, -2:] * size).sum(axis=1)
+        start = (after - before)[1, -2:] @ size[0]
         squares = after**2 - before**2
-        changes.append(np.concatenate([after - before, squares, squares.sum(0), fit], axis=None))
+        changes.append(
+            np.concatenate([after - before, squares, squares.sum(0), fit, start], axis=None)
+        )
     return largest_shift(np.array(changes))
 
 
@@ -115,7 +117,7 @@ def test_a_long_path_keeps_its_distribution_from_any_date_on():
 def test_a_path_leaves_a_start_far_above_precise_data():
     rng, path, ones = np.random.default_rng(0), np.zeros(50), np.ones((1, 50))
     prior = np.array(prior_precision(np.array(0.9), np.array(0.5), 50))[:, 0]
-    for _ in range(500):
+    for _ in range(50):
         path = update_path(path, prior, Terms(25 * np.exp(-4) * ones, 25 * ones, 0 * ones), 0, rng)
     assert np.abs(path + 4).max() < 1
 

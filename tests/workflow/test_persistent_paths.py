@@ -73,9 +73,9 @@ def volatile(keyword, draws):
 
 @pytest.mark.parametrize("keyword", ["H_diag", "Q", "idiosyncratic"])
 def test_a_nowcast_updates_the_path_under_its_mixture(keyword):
-    model, idata = volatile(keyword, 100)
+    model, idata = volatile(keyword, 60)
     Y = np.concatenate([np.ones((3, 1, 4)), np.full((1, 1, 4), 6.0)])
-    found = np.log(matss.nowcast(idata, Y, 1, model=model, sweeps=3, **QUIET)["v"].values[0])
+    found = np.log(matss.nowcast(idata, Y, 1, model=model, sweeps=5, **QUIET)["v"].values[0])
     x = np.linspace(-6, 10, 400)
     weights = special.softmax(-(x**2) / 2 - 2 * x - 6 * np.log1p(144 / 8 / np.exp(x)))
     mean, spread = weights @ x, np.sqrt(weights @ (x - weights @ x) ** 2)

@@ -103,7 +103,7 @@ def _without_seasons(x: Array, periods: Sequence[float]) -> Array:
 
 
 def _distant_past(x: Array, lags: int) -> Array:
-    """A mean of the values more than `lags` back, with weights that halve in a tenth of the dates."""
+    """A mean of the values more than `lags` back; its weights halve in a tenth of the dates."""
     kept, out = 0.5 ** (10 / len(x)), np.zeros(x.shape)
     for t in range(1, len(x)):
         out[t] = kept * out[t - 1] + (1 - kept) * np.nan_to_num(x[t])

@@ -1,4 +1,4 @@
-"""The variances of the errors and of the factors' shocks at each date, with their default priors."""
+"""The errors' and the factors' variances at each date, with their default priors."""
 
 from functools import partial
 from typing import Any
