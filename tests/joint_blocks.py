@@ -101,7 +101,24 @@ def volatile(Y):
     return [matss.StateSpaceStep(starts=0, max_treedepth=2, **QUICK)]
 
 
-BLOCKS = {block.__name__: block for block in (conjugate, other_priors, mixed_steps, volatile)}
+def own_states(Y):
+    """Autocorrelated errors with heavy tails, and levels, beside the column move."""
+    h = matss.ScaleMixture("h", 5, pm.LogNormal("sigma2", 0, 0.5, shape=M), shape=(DATES, M))
+    errors = matss.autoregression(pm.Uniform("rho", -0.9, 0.9, shape=M), h)
+    matss.MatrixStateSpace(
+        "Y",
+        **matss.bilinear_factor(matss.Stiefel("Lambda", 2 * np.eye(M, 1)), [[0.5]], [[2.0]]),
+        H_diag=np.zeros(M),
+        idiosyncratic=errors + matss.local_level(pm.LogNormal("drift", -1, 0.5, shape=M), start=1),
+        W=matss.Stiefel("W", 4 * np.eye(N, R)),
+        U=matss.InverseWishart("U", R + 3, np.eye(R)),
+        Psi=matss.InverseWishart("Psi", N + 3, np.eye(N)),
+        observed=Y,
+    )
+    return [matss.StateSpaceStep(starts=0, max_treedepth=2, **QUICK)]
+
+
+BLOCKS = {x.__name__: x for x in (conjugate, other_priors, mixed_steps, volatile, own_states)}
 
 
 @cache

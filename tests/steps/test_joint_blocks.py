@@ -11,11 +11,12 @@ from pymc_matss.steps.block.conditional import Conditional
 from tests import joint_blocks
 
 COUNT, LIMIT = 200, 4.2
+DEAR = ("volatile", "own_states")
 
 
 @pytest.mark.parametrize("name", joint_blocks.BLOCKS)
 def test_the_joint_distribution_is_kept(name):
-    scores = joint_blocks.worst_scores(name, *((80, 1) if name == "volatile" else (COUNT, 2)))
+    scores = joint_blocks.worst_scores(name, *((80, 1) if name in DEAR else (COUNT, 2)))
     assert max(scores.values()) < LIMIT, scores
 
 
