@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pytensor
-import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import clone_get_equiv
@@ -102,13 +101,6 @@ class Block:
     def tensors(self) -> dict[str, Any]:
         """The keywords, and the imputed cells as `cells` if there are any."""
         return self.keywords | ({} if self.missing is None else {"cells": self.missing})
-
-    @property
-    def observed_rows(self) -> Any:
-        """(dates, m): which rows have data, as a tensor that follows `pm.set_data`."""
-        if self._data.owner is None and self._data not in self.model.data_vars:
-            return pt.constant(~np.isnan(self.Y).all(axis=2))
-        return ~pt.isnan(self._data).all(axis=2)
 
     @property
     def panel(self) -> xr.DataArray:

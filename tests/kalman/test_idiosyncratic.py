@@ -59,19 +59,21 @@ def test_squares_of_the_disturbances_have_the_dense_normal_mean(name):
     bound = matss.System(**keywords)._read(Y)
     draws = [disturbance_squares(*bound, rng) for _ in range(400)]
 
-    def check(found, which, right, centre=0.0):
+    means = disturbance_squares(*bound, None)
+
+    def check(name, index, which, right, centre=0.0):
         mean, cov = dense.conditional(which, Y)
         second = cov + np.outer(mean - centre, mean - centre)
         expected = np.einsum("iajb,ab->ij", second.reshape(which.shape * 2), np.linalg.inv(right))
-        found = np.reshape(found, (400, -1))
-        error = found.std(axis=0) / 20
-        assert (np.abs(found.mean(axis=0) - expected.ravel()) < 4.5 * error).all()
+        assert_close(means[name].gram[index].ravel(), expected.ravel())
+        found = np.reshape([x[name].gram[index] for x in draws], (400, -1))
+        assert (np.abs(found.mean(axis=0) - expected.ravel()) < 4.5 * found.std(axis=0) / 20).all()
 
-    check([x["Q"].gram[2] for x in draws], dense.shocks[1], dense.U)
-    check([x["P1"].gram for x in draws], dense.states[0], dense.U, keywords["A1"])
-    check([x["H_diag"].gram[2, 1] for x in draws], dense.errors[2, 1:2], dense.U_Y[2])
+    check("Q", 2, dense.shocks[1], dense.U)
+    check("P1", (), dense.states[0], dense.U, keywords["A1"])
+    check("H_diag", (2, 1), dense.errors[2, 1:2], dense.U_Y[2])
     if dense.own.size:
-        check([x["idiosyncratic_P1"].gram for x in draws], dense.own[0], dense.U_Y[0])
+        check("idiosyncratic_P1", (), dense.own[0], dense.U_Y[0])
 
 
 def test_only_entries_that_can_change_count_as_varying():

@@ -62,15 +62,12 @@ def _waves(dates: int, period: float) -> Array:
     return np.hstack([np.cos(angles), np.sin(angles)[:, 2 * harmonics < period]])
 
 
-def _fitted(x: Array, design: Array) -> Array:
-    """Each series' least squares fit, at all dates."""
-    fits = []
-    for series in x.T:
-        seen = np.isfinite(series)
-        fits.append(
-            design @ np.linalg.lstsq(design[seen], series[seen])[0] if seen.any() else series
-        )
-    return np.stack(fits, axis=1)
+def _coefficients(x: Array, design: Array) -> Array:
+    """(regressors, n): each series' own, by least squares; zeros for a series with no values."""
+    seen = np.isfinite(x)
+    return np.stack(
+        [np.linalg.lstsq(design[at], y[at])[0] for y, at in zip(x.T, seen.T, strict=True)], axis=1
+    )
 
 
 def _has_season(x: Array, period: float) -> bool:
@@ -81,7 +78,7 @@ def _has_season(x: Array, period: float) -> bool:
     z = x - rho * _lagged(x, 1)
     z, waves = z - _mean(z), _waves(len(x), period)
     count, spare = waves.shape[1], np.isfinite(z).sum(axis=0) - waves.shape[1] - 1
-    total, rest = (np.nansum(e**2, axis=0) for e in (z, z - _fitted(z, waves)))
+    total, rest = (np.nansum(e**2, axis=0) for e in (z, z - waves @ _coefficients(z, waves)))
     if not (usable := (spare > count) & (total > 0)).any():
         return False
     with np.errstate(divide="ignore"):
@@ -94,11 +91,8 @@ def _without_seasons(x: Array, periods: Sequence[float]) -> Array:
     """The pattern is fitted to the changes, where no trend can pass for it."""
     if not periods:
         return x
-    waves = np.hstack([_waves(len(x), period) for period in periods])
-    design = np.column_stack([np.diff(waves, axis=0), np.ones(len(x) - 1)])
-    changes = _fitted(np.diff(x, axis=0), design)
-    pattern = np.cumsum(np.nan_to_num(changes - _mean(changes)), axis=0)
-    x = x - np.vstack([np.zeros_like(x[:1]), pattern])
+    waves = np.column_stack([np.arange(len(x)), *(_waves(len(x), period) for period in periods)])
+    x = x - waves[:, 1:] @ _coefficients(np.diff(x, axis=0), np.diff(waves, axis=0))[1:]
     return x - _mean(x)
 
 

@@ -39,6 +39,7 @@ def forecast(
 
     The last state is drawn given the data. Each `MarkovChain` goes on from its last regime, and
     each `ScaleMixture`, like any variable that is independent over dates, is drawn from its prior.
+    A `StochasticVolatility`, `pm.AR` or random walk goes on from its last values.
 
     Parameters
     ----------

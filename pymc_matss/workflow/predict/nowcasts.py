@@ -43,7 +43,7 @@ def nowcast(
     """Draws of a newer or revised panel's missing and coming cells, without refitting.
 
     The parameters keep their posterior. The states respond to the panel exactly; regimes and
-    Student-t variances respond through Gibbs sweeps, from the first date that has changed or is
+    dated variances respond through Gibbs sweeps, from the first date that has changed or is
     returned.
 
     Parameters
@@ -69,7 +69,7 @@ def nowcast(
     -------
     xarray.Dataset
         The observed variable by name, (chain, draw, time, variable, unit), with the data where
-        there are any, and each updated `MarkovChain` and `ScaleMixture` by name.
+        there are any, and each updated regime, volatility path and `ScaleMixture` by name.
     """
     posterior = Posterior(idata, model, var_name, thin)
     block, panel = posterior.block, read_vintage("panel", panel, posterior)
@@ -86,7 +86,7 @@ def nowcast(
     latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else []
     update, end = Updater(ahead, Y, first, latent, sweeps), max(end_of_data(Y), first)
     paths = {
-        x.name: np.empty((*posterior.shape, last - begin, *block.Y.shape[1 : x.ndim]), x.dtype)
+        x.name: np.empty((*posterior.shape, last - begin, *ahead.trial[x.name].shape[1:]), x.dtype)
         for x in latent
     }
 
@@ -102,4 +102,16 @@ def nowcast(
         ]
 
     out = predictions.collect(predict, "Nowcast", progressbar, random_seed)
-    return out.assign({name: predictions.label(path) for name, path in paths.items()})
+    time = block.dims[0]
+    for name, path in paths.items():
+        dims, coords = [time], {time: timeline[begin:].rename(time)}
+        if path.ndim == 4:
+            dim = str(posterior.dataset[name].dims[-1])
+            is_unnamed = name not in posterior.model.named_vars_to_dims
+            if is_unnamed and path.shape[-1] == block.Y.shape[1]:
+                dims.append(block.dims[1])
+            else:
+                dims.append(dim)
+                coords[dim] = posterior.dataset[dim].to_numpy()
+        out[name] = posterior.label(path, dims, **coords)
+    return out
