@@ -41,7 +41,7 @@ class Selection(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """One group. The last three are those of `SparseModel`."""
+    """One group. The last four are those of `SparseModel`."""
 
     rows: Array
     states: Array
@@ -53,6 +53,7 @@ class Layout(NamedTuple):
     computed: Array
     places: Array
     kept: Array
+    driven: Array
 
 
 def layouts_of(system: SparseSystem, dates: int, m: int) -> tuple[Layout, ...]:
@@ -83,7 +84,8 @@ def _layouts(
             _select(P1, states, states),
         )
         kept_here = np.flatnonzero(is_kept[states])
-        layouts.append(Layout(rows, states, *selections, computed, places, kept_here))
+        driven = np.append(computed, np.setdiff1d(selections[3].rows, computed))
+        layouts.append(Layout(rows, states, *selections, computed, places, kept_here, driven))
     return tuple(layouts)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from pymc_matss._compiled.jit import contiguous
 from pymc_matss._compiled.padded import scratch, zeros
 from pymc_matss._memory import reuse_freed_memory
 from pymc_matss._types import Array
@@ -12,6 +13,7 @@ from pymc_matss.kalman.idiosyncratic.layout import Layout, SparseSystem, layouts
 from pymc_matss.kalman.kernels import sparse_smoother
 from pymc_matss.kalman.kernels.sparse_filter import (
     SparseModel,
+    chosen_rows,
     filter_covariances,
     filter_means,
     propagate,
@@ -33,7 +35,6 @@ class _Pass(NamedTuple):
     """What is linear in the data and the start; padded, with the states in their places."""
 
     V: Array  # (dates, m, columns): standardised innovations
-    kept: Array  # (dates, kept, columns): filtered means
     first: Array  # (s, columns): the start
     last: Array  # (s, columns): the last filtered mean
 
@@ -60,6 +61,7 @@ class _Group:
         self.model = SparseModel(Z, H, T, RQR, *layout[7:], observed.take(layout.rows, axis=1))
         self.P = scratch(s, s)
         self.P[P1.rows, P1.columns] = P1.values[0]
+        self.P1 = self.P[None].copy()
         self.log_determinant, self.gains = filter_covariances(self.model, self.P)
         if np.isnan(self.log_determinant):
             raise no_density()
@@ -87,7 +89,8 @@ class _Group:
 
     def _filter(self, V: Array, C: Array, start: Array) -> _Pass:
         last = start.copy()
-        return _Pass(V, filter_means(self.model, self.gains, V, C, last), start, last)
+        filter_means(self.model, self.gains, V, C, last)
+        return _Pass(V, start, last)
 
     def intercepts(self, data: Data, width: int) -> Array:
         if data.C is None:
@@ -100,8 +103,10 @@ class _Group:
     def forward(self, data: Data, room: int = 0) -> _Pass:
         """With the start's flat rows at their estimate, and `room` further columns of zeros."""
         (dates, m), states, count = self.model.observed.shape, self.layout.states, data.X.shape[2]
-        V, start = zeros(dates, m, count + room), scratch(len(states), count + room)
-        V[..., :count] = data.X if m == data.X.shape[1] else data.X[:, self.layout.rows]
+        V, start = (
+            chosen_rows(contiguous(data.X), self.layout.rows, count + room),
+            scratch(len(states), count + room),
+        )
         if data.A1 is not None:
             known = states[states < len(data.A1)]
             start[: len(known), :count] = data.A1[known]
@@ -155,7 +160,7 @@ class SparseFilter:
         u, G = np.zeros(data.X.shape), zeros(dates, len(system.flat), count)
         first = scratch(len(system.flat), count)
         for group in self._groups:
-            V, _, first[group.layout.states], _ = group.forward(data)
+            V, first[group.layout.states], _ = group.forward(data)
             G[:, group.layout.states] = sparse_smoother.smooth(group.model, group.gains, V, True)
             u[:, group.layout.rows] = V[..., :count]
         A = times(system.RQR, G)
@@ -190,15 +195,16 @@ class SparseFilter:
             np.zeros((s, s)),
         )
         for group in self._groups:
-            layout, (V, A, _, _) = group.layout, group.forward(data, group.diffuse)
+            layout, (V, A1, _) = group.layout, group.forward(data, group.diffuse)
             squares += np.vdot(V, V)
             if group.diffuse:
                 # The start's log determinant has the gradient of these columns' squares.
                 further, root = slice(count, count + group.diffuse), np.sqrt(weight) * group.root
                 V[..., further] = _combined(group.slopes.V, root)
-                A[..., further] = _combined(group.slopes.kept, root)
+                A1[..., further] = _combined(group.slopes.first, root)
             C = group.intercepts(data, V.shape[2])
-            found = sparse_smoother.score(group.model, group.gains, V, A, C, float(weight))
+            start = C, A1[None], group.P1
+            found = sparse_smoother.score(group.model, group.gains, V, start, float(weight))
             if len(self._groups) == 1:
                 u = V[..., :count]
             else:

@@ -10,8 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_matss._compiled.jit import inlined, kernel, loop
-from pymc_matss._compiled.padded import add, add_outer, assign, at, blank, clear, scratch, zeros
+from pymc_matss._compiled.padded import (
+    add,
+    add_outer,
+    assign,
+    assign_plain,
+    at,
+    blank,
+    clear,
+    scratch,
+    zeros,
+)
 from pymc_matss._compiled.products import add_product, multiply
+from pymc_matss._compiled.simd import LANES
 from pymc_matss._types import Array
 
 _DENSE_GAIN = 20
@@ -33,7 +44,8 @@ class SparseModel(NamedTuple):
     RQR: Entries
     computed: Array  # the states whose row of T is no plain copy
     places: Array  # (dates, s): where each state lies in memory
-    kept: Array  # the states whose filtered moments the gradient needs
+    kept: Array  # the states whose rows of P the gradient needs
+    driven: Array  # the computed states, and then the others that have shocks
     observed: Array  # (dates, m), boolean
 
 
@@ -93,7 +105,7 @@ def placed(out: Array, matrix: Entries, places: Array) -> Array:
     return out
 
 
-@loop
+@inlined
 def _predict_covariance(P: Array, model: SparseModel, t: int, room: _Room) -> None:
     before, places, computed, T = model.places[t - 1], model.places[t], model.computed, model.T
     TP, corner = room.TP, room.corner
@@ -179,39 +191,46 @@ def filter_covariances(model: SparseModel, P: Array) -> tuple[float, SparseGains
     return _filter_covariances(model, P, out, room), out
 
 
+@inlined
+def advance(A: Array, model: SparseModel, t: int, C: Array, TA: Array) -> None:
+    """A = C + T A, where C has the first states' rows only. The last argument is scratch."""
+    clear(TA)
+    add_times(TA, 1.0, model.T, t, model.places[t - 1], A)
+    for a in range(len(model.computed)):
+        assign(A[np.uintp(model.places[t, model.computed[a]])], 1.0, TA[a])
+    for a in range(C.shape[1]):
+        add(A[np.uintp(model.places[t, a])], 1.0, at(C, t)[a])
+
+
 @loop
 def _filter_means(
-    model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array, room: tuple[Array, ...]
+    model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array, room: tuple[Array, Array]
 ) -> None:
-    kept, TA, V = room
+    TA, V = room
     for t in range(len(X)):
-        places = model.places[t]
         if t > 0:
-            clear(TA[0])
-            add_times(TA[0], 1.0, model.T, t, model.places[t - 1], A)
-            for a in range(len(model.computed)):
-                assign(A[places[model.computed[a]]], 1.0, TA[0, a])
-            for a in range(C.shape[1]):
-                add(A[places[a]], 1.0, at(C, t)[a])
-        assign(V[0], 1.0, X[t])
-        add_times(V[0], -1.0, model.Z, t, places, A)
-        multiply(X[t], gains.whitener[t], V[0])
+            advance(A, model, t, C, TA)
+        assign(V, 1.0, X[t])
+        add_times(V, -1.0, model.Z, t, model.places[t], A)
+        multiply(X[t], gains.whitener[t], V)
         add_product(A, 1.0, gains.gain[t].T, X[t])
-        for a in range(len(model.kept)):
-            assign(kept[t, a], 1.0, A[places[model.kept[a]]])
 
 
 @kernel
-def filter_means(model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array) -> Array:
-    """Overwrite X with standardised innovations, and return the kept states' filtered means.
+def filter_means(model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array) -> None:
+    """Overwrite X with standardised innovations. A goes from the first state's mean to the last's."""
+    _, m, width = X.shape
+    _filter_means(model, gains, X, C, A, (scratch(len(model.computed), width), scratch(m, width)))
 
-    A goes from the first state's mean to the last one's. C has the first states' rows only.
-    """
-    dates, m, width = X.shape
-    kept = blank(dates, len(model.kept), width)
-    room = kept, blank(1, len(model.computed), width), blank(1, m, width)
-    _filter_means(model, gains, X, C, A, room)
-    return kept
+
+@kernel
+def chosen_rows(X: Array, rows: Array, columns: int) -> Array:
+    """A padded copy of some rows at each date, with zeros up to so many columns."""
+    out = zeros(len(X), len(rows), columns)
+    for t in range(len(X)):
+        for i in range(len(rows)):
+            assign_plain(out[t, i, : -(-X.shape[2] // LANES) * LANES], X[t, rows[i]])
+    return out
 
 
 @kernel

@@ -1,7 +1,8 @@
 """The backward pass for `sparse_filter`: the smoother's u and G, and the gradient.
 
 The formulas are those of `smoother` and `gradient`, with a date's rows taken together. Only the
-entries that a model has are formed, and for Z and T only those in the columns of kept states.
+entries that a model has are formed, and for Z and T only those in the columns of kept states. Their
+terms in the smoothed states come from a last pass forward, so that no state is stored.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_matss._compiled.jit import inlined, kernel, loop
-from pymc_matss._compiled.padded import add, assign, at, clear, dot, scratch, zeros
+from pymc_matss._compiled.padded import add, assign, at, blank, clear, dot, scratch, zeros
 from pymc_matss._compiled.products import add_product, multiply, transpose
 from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.sparse_filter import (
@@ -17,6 +18,7 @@ from pymc_matss.kalman.kernels.sparse_filter import (
     SparseGains,
     SparseModel,
     add_right_product,
+    advance,
     placed,
 )
 
@@ -49,6 +51,9 @@ class _Room(NamedTuple):
     Z: Array  # (m, s)
     T: Array  # (computed, s)
     places: Array  # one for each entry of Z or T
+    G: Array  # (dates, driven, columns), or no dates if no state is kept
+    among_kept: Array  # (s,)
+    among_driven: Array  # (s,)
 
 
 @inlined
@@ -103,7 +108,7 @@ def smooth(model: SparseModel, gains: SparseGains, V: Array, keep_G: bool) -> Ar
     return out
 
 
-@loop
+@inlined
 def _look_back(N: Array, whitener: Array, gain: Array, room: _Room) -> None:
     """Set K' N and M = F^-1 + K' N K."""
     multiply(room.gain_N, gain, N)
@@ -116,7 +121,7 @@ def _look_back(N: Array, whitener: Array, gain: Array, room: _Room) -> None:
     multiply(room.KN, whitener.T, room.gain_N)
 
 
-@loop
+@inlined
 def _carry_covariance(N: Array, model: SparseModel, t: int, room: _Room) -> None:
     """N = T' N T, leaving the computed states' rows of the old N times T in `room.NT`."""
     before, places, computed, T = model.places[t - 1], model.places[t], model.computed, model.T
@@ -139,67 +144,102 @@ def _carry_covariance(N: Array, model: SparseModel, t: int, room: _Room) -> None
     add_right_product(N, 1.0, border.T, entries, room.T)
 
 
-@loop
-def _score(
-    model: SparseModel,
-    gains: SparseGains,
-    means: tuple[Array, Array],
-    weight: float,
-    among_kept: Array,
-    out: SparseScore,
-    room: _Room,
+@inlined
+def _add_covariance_terms(
+    out: SparseScore, model: SparseModel, gains: SparseGains, t: int, weight: float, room: _Room
 ) -> None:
-    (V, A), G, N = means, out.A1, out.P1
-    Z, H, T, RQR = model.Z, model.H, model.T, model.RQR
+    """Those for Z at date t, and for T at the next, whose N T is still in `room`."""
+    Z, T, P, whitener, gain = model.Z, model.T, gains.kept[t], gains.whitener[t], gains.gain[t]
+    for e in range(len(T.rows) if t + 1 < len(gains.kept) else 0):
+        b = room.among_kept[np.uintp(T.columns[e])]
+        if b >= 0:
+            covariance = dot(room.NT[np.uintp(T.rows[e])], P[np.uintp(b)])
+            at(out.T, t + 1)[e] -= weight * covariance
+    for e in range(len(Z.rows)):
+        b = room.among_kept[np.uintp(Z.columns[e])]
+        if b >= 0:
+            row, place = np.uintp(Z.rows[e]), np.uintp(room.places[e])
+            covariance = -dot(room.KN[row], P[np.uintp(b)])
+            for j in range(len(gain)):
+                covariance += whitener[j, row] * gain[j, place]
+            at(out.Z, t)[e] -= weight * covariance
+
+
+@loop
+def _go_back(
+    model: SparseModel, gains: SparseGains, V: Array, weight: float, out: SparseScore, room: _Room
+) -> None:
+    G, N, Z, H, RQR = out.A1, out.P1, model.Z, model.H, model.RQR
     t = len(V)
     while t > 0:
         t -= 1
-        places, P, whitener, gain = model.places[t], gains.kept[t], gains.whitener[t], gains.gain[t]
-        add_product(A[t], 1.0, P, G)
-        for e in range(len(T.rows) if t + 1 < len(V) else 0):
-            a, b = T.rows[e], among_kept[T.columns[e]]
-            if b >= 0:
-                moment = dot(room.later[a], A[t, b]) - weight * dot(room.NT[a], P[b])
-                at(out.T, t + 1)[e] += moment
-
+        places = model.places[t]
         _absorb_mean(G, V[t], model, gains, t, room.w)
-        _look_back(N, whitener, gain, room)
+        _look_back(N, gains.whitener[t], gains.gain[t], room)
         for e in range(len(H.rows)):
-            i, j = H.rows[e], H.columns[e]
+            i, j = np.uintp(H.rows[e]), np.uintp(H.columns[e])
             at(out.H, t)[e] += 0.5 * (dot(V[t, i], V[t, j]) - weight * room.M[i, j])
-        for e in range(len(Z.rows)):
-            i, b = Z.rows[e], among_kept[Z.columns[e]]
-            if b >= 0:
-                covariance = -dot(room.KN[i], P[b])
-                row, place = np.uintp(i), np.uintp(places[Z.columns[e]])
-                for j in range(len(gain)):
-                    covariance += whitener[j, row] * gain[j, place]
-                at(out.Z, t)[e] += dot(V[t, i], A[t, b]) - weight * covariance
-        assign(room.KN, -1.0, room.KN)
         entries = Z.rows, placed(room.places, Z, places), at(Z.values, t)
+        _add_covariance_terms(out, model, gains, t, weight, room)
+        assign(room.KN, -1.0, room.KN)
         add_right_product(room.KN, 0.5, room.M, entries, room.Z)
         _add_transposed_times(N, Z, t, places, room.KN)
         add_right_product(N, 1.0, room.KN.T, entries, room.Z)
+        if t == 0:
+            break
+        for e in range(len(RQR.rows)):
+            a, b = np.uintp(places[RQR.rows[e]]), np.uintp(places[RQR.columns[e]])
+            at(out.RQR, t)[e] += 0.5 * (dot(G[a], G[b]) - weight * N[a, b])
+        for a in range(out.C.shape[1]):
+            add(at(out.C, t)[a], 1.0, G[places[a]])
+        for a in range(len(model.driven) if len(room.G) else 0):
+            assign(room.G[t, a], 1.0, G[np.uintp(places[model.driven[a]])])
+        _carry_mean(G, model, t, room.later)
+        _carry_covariance(N, model, t, room)
 
+
+@loop
+def _add_mean_terms(
+    model: SparseModel, u: Array, C: Array, A: Array, out: SparseScore, room: _Room
+) -> None:
+    """Those for Z and T, as A goes on from the first smoothed state."""
+    Z, T, RQR = model.Z, model.T, model.RQR
+    for t in range(len(u)):
+        places, G = model.places[t], room.G[t]
         if t > 0:
+            for e in range(len(T.rows)):
+                if room.among_kept[np.uintp(T.columns[e])] >= 0:
+                    place = np.uintp(model.places[t - 1, T.columns[e]])
+                    at(out.T, t)[e] += dot(G[np.uintp(T.rows[e])], A[place])
+            advance(A, model, t, C, room.later)
             for e in range(len(RQR.rows)):
-                a, b = places[RQR.rows[e]], places[RQR.columns[e]]
-                at(out.RQR, t)[e] += 0.5 * (dot(G[a], G[b]) - weight * N[a, b])
-            for a in range(out.C.shape[1]):
-                add(at(out.C, t)[a], 1.0, G[places[a]])
-            _carry_mean(G, model, t, room.later)
-            _carry_covariance(N, model, t, room)
+                place, b = places[RQR.rows[e]], room.among_driven[RQR.columns[e]]
+                add(A[np.uintp(place)], at(RQR.values, t)[e], G[np.uintp(b)])
+        for e in range(len(Z.rows)):
+            if room.among_kept[np.uintp(Z.columns[e])] >= 0:
+                place = np.uintp(places[Z.columns[e]])
+                at(out.Z, t)[e] += dot(u[t, np.uintp(Z.rows[e])], A[place])
+
+
+@kernel
+def _positions(chosen: Array, count: int) -> Array:
+    """Where each of so many states is among those chosen; negative for the others."""
+    out = np.full(count, -1)
+    for a in range(len(chosen)):
+        out[chosen[a]] = a
+    return out
 
 
 @kernel
 def score(
-    model: SparseModel, gains: SparseGains, V: Array, A: Array, C: Array, weight: float
+    model: SparseModel, gains: SparseGains, V: Array, start: tuple[Array, ...], weight: float
 ) -> SparseScore:
     """The gradient of -(the squares of V + `weight` times the sum of log |F|) / 2.
 
-    It overwrites the innovations V with u, and the kept states' means A with smoothed ones.
+    `start` has the C, A1 and P1, each a stack, that gave the innovations V. Those become u.
     """
-    (_, m, width), s, c = V.shape, model.places.shape[1], len(model.computed)
+    (dates, m, width), s, c = V.shape, model.places.shape[1], len(model.computed)
+    C, A1, P1 = start
     out = SparseScore(
         np.zeros(model.Z.values.shape),
         np.zeros(model.H.values.shape),
@@ -213,11 +253,14 @@ def score(
         scratch(m, width), scratch(c, width), scratch(c, s), scratch(c, s), scratch(c, c),
         scratch(m, s), scratch(m, s), scratch(m, m), scratch(m, m), scratch(m, m),
         scratch(m, s), scratch(c, s), np.empty(max(len(model.Z.rows), len(model.T.rows)), np.intp),
+        blank(dates if len(model.kept) else 0, len(model.driven), width),
+        _positions(model.kept, s), _positions(model.driven, s),
     )  # fmt: skip
-    among_kept = np.full(s, -1)
-    for a in range(len(model.kept)):
-        among_kept[model.kept[a]] = a
-    _score(model, gains, (V, A), weight, among_kept, out, room)
+    _go_back(model, gains, V, weight, out, room)
+    if len(model.kept):
+        A = A1[0].copy()
+        add_product(A, 1.0, P1[0], out.A1)
+        _add_mean_terms(model, V, C, A, out, room)
     G_transposed = scratch(width, s)
     transpose(G_transposed, out.A1)
     assign(out.P1, -0.5 * weight, out.P1)
