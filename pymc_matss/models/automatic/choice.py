@@ -131,7 +131,12 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         "trend": np.array([x.trend for x in needs]),
         "season": seasons.any(axis=1),
     }
-    in_levels = masks["level"] & ~differenced
+    in_levels = (masks["level"] & ~differenced).mean() > 0.5
+    orders = _error_lags(np.array([x.lags for x in needs]), steps)
+    if in_levels:  # then so are the other variables, whose priors can still say no
+        masks["level"] |= ~differenced
+        masks["season"] |= ~differenced & (masks["season"].mean() > 0.5)
+        orders = orders.clip(0, 1)  # more lags would only stand in for the level
     rows, n = np.isfinite(Y).any(axis=2).sum(), Y.shape[2]
     options = {
         "row_factors": k,
@@ -141,9 +146,9 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         "Psi": "dense" if rows >= 10 * n else "scalar",
         "nu": "estimate" if _has_heavy_tails(errors) else None,
         "kappa": None,
-        "error_lags": _error_lags(np.array([x.lags for x in needs]), steps),
+        "error_lags": orders,
         "unit_factor": unit_factor,
-        "common_trend": bool(n > 1 and in_levels.mean() > 0.5),
+        "common_trend": bool(n > 1 and in_levels),
         "season_periods": tuple(
             x for x, on in zip(periods, seasons.any(axis=0), strict=True) if on
         ),
@@ -151,8 +156,9 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     }
     options |= masks
     # What is dearest for its worth goes first. Levels and seasons are never given up.
-    orders = options["error_lags"]
     cuts = [{"unit_factor": False}, *({"error_lags": orders.clip(0, x)} for x in (2, 1, 0))]
     for cut in cuts:
         options |= cut if _work(panel, options) > _MOST_WORK else {}
+    if options["unit_factor"]:  # which is correlated across units, and so does a row factor's work
+        options["row_factors"] = max(1, k - 1)
     return options

@@ -1,8 +1,8 @@
 """The states that `dynamic_factor_model` can add to the paper's, with their default priors.
 
 Every size is a ratio to the variable's errors, whose prior keeps it small unless the data object.
-Every start is proper, with a variance that is learnt, so that a series with few data borrows its
-level and season from the others.
+The size of the seasons and of the coefficients is learnt, which shrinks them. Levels start diffuse,
+or the means of centred data would pass for evidence against any level.
 """
 
 import re
@@ -121,32 +121,22 @@ def _unit_factor(
     return factor
 
 
-def _start(variables: Variables, name: str, dims: tuple[str], size: Array) -> Any:
-    return _deviation(variables, f"{name}_start", dims, size) ** 2
-
-
-def _levels(
-    variables: Variables, extensions: Extensions, errors: Errors, sizes: Array
-) -> list[Component]:
+def _levels(variables: Variables, extensions: Extensions, errors: Errors) -> list[Component]:
     rows, dims = _chosen(variables, "level", extensions.level)
-    ratios, start = (
-        _deviation(variables, "level_sd", dims, 0.2),
-        _start(variables, "level", dims, sizes[rows]),
-    )
+    ratios = _deviation(variables, "level_sd", dims, 0.2)
     plain, trends = (np.flatnonzero(x[rows]) for x in (~extensions.trend, extensions.trend))
     parts = []
     if len(plain):
-        level = local_level(errors.at_each_date(rows[plain], ratios[plain]), start=start[plain])
-        parts.append(_in_rows(level, rows[plain], len(sizes)))
+        level = local_level(errors.at_each_date(rows[plain], ratios[plain]))
+        parts.append(_in_rows(level, rows[plain], len(extensions.level)))
     if len(trends):
         rows, dims = _chosen(variables, "trend", extensions.trend)
         trend = local_trend(
             errors.at_each_date(rows, ratios[trends]),
             errors.typical[rows] * _deviation(variables, "slope_sd", dims, 0.02) ** 2,
             damping=variables.add("damping", dims, partial(pm.Beta, alpha=15, beta=1.5)),
-            start=start[trends],
         )
-        parts.append(_in_rows(trend, rows, len(sizes)))
+        parts.append(_in_rows(trend, rows, len(extensions.level)))
     return parts
 
 
@@ -159,7 +149,7 @@ def _seasons(
         name, groups = "season" + f"_{number}" * (number > 1), []
         waves = np.array([harmonics_for(period, step) or 0 for step in steps[rows]])
         ratios = _deviation(variables, f"{name}_sd", dims, 0.3 / period**0.5 / waves.clip(1))
-        start = _start(variables, name, dims, sizes[rows] / 3)
+        start = _deviation(variables, f"{name}_start", dims, sizes[rows] / 3) ** 2
         shocks = errors.typical[rows] * ratios**2
         for count in np.unique(waves).tolist():
             (some,), length = np.nonzero(waves == count), period if count else int(period)
@@ -204,7 +194,7 @@ def own_states(
     if extensions.unit_factor:
         parts.append(_unit_factor(variables, panel, aggregation, errors, factor_volatility))
     if extensions.level.any():
-        parts += _levels(variables, extensions, errors, sizes)
+        parts += _levels(variables, extensions, errors)
     if extensions.season.any():
         parts += _seasons(variables, extensions, errors, sizes, panel["period"].to_numpy())
     if extensions.covariates is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_matss.distributions.block import NamedFunction
+from pymc_matss.distributions.block import Block, NamedFunction
 from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.distributions.tensors import is_random, total_of
 from pymc_matss.steps.base import Point
@@ -27,6 +27,13 @@ _NUTS_STATISTICS = {
     "reached_max_treedepth": bool,
     "energy": np.float64,
 }
+
+
+def _has_rotations(block: Block) -> bool:
+    """Whether several shocks have free loadings. Beside named factors, only those count."""
+    factors = [x for x in block.state_names[0] if x.component == "factors"]
+    count = sum(", lag" not in x.label for x in factors) or block.sizes["q"]
+    return count > 1 and is_random(block.keywords["Z"])
 
 
 class Sweep:
@@ -54,7 +61,7 @@ class Sweep:
         by_nuts = (*structure.by_statistics, *structure.by_filter)
         self.columns = [ColumnMove(model, columns, by_nuts) for columns in structure.columns]
         # One mass must suit every rotation of the factors, so a weak factor moves in short steps.
-        rotates = any(is_random(x.keywords["Z"]) and x.sizes["q"] > 1 for x in structure.blocks)
+        rotates = any(map(_has_rotations, structure.blocks))
         groups = {
             "statistics": (structure.by_statistics, [], 1),
             "prior": (structure.by_prior, [], 1),
