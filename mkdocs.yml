@@ -23,6 +23,7 @@ nav:
   - Each series' own dynamics: own_states.md
   - Volatility and heavy tails: volatility.md
   - The factor model: factor_model.md
+  - A model with no choice to make: auto_model.md
   - Panels: panels.md
   - Missing and mixed-frequency data: missing_data.md
   - Checking and comparing: checking.md

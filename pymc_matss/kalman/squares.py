@@ -103,7 +103,7 @@ def disturbance_squares(
     Those of a P1 are the first state's, less its mean. Without `rng` they are their means, which
     leave out the entries between independent blocks of idiosyncratic states.
     """
-    later, counts = np.arange(matrices.dates) > 0, {}
+    later, counts = np.arange(matrices.dates) > 0, dict[str, Array]()
     for whose, columns in [("", matrices.r), *[(OWN, matrices.n)] * (matrices.own is not None)]:
         counts |= {f"{whose}Q": columns * later, f"{whose}P1": np.array(columns)}
     if not matrices.form.full_H:

@@ -104,7 +104,7 @@ def _groups(links: Array, s: int, m: int) -> Array:
 
 def _select(indices: Array, rows: Array, columns: Array) -> Selection:
     which = np.flatnonzero(np.isin(indices[0], rows))
-    i, j = indices[:, which]
+    i, j = indices[0][which], indices[1][which]
     return Selection(which, np.searchsorted(rows, i), np.searchsorted(columns, j))
 
 

@@ -57,7 +57,7 @@ def _combined(matrices: Array, weights: Array, out: Array | None = None) -> Arra
 class _Group:
     def __init__(self, layout: Layout, system: SparseSystem, observed: Array, strict: bool) -> None:
         self.layout, s = layout, len(layout.states)
-        Z, H, T, RQR, P1 = (x.of(y) for x, y in zip(layout[2:7], system, strict=False))
+        Z, H, T, RQR, P1 = (x.of(y) for x, y in zip(layout[2:7], system[:5], strict=True))
         self.model = SparseModel(Z, H, T, RQR, *layout[7:], observed.take(layout.rows, axis=1))
         self.P = scratch(s, s)
         self.P[P1.rows, P1.columns] = P1.values[0]
@@ -188,8 +188,12 @@ class SparseFilter:
         """The innovations' squares, u, and the gradient of -(squares + weight log |S|) / 2."""
         system, count, squares = self.system, data.X.shape[2], 0.0
         u, s = np.empty(data.X.shape), len(system.flat)
+        Z, H, T, RQR = (np.zeros(x.values.shape) for x in system[:4])
         out = SparseScore(
-            *(np.zeros(x.values.shape) for x in system[:4]),
+            Z,
+            H,
+            T,
+            RQR,
             np.zeros((1, 0, count) if data.C is None else data.C.shape),
             np.zeros((s, count)),
             np.zeros((s, s)),

@@ -162,4 +162,8 @@ class Systems:
         if outside is not None:
             dH, dP1 = dH + outside.H, dP1 + outside.P1
         dH = _dense(self.H, dH, self._H) if self._H.shape[1] > 1 else dH[:, None]
-        return dH, StateGradient(*common, inside.P1[:s, :s]), StateGradient(*own, dP1)
+        return (
+            dH,
+            StateGradient._make([*common, inside.P1[:s, :s]]),
+            StateGradient._make([*own, dP1]),
+        )

@@ -15,7 +15,10 @@ _MOST_ROW_FACTORS = 3
 _MOST_COLUMN_FACTORS = 4
 """More factors add modes and little else, for Psi carries the rest of the units' covariance."""
 
-_MOST_SLOW_LAGS = 2
+_MANY_VARIABLES = 40
+"""Beyond this, own states cost too much. Growth rates then get the paper's model and sampler."""
+
+_OF_THE_PAPER = ("row_factors", "column_factors", "lags", "aggregation", "Psi")
 
 _MOST_WORK = 4e8
 """Dates times rows times squared states: a gradient then takes about a tenth of a second."""
@@ -53,18 +56,17 @@ def _factors(errors: Array) -> tuple[int, int, bool]:
     _, m, n = errors.shape
     count, vectors = _above_noise(errors.reshape(-1, n))
     r = int(np.clip(count, 1, max(1, min(_MOST_COLUMN_FACTORS, n // 4))))
+    if n <= min(_MOST_COLUMN_FACTORS, m // 5):  # so many variables measure each unit's own factors
+        r = n
     rows = np.where(np.isfinite(errors).any(axis=2, keepdims=True), np.nan_to_num(errors), np.nan)
-    inside, outside = ((rows @ x).swapaxes(1, 2).reshape(-1, m) for x in np.split(vectors, [r], 1))
+    inside, outside = (np.vstack((rows @ x).mT) for x in np.split(vectors, [r], axis=1))
     k = int(np.clip(_above_noise(inside)[0], 1, max(1, min(_MOST_ROW_FACTORS, m // 2))))
+    if n == r:
+        return k, r, False
     return (
         k,
         r,
-        bool(
-            n > r
-            and m > 1
-            and np.linalg.eigvalsh(_correlations(outside))[-1] > 1.1
-            and _above_noise(outside)[0]
-        ),
+        bool(_above_noise(outside)[0] and np.linalg.eigvalsh(_correlations(outside))[-1] > 1.1),
     )
 
 
@@ -86,12 +88,10 @@ def _has_heavy_tails(errors: Array) -> bool:
 
 
 def _error_lags(needed: Array, steps: Array) -> Array:
-    """One order for the variables of each frequency. A slower one's lags cost more states."""
-    orders = np.zeros(len(steps), int)
-    for step in np.unique(steps):
-        order = np.ceil(np.quantile(needed[steps == step], 0.75))
-        orders[steps == step] = order if step == 1 else min(order, _MOST_SLOW_LAGS)
-    return orders
+    """One order for the fastest variables. A slower one's lags cost more states, so it has its own."""
+    fastest = steps == steps.min()
+    order = int(np.ceil(np.quantile(needed[fastest], 0.75)))
+    return np.where(fastest, order, np.maximum(needed, min(order, 1)))
 
 
 def _work(panel: xr.DataArray, options: dict[str, Any]) -> float:
@@ -138,7 +138,7 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         masks["season"] |= ~differenced & (masks["season"].mean() > 0.5)
         orders = orders.clip(0, 1)  # more lags would only stand in for the level
     rows, n = np.isfinite(Y).any(axis=2).sum(), Y.shape[2]
-    options = {
+    options: dict[str, Any] = {
         "row_factors": k,
         "column_factors": r,
         "lags": 2 if len(Y) >= 40 else 1,
@@ -154,11 +154,16 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         ),
         "stochastic_volatility": _volatility_persists(errors),
     }
+    if len(steps) > _MANY_VARIABLES and not (in_levels or off_centre.any()):
+        return {name: options[name] for name in _OF_THE_PAPER}
     options |= masks
     # What is dearest for its worth goes first. Levels and seasons are never given up.
-    cuts = [{"unit_factor": False}, *({"error_lags": orders.clip(0, x)} for x in (2, 1, 0))]
+    cuts: list[dict[str, Any]] = [
+        {"unit_factor": False},
+        *({"error_lags": orders.clip(0, x)} for x in (2, 1, 0)),
+    ]
     for cut in cuts:
         options |= cut if _work(panel, options) > _MOST_WORK else {}
-    if options["unit_factor"]:  # which is correlated across units, and so does a row factor's work
+    if options["unit_factor"] or options["common_trend"]:  # either does a row factor's work
         options["row_factors"] = max(1, k - 1)
     return options

@@ -17,7 +17,6 @@ _log = logging.getLogger("pymc.matss")  # under PyMC's logger, to be shown and s
 def _as_written(options: dict[str, Any], panel: xr.DataArray) -> dict[str, Any]:
     """With labels for masks, and without the defaults."""
     parameters, written = inspect.signature(dynamic_factor_model).parameters, {}
-    options = options | {"level": options["level"] & ~(options["trend"] & ~options["level"].all())}
     for name, value in options.items():
         if isinstance(value, np.ndarray):
             each = panel.get_index("variable")[value] if value.dtype == bool else value

@@ -137,7 +137,7 @@ def read_extensions(panel: xr.DataArray, options: dict[str, Any]) -> Extensions:
         trend=trend,
         common_trend=_flag("common_trend", options["common_trend"]),
         season=season,
-        season_periods=_season_periods(options["season_periods"], panel, season.any()),
+        season_periods=_season_periods(options["season_periods"], panel, bool(season.any())),
         covariates=_covariates(options["covariates"], panel),
         stochastic_volatility=_flag("stochastic_volatility", options["stochastic_volatility"]),
     )

@@ -114,7 +114,7 @@ def _stacked_starts(keywords: Sequence[Keywords], kind: str, Y: Array, count: in
         except ValueError:  # all else was valid with a stand-in for the start
             models = []
         for each, x in zip_longest(starts, models):
-            each.append(x and (x.A1, x.P1, x.flat_rows))
+            each.append(None if x is None else (x.A1, x.P1, x.flat_rows))
     return starts
 
 

@@ -85,7 +85,7 @@ def compute_log_likelihood(
         if kind == "conditional":
             states, own = states_given(matrices, Y, rng)
             if matrices.own is not None:
-                matrices, Y = matrices.common(), Y - matrices.own.Z @ own
+                Y, matrices = Y - matrices.own.Z @ own, matrices.common()
             pieces = leave_out.given_states(Whitened(matrices, Y), Y, states, by_row)
         else:
             given = leave_out.given_rest if kind == "leave_out" else leave_out.given_past

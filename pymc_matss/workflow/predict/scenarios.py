@@ -141,7 +141,7 @@ class Scenario:
         weights, (t, i, j) = weights[:, used], np.unravel_index(used, rest.shape)
 
         roots, H, U_Y = _scales(matrices)
-        covariance = sum(a[t, i] @ a[t, i].T * (b[t, j] @ b[t, j].T) for a, b in roots)
+        covariance = np.sum([a[t, i] @ a[t, i].T * (b[t, j] @ b[t, j].T) for a, b in roots], 0)
         a, b = np.nonzero(t[:, None] == t)
         covariance[a, b] += H[t[a], i[a], i[b]] * U_Y[t[a], j[a], j[b]]
         covariance = weights @ (weights @ covariance).T
