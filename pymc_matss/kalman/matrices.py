@@ -1,7 +1,7 @@
 """A model's matrices for one shape of data, with what follows from them before any data."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,15 @@ from pymc_matss.kalman.kernels.shocks import shock_scales, whiten_means
 from pymc_matss.kalman.kernels.start import given_start, stationary_start, typical_variance
 from pymc_matss.kalman.keywords import Stacks, as_stacks, common_part, find_sizes, form_of, own_part
 from pymc_matss.kalman.transitions import unstable
+
+_RIGHT = ("W", "U", "Psi", "U_Y")
+
+
+@lru_cache(maxsize=64)
+def _sizes(
+    shapes: tuple[tuple[str, tuple[int, ...]], ...], data: tuple[int, ...]
+) -> dict[str, int]:
+    return find_sizes(dict(shapes), data)
 
 
 def root(scales: Array) -> Array:
@@ -82,18 +91,28 @@ class Matrices:
     """Keywords, already sorted, checked against `shape`, the (dates, m, n) of the data.
 
     What is *whitened* has been multiplied by K on the right, so that its right scale is I.
-    The sizes, `stacks` and the start are those of the common states.
+    The sizes, `stacks` and the start are those of the common states. If `like` has the very same
+    arrays on the right (W, U, Psi, U_Y), its factorisation of them is used again.
     """
 
-    def __init__(self, given: Mapping[str, Array], start: str, shape: tuple[int, ...]) -> None:
-        sizes = find_sizes({name: value.shape for name, value in given.items()}, shape)
+    def __init__(
+        self,
+        given: Mapping[str, Array],
+        start: str,
+        shape: tuple[int, ...],
+        like: "Matrices | None" = None,
+    ) -> None:
+        sizes = dict(_sizes(tuple((name, x.shape) for name, x in given.items()), tuple(shape)))
         self.given, self.sizes, self.form = given, sizes, form_of(given, start, sizes)
         self.dates, self.m, self.n, self.s, self.r, self.q = (sizes[axis] for axis in "tmnsrq")
         stacks = Stacks(*map(contiguous, as_stacks(given, start, sizes)))
         self.stacks = stacks._replace(**{x: _from_second_date(getattr(stacks, x)) for x in "CTRQ"})
         self.own = _own_stacks(own_part(given)) if "idiosyncratic_Z" in given else None
         self.start = start
-        self.columns = self._columns()
+        if like is not None and all(given.get(x) is like.given.get(x) for x in _RIGHT):
+            self.columns: Columns = like.columns
+        else:
+            self.columns = self._columns()
         self.K = self.columns.K
         self.T = padded(self.stacks.T)
         self.RQR = shock_scales(self.stacks.R, self.stacks.Q)

@@ -67,7 +67,9 @@ def _switches_outside(keywords: Sequence[Keywords]) -> bool:
     return any(not np.array_equal(x[name], keywords[0][name]) for x in keywords for name in names)
 
 
-def _bind(keywords: Sequence[Keywords], Y: Array, weights: Array) -> list[Sequence[Whitened]]:
+def _bind(
+    keywords: Sequence[Keywords], Y: Array, weights: Array, like: Matrices | None
+) -> list[Sequence[Whitened]]:
     """Each filter under each regime, with a stand-in for the start; adds to each date's weights."""
     bound = []
     for regime, given in enumerate(keywords):
@@ -77,8 +79,8 @@ def _bind(keywords: Sequence[Keywords], Y: Array, weights: Array) -> list[Sequen
             if f"{whose}T" in given
         }
         rest = {name: value for name, value in given.items() if name not in STARTS}
-        matrices = Matrices(rest | stand_ins, "given", Y.shape)
-        both = matrices.n > matrices.r and _switches_outside(keywords)
+        matrices = like = Matrices(rest | stand_ins, "given", Y.shape, like)
+        both = matrices.own is not None and matrices.n > matrices.r and _switches_outside(keywords)
         bound.append([Whitened(*model) for model in _models(matrices, Y, both)])
         weights[:, regime] += bound[-1][0].rows_outside_filter().sum(axis=1)
     K = bound[0][0].matrices.K
@@ -150,16 +152,17 @@ def redraw_regimes(
     path: Array,
     rng: np.random.Generator | None,
     decides: int = 0,
+    like: Matrices | None = None,
 ) -> Array:
     """One sweep, given the keywords on each path that stays in one regime.
 
     A stationary `kind` of start follows the first transition's regime, and any other start that of
-    the date that `decides`.
+    the date that `decides`. `like` is as for `Matrices`.
     """
     decides = min(1 if kind == "stationary" else decides, len(Y) - 1)
     chain, path = chain._replace(dates=chain.dates.copy()), path.copy()
     keywords = _with_valid_dates(keywords, path, chain.dates)
-    bound = _bind(keywords, Y, chain.dates)
+    bound = _bind(keywords, Y, chain.dates, like)
     if f"{OWN}Z" in keywords[0]:
         laws = _stacked_starts(keywords, kind, Y, len(bound))
     else:

@@ -27,9 +27,10 @@ class Tail(NamedTuple):
     start: str
     Y: Array
     offset: int
+    like: Matrices | None = None  # whose factorisation on the right may serve again
 
     def matrices(self) -> Matrices:
-        return Matrices(self.given, self.start, self.Y.shape)
+        return Matrices(self.given, self.start, self.Y.shape, self.like)
 
 
 def tail_from(given: Mapping[str, Array], start: str, Y: Array, first: int) -> Tail:
@@ -47,15 +48,17 @@ def tail_from(given: Mapping[str, Array], start: str, Y: Array, first: int) -> T
     head = at_dates(whole.given, slice(first))
     if first == 1:  # a stationary start reads entry 1
         head |= {k: x[1:2] for k, x in whole.given.items() if k in INTO_DATE and varies(k, x)}
+    past = Matrices(head, start, Y[:first].shape)
     try:
-        state = bind(Matrices(head, start, Y[:first].shape), Y[:first], collapse=True).last_state()
+        state = bind(past, Y[:first], collapse=True).last_state()
     except UndeterminedStart:
         if np.isnan(Y[first:]).all():
             raise
         return whole
     state |= {name: _semidefinite(x) for name, x in state.items() if name.endswith("P1")}
     rest = np.concatenate([np.full_like(Y[:1], np.nan), Y[first:]])
-    return Tail(at_dates(whole.given, slice(first - 1, None)) | state, "given", rest, first - 1)
+    later = at_dates(whole.given, slice(first - 1, None)) | state
+    return Tail(later, "given", rest, first - 1, past)
 
 
 def _semidefinite(P: Array) -> Array:

@@ -17,6 +17,7 @@ from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.workflow.posterior import Posterior
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import Tail
+from pymc_matss.workflow.predict.sweeps import Latent
 from pymc_matss.workflow.predict.timeline import (
     first_change,
     padded_to,
@@ -162,9 +163,11 @@ def news(
     fitted, old, new = (padded_to(np.asarray(Y), ahead.total) for Y in (block.Y, *panels))
     edge = ragged_edge(new, due_dates(panel, ahead.total))
     first = min(t, edge, first_change(fitted, old), first_change(fitted, new))
-    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else []
+    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else Latent()
     # `expectations` integrates the cells out, so only latent variables call for sweeps.
-    updates = [Updater(ahead, Y, first, latent, sweeps if latent else 0) for Y in (old, new)]
+    updates = [
+        Updater(ahead, Y, first, latent, sweeps if latent.variables else 0) for Y in (old, new)
+    ]
 
     dates, rows, units = released = np.nonzero(np.isnan(old) & ~np.isnan(new))
     sizes = {"revised_variable": new.shape[1], "release": len(dates)}
@@ -176,7 +179,7 @@ def news(
     parts = {k: posterior.allocate("The news", [sizes[dim] for dim in dims[k]]) for k in dims}
     for draw in posterior.draws("News", progressbar, random_seed):
         later = updates[1](draw).tail
-        earlier = updates[0](draw).tail if latent else later
+        earlier = updates[0](draw).tail if latent.variables else later
         for name, value in _split(
             earlier, later, old[first:], new[first:], (t - first, i, j)
         ).items():

@@ -14,6 +14,7 @@ from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import draw_missing_rows, with_own_lags
 from pymc_matss.workflow.predict.output import Predictions
+from pymc_matss.workflow.predict.sweeps import Latent
 from pymc_matss.workflow.predict.timeline import (
     end_of_data,
     first_change,
@@ -83,11 +84,11 @@ def nowcast(
     begin = edge if since is None else position_of("since", since, timeline)
     predictions = Predictions(posterior, panel, timeline, begin, original_units)
     first = min(edge, predictions.first, first_change(padded_to(block.Y, len(Y)), Y))
-    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else []
+    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else Latent()
     update, end = Updater(ahead, Y, first, latent, sweeps), max(end_of_data(Y), first)
     paths = {
         x.name: np.empty((*posterior.shape, last - begin, *block.Y.shape[1 : x.ndim]), x.dtype)
-        for x in latent
+        for x in latent.variables
     }
 
     def predict(draw: Draw) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_matss._interrupts import interrupt_deferred
 from pymc_matss._types import PANEL_DIMS, Array, Seed
 from pymc_matss.data.history import first_needed
 from pymc_matss.data.original_units import restore
@@ -67,7 +68,7 @@ class Predictions:
         posterior, panel, dates = self._posterior, self._panel, self._timeline[self._since :]
         out = posterior.allocate(f"The {name.lower()}", (len(dates), *panel.shape[1:]))
         flat, due = out.reshape(-1, *out.shape[2:]), self._due[self.first :, :, None]
-        draws = map(predict, posterior.draws(name, progressbar, random_seed))
+        draws = map(interrupt_deferred()(predict), posterior.draws(name, progressbar, random_seed))
         for places, batch in in_batches(draws, due.size * panel.shape[2]):
             values = np.where(due, batch, np.nan)
             if self._original_units:

@@ -12,13 +12,11 @@ from pymc_matss.distributions.scale_mixture import is_dated_variance
 from pymc_matss.distributions.variance_uses import find_uses
 from pymc_matss.kalman.cells import CellLaw, find_cells, first_guess, with_cells
 from pymc_matss.moves.cells import impute
-from pymc_matss.moves.regimes.from_keywords import redraw_regimes
-from pymc_matss.moves.regimes.hidden_chain import chain_of
 from pymc_matss.moves.variances import Layout, Use, layouts_of
 from pymc_matss.workflow.posterior import Draw
-from pymc_matss.workflow.predict.extended_graph import Values
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import Tail, at_dates, tail_from
+from pymc_matss.workflow.predict.sweeps import Latent, Window
 from pymc_matss.workflow.predict.timeline import end_of_data, first_change, padded_to
 
 _EXACT_CELLS = 1000
@@ -31,16 +29,16 @@ class Updated(NamedTuple):
     tail: Tail  # with a draw of the cells that are missing from rows observed in part
 
 
-def _layouts(ahead: Future, latent: list[Any]) -> list[Layout]:
-    """Those of the volatility paths and mixtures among `latent` that sweeps can update."""
-    posterior = ahead.posterior
+def _layouts(ahead: Future) -> list[Layout]:
+    """Those of the volatility paths and mixtures that sweeps can update."""
+    posterior, latent = ahead.posterior, ahead.latent
     found = find_uses(posterior.block, list(filter(is_dated_variance, latent)), posterior.values())
     uses = [x for x in found.values() if isinstance(x, Use)]
     supplied = {x.name for x in uses if x.keywords.keys() & ahead.direct.keys()}
     return layouts_of([x for x in uses if not supplied & {x.name, *x.mixtures}])
 
 
-def responsive(ahead: Future) -> list[Any]:
+def responsive(ahead: Future) -> Latent:
     """The latent variables that sweeps can update, with a warning if there are others."""
     model, block = ahead.posterior.model, ahead.posterior.block
 
@@ -53,7 +51,8 @@ def responsive(ahead: Future) -> list[Any]:
         elsewhere += [block.keywords[name] for name in ahead.direct]
         return isinstance(x.owner.op, MarkovChainRV) and not enters(x, elsewhere)
 
-    variances = {use.name for layout in _layouts(ahead, ahead.latent) for use in layout.uses}
+    layouts = _layouts(ahead)
+    variances = {use.name for layout in layouts for use in layout.uses}
     found = [x for x in ahead.latent if x.name in variances or is_free_regime(x)]
     if others := [x.name for x in ahead.latent if x not in found]:
         warnings.warn(
@@ -62,7 +61,7 @@ def responsive(ahead: Future) -> list[Any]:
             "the variances of errors or shocks, is updated, and only if it enters nothing else.",
             stacklevel=3,
         )
-    return found
+    return Latent(found, layouts)
 
 
 class Updater:
@@ -71,18 +70,17 @@ class Updater:
     Y covers the timeline of `ahead`, and before `first` is what the model was fitted to.
     """
 
-    def __init__(self, ahead: Future, Y: Array, first: int, latent: list[Any], sweeps: int) -> None:
+    def __init__(self, ahead: Future, Y: Array, first: int, latent: Latent, sweeps: int) -> None:
         self._ahead, self._Y, self._first = ahead, Y, first
         self._end, block = max(end_of_data(Y), first), ahead.posterior.block
         self._changed = first_change(padded_to(block.Y, len(Y)), Y) < len(Y)
-        self._latent = latent if self._changed and sweeps else []
-        self._layouts = _layouts(ahead, self._latent)
+        self._latent = latent if self._changed and sweeps else Latent()
         # A cell starts from the fit's imputed value, if it has one.
         self._cells = find_cells(Y)
         self._guessed = with_cells(Y, self._cells, first_guess(Y, self._cells))
         self._imputed = (np.isnan(Y) & ~np.isnan(self._guessed))[block.cells]
         inexact = (self._cells[0] >= first).sum() > _EXACT_CELLS
-        self._sweeps = sweeps if self._latent or inexact else 0
+        self._sweeps = sweeps if self._latent.variables or inexact else 0
 
     def __call__(self, draw: Draw) -> Updated:
         ahead, block, rng = self._ahead, self._ahead.posterior.block, draw.rng
@@ -97,7 +95,7 @@ class Updater:
             part = tail._replace(given=at_dates(tail.given, slice(length)), Y=tail.Y[:length])
             part = self._sweep(part, values, rng)
             tail = tail._replace(Y=np.concatenate([part.Y, tail.Y[length:]]))
-        if self._latent:
+        if self._latent.variables:
             values = ahead.redraw(values, max(self._end, 1), rng)
             dated = ahead.sliding(values, ahead.total)
             given |= dated
@@ -106,22 +104,11 @@ class Updater:
 
     def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
         """Puts new arrays in `values`."""
-        regimes = [x for x in self._latent if isinstance(x.owner.op, MarkovChainRV)]
-        laws = {x.name: self._ahead.parameters(x, values) for x in regimes}
+        window = Window(self._ahead, tail, values, self._first, self._latent)
         for _ in range(self._sweeps):
-            tail = tail._replace(Y=self.draw_cells(tail, rng))
-            for name, law in laws.items():
-                new = values[name].copy()
-                new[tail.offset : self._end] = self._regimes(name, law, tail, values, rng)
-                values[name] = new
-                tail = tail._replace(given=self._keywords(tail, values))
-            for layout in self._layouts:
-                self._variances(layout, tail, values, rng)
-                tail = tail._replace(given=self._keywords(tail, values))
-        return tail
-
-    def _keywords(self, tail: Tail, values: Values) -> dict[str, Array]:
-        return tail.given | self._ahead.sliding.between(values, tail.offset, self._end)
+            window.tail = window.tail._replace(Y=self.draw_cells(window.tail, rng))
+            window.sweep(rng)
+        return window.tail
 
     def draw_cells(self, tail: Tail, rng: np.random.Generator) -> Array:
         """The tail's data with new values in the cells that are missing from `first` on."""
@@ -133,46 +120,3 @@ class Updater:
             return with_cells(tail.Y, cells, impute(tail.matrices(), tail.Y, cells, rng))
         law = CellLaw(tail.matrices(), tail.Y, cells)
         return with_cells(tail.Y, cells, law.mean + law.deviations(rng, 1)[0])
-
-    def _regimes(
-        self, name: str, law: list[Array], tail: Tail, values: Values, rng: np.random.Generator
-    ) -> Array:
-        P, path = law[0], values[name][tail.offset : self._end].astype(np.int64)
-        keywords = [
-            self._keywords(tail, {**values, name: np.full_like(values[name], regime)})
-            for regime in range(len(P))
-        ]
-        # The first date's regime stays: it is part of what the tail starts from.
-        chain = chain_of(P, np.eye(len(P))[path[0]], np.zeros((len(path), len(P))))
-        return redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng)
-
-    def _variances(
-        self, layout: Layout, tail: Tail, values: dict[str, Array], rng: np.random.Generator
-    ) -> None:
-        """Puts new arrays in `values`."""
-        # A stationary start rests on the variances of date 1, so those stay.
-        first = max(self._first, 2 if layout.starts else 0)
-        if first >= self._end:
-            return
-        dates, model = slice(tail.offset, self._end), self._ahead.posterior.model
-
-        def logs() -> dict[str, Array]:
-            return {x.name: np.log(values[x.name][dates]).reshape(-1, x.width) for x in layout.uses}
-
-        def priors() -> dict[str, list[Array]]:
-            found = {x.name: self._ahead.parameters(model[x.name], values) for x in layout.uses}
-            for name in layout.mixtures:
-                found[name] = [np.broadcast_to(x, values[name].shape)[dates] for x in found[name]]
-            return found
-
-        def keep(moved: dict[str, Array]) -> None:
-            for name, x in moved.items():
-                new = values[name] = values[name].copy()
-                new[first : self._end] = np.exp(x[first - tail.offset :]).reshape(
-                    -1, *new.shape[1:]
-                )
-
-        evidence = layout.evidence(tail.matrices(), tail.Y, logs(), rng, with_starts=False)
-        if layout.paths:
-            keep(layout.update_paths(evidence, logs(), priors(), rng, first - tail.offset))
-        keep(layout.draw_mixtures(evidence, logs(), priors(), rng))

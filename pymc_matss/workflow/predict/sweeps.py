@@ -1,0 +1,103 @@
+"""Gibbs sweeps over one draw's last regimes and dated variances.
+
+The model's graph is read once. After that a regime picks from a table of keywords, and a variance
+multiplies them.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_matss._types import Array
+from pymc_matss.distributions.markov_chain import MarkovChainRV
+from pymc_matss.moves.regimes.from_keywords import redraw_regimes
+from pymc_matss.moves.regimes.hidden_chain import chain_of
+from pymc_matss.moves.variances import Layout
+from pymc_matss.workflow.predict.future_inputs import Future
+from pymc_matss.workflow.predict.last_dates import Tail
+
+
+class Latent(NamedTuple):
+    """The variables that sweeps update, and how the variances among them enter the keywords."""
+
+    variables: Sequence[Any] = ()
+    layouts: Sequence[Layout] = ()
+
+
+def _scaled(given: Mapping[str, Array], names: Sequence[str], factors: Array) -> dict[str, Array]:
+    """`factors` has the disturbances of the named keywords side by side."""
+    out = dict(given)
+    for name in names:
+        x, width = given[name], given[name].shape[1]
+        out[name] = x * (factors[:, :width] if x.ndim == 2 else factors[:, :width, None])
+        factors = factors[:, width:]
+    return out
+
+
+class Window:
+    """A tail whose latent variables move from date `first` on. It puts new arrays in `values`."""
+
+    def __init__(
+        self, ahead: Future, tail: Tail, values: dict[str, Array], first: int, latent: Latent
+    ) -> None:
+        self.tail, self._ahead, self._values = tail, ahead, values
+        self._first, self._layouts = first, latent.layouts
+        self._dates = slice(tail.offset, tail.offset + len(tail.Y))
+        self._priors = {x.name: ahead.parameters(x, values) for x in latent.variables}
+        self._chains = [x.name for x in latent.variables if isinstance(x.owner.op, MarkovChainRV)]
+        for name in (name for layout in self._layouts for name in layout.mixtures):
+            law = (np.broadcast_to(x, values[name].shape) for x in self._priors[name])
+            self._priors[name] = [x[self._dates] for x in law]
+        self._table: list[dict[str, Array]] = []
+        """The dated keywords under each regime of the chain that moved last."""
+
+    def sweep(self, rng: np.random.Generator) -> None:
+        for name in self._chains:
+            self._regimes(name, rng)
+        for layout in self._layouts:
+            self._variances(layout, rng)
+
+    def _regimes(self, name: str, rng: np.random.Generator) -> None:
+        P, old, tail, dates = self._priors[name][0], self._values[name], self.tail, self._dates
+        if not self._table or len(self._chains) > 1:
+            settings = ({**self._values, name: np.full_like(old, j)} for j in range(len(P)))
+            self._table = [
+                self._ahead.sliding.between(x, dates.start, dates.stop) for x in settings
+            ]
+        path, keywords = old[dates].astype(np.int64), [tail.given | x for x in self._table]
+        # The first date's regime stays: it is part of what the tail starts from.
+        chain = chain_of(P, np.eye(len(P))[path[0]], np.zeros((len(path), len(P))))
+        path = redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng, like=tail.like)
+        self._values[name] = old.copy()
+        self._values[name][dates] = path
+        along = path, np.arange(len(path))
+        picked = {k: np.array([x[k] for x in self._table])[along] for k in self._table[0]}
+        self.tail = tail._replace(given=tail.given | picked)
+
+    def _variances(self, layout: Layout, rng: np.random.Generator) -> None:
+        # A stationary start rests on the variances of date 1, so those stay.
+        tail, values, dates = self.tail, self._values, self._dates
+        kept = max(self._first, 2 if layout.starts else 0) - tail.offset
+        if kept >= len(tail.Y):
+            return
+        old = {x.name: np.log(values[x.name][dates]).reshape(-1, x.width) for x in layout.uses}
+        logs = dict(old)
+
+        def keep(moved: Mapping[str, Array]) -> None:
+            for name, x in moved.items():
+                logs[name] = np.concatenate([old[name][:kept], x[kept:]])
+                new = values[name] = values[name].copy()
+                new[dates][kept:] = np.exp(x[kept:]).reshape(-1, *new.shape[1:])
+
+        evidence = layout.evidence(tail.matrices(), tail.Y, logs, rng, with_starts=False)
+        if layout.paths:
+            keep(layout.update_paths(evidence, logs, self._priors, rng, kept))
+        for use in layout.uses:
+            for mixture, columns in use.mixtures.items():
+                change = (logs[use.name] - old[use.name])[:, columns] * (columns >= 0)
+                self._priors[mixture][1] = self._priors[mixture][1] * np.exp(change)
+        keep(layout.draw_mixtures(evidence, logs, self._priors, rng))
+        factors = layout.factors({name: logs[name] - old[name] for name in logs})
+        self.tail = tail._replace(given=_scaled(tail.given, layout.keywords, factors))
+        self._table = [_scaled(x, layout.keywords, factors) for x in self._table]
