@@ -8,7 +8,7 @@ from benchmarks.reporting import describe_machine
 
 SECTIONS = (
     *("likelihood", "backends", "scaling", "startup", "collapse", "end_to_end", "samplers"),
-    *("blocks", "parity", "modes"),
+    *("blocks", "parity", "modes", "nowcasts"),
 )
 """Modules of this package, each with a `run(options)`."""
 

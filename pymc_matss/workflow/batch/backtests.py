@@ -26,6 +26,7 @@ from pymc_matss.workflow.batch.jobs import Job, run_jobs, stack_results
 from pymc_matss.workflow.batch.origins import dates_seen, origins_by_fit
 from pymc_matss.workflow.batch.releases import Releases, read_lags
 from pymc_matss.workflow.batch.scoring import Origin, Rules
+from pymc_matss.workflow.predict.fixed_lag import FixedLag
 
 _TOTAL_OPTIONS = ("units", "variables", "weights", "mean", "allow_prepared")
 
@@ -262,7 +263,10 @@ def backtest(
     }
     has_covariates, jobs = _has_covariates(builders[max(fits)], rules.original_units), {}
     for length, builder in builders.items():
-        own = [Origin(releases, rules, builder.training, count, {}) for count in fits[length]]
+        carried = FixedLag(int(lags.max()))
+        own = [
+            Origin(releases, rules, builder.training, count, {}, carried) for count in fits[length]
+        ]
         own = _with_covariates(own, builder) if has_covariates else own
         jobs[_name(length, length)] = _job(length, own, builder)
     results = run_jobs(

@@ -163,8 +163,9 @@ def _completed(
             if not isinstance(result, bytes):
                 yield from result.items()
                 continue
-            for start in range(min(len(summaries), _MOST_BATCHES)):
-                batch = dict(list(summaries.items())[start::_MOST_BATCHES])
+            size = -(-len(summaries) // _MOST_BATCHES)
+            for start in range(0, len(summaries), size):  # neighbours can share their work
+                batch = dict(list(summaries.items())[start : start + size])
                 pickled = cloudpickle.dumps(batch)
                 track(executor.submit(_work_on_fit, result, pickled, job.stamps, run), job, batch)
 

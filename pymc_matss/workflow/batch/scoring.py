@@ -17,8 +17,9 @@ from pymc_matss.workflow.arguments import find_block
 from pymc_matss.workflow.batch import baselines
 from pymc_matss.workflow.batch.releases import Releases
 from pymc_matss.workflow.batch.scores import score_draws
+from pymc_matss.workflow.predict.fixed_lag import FixedLag
 from pymc_matss.workflow.predict.forecasts import forecast
-from pymc_matss.workflow.predict.nowcasts import nowcast
+from pymc_matss.workflow.predict.nowcasts import Request, draw_nowcast
 
 
 class Rules(NamedTuple):
@@ -40,6 +41,7 @@ class Origin(NamedTuple):
     training: xr.DataArray
     seen: int  # the number of dates up to and including the origin
     future: Mapping[str, Array]  # covariates, at all dates after the training sample
+    carried: FixedLag  # shared by the origins of one fit
 
     @property
     def steps(self) -> int:
@@ -78,21 +80,21 @@ class Origin(NamedTuple):
         """(draw, horizon, variable, unit)."""
         block, first = find_block(model, None), len(vintage) + self.horizons[0] - 1
         options: dict[str, Any] = {
-            "model": model,
-            "thin": self.rules.thin,
             "future": self.future,
             "original_units": self.rules.original_units,
             "random_seed": rng,
             "progressbar": False,
         }
         if first == len(vintage) == len(block.Y):
-            coming = forecast(idata, self.steps, **options)
+            coming = forecast(idata, self.steps, model=model, thin=self.rules.thin, **options)
         else:
             dates = block.panel.get_index(block.dims[0])  # a model may label them in its own way
             if first >= len(dates):
                 dates = dates.append(future_dates(dates, first + 1 - len(dates)))
             newer: Any = vintage if "transform" in block.panel.coords else vintage.to_numpy()
-            coming = nowcast(idata, newer, self.steps, since=dates[first], **options)
+            posterior = self.carried.posterior(idata, model, self.rules.thin)
+            request = Request(self.steps, dates[first], **options)
+            coming = draw_nowcast(posterior, newer, request, self.carried)
         return coming[block.name].to_numpy().reshape(-1, len(self.horizons), *vintage.shape[1:])
 
     def _baseline(self, name: str, vintage: xr.DataArray, dates: Any) -> Array:

@@ -1,6 +1,6 @@
 """Draws of the dates after the sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from pymc_matss._types import Array, Seed
 from pymc_matss.data.periods import due_dates
 from pymc_matss.kalman.cells import with_cells
 from pymc_matss.kalman.conditioning import states_given
-from pymc_matss.kalman.simulation import simulate
+from pymc_matss.kalman.simulation import remove_lags, simulate
 from pymc_matss.workflow.components import Components
 from pymc_matss.workflow.posterior import Draw, Posterior
+from pymc_matss.workflow.predict.covariances import Covariance
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import draw_missing_rows, tail_from, with_own_lags
 from pymc_matss.workflow.predict.output import Predictions
+from pymc_matss.workflow.predict.published_totals import PublishedTotals
 from pymc_matss.workflow.predict.scenarios import Scenario
 
 
@@ -34,6 +36,7 @@ def forecast(
     components: bool = False,
     random_seed: Seed = None,
     progressbar: bool = True,
+    totals: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
 ) -> xr.Dataset:
     """One joint draw of the coming dates for each posterior draw.
 
@@ -59,6 +62,12 @@ def forecast(
     components : bool
         Whether to return each component's part of the forecast, as in `sample_states`, and last the
         "error". They add up to the forecast on the model's scale, which they keep.
+    totals : dict or list of dicts, optional
+        Published totals to hold fixed. Each dict has arguments of `totals` (`units`, `variables`,
+        `weights`, `mean`, `allow_prepared`), and "values": a DataArray like that function's result
+        for any of the returned dates and groups, NaN where free. The draws meet them exactly.
+        Their law is exact if the totals are linear in the modelled values; under logs each free
+        draw moves to the nearest one that meets them.
 
     Returns
     -------
@@ -78,6 +87,9 @@ def forecast(
         scenario = posterior.under_panel_dims("scenario", scenario)
         fixed = Scenario(scenario, panel, ahead.timeline[dates:], original_units)
     Y = np.concatenate([block.Y, np.full((steps, *block.Y.shape[1:]), np.nan)])
+    first, published = predictions.first, None
+    if totals is not None:
+        published = PublishedTotals(totals, predictions, Y[first:], fixed)
 
     split = Components(block)
     labels = [*split.labels, "error"]
@@ -93,19 +105,23 @@ def forecast(
         rest = simulate(matrices, draw.rng)[0][1:]
         if fixed is not None:
             rest = fixed.impose(matrices, rest, given, block.Y)
-        coming = with_own_lags(rest, given, block.Y)
+        path = with_own_lags(rest, given, block.Y)
+        if first < dates:
+            # Levels need the changes at the ragged edge too: draw those given the coming dates.
+            edge = tail_from(given, block.start, np.concatenate([known[:dates], path]), first)
+            path = draw_missing_rows(edge.matrices(), edge.Y, draw.rng)[first - edge.offset :]
+        if published is not None:
+            free = tail if first == dates else tail_from(given, block.start, known, first)
+            path = published.impose(path, Covariance(free, given, first))
         if components:
+            coming, sizes = path[-steps:], block.sizes | {"t": len(Y)}
+            whole = np.concatenate([block.Y, coming])
+            rest = remove_lags(whole, given, sizes, np.concatenate)[dates:]
             drawn = np.concatenate([tail.Y[:1], rest])
             lags = np.concatenate([np.zeros_like(drawn[:1]), coming - rest])
             signal = split.of(matrices, states_given(matrices, drawn, draw.rng), lags)[:, 1:]
             parts[draw.position] = [*signal, coming - signal.sum(axis=0)]
-        if predictions.first == dates:
-            return coming
-        # Levels need the changes at the ragged edge too: draw those given the coming dates.
-        joined = np.concatenate([known[:dates], coming])
-        tail = tail_from(given, block.start, joined, predictions.first)
-        drawn = draw_missing_rows(tail.matrices(), tail.Y, draw.rng)
-        return drawn[predictions.first - tail.offset :]
+        return path
 
     out = predictions.collect(predict, "Forecast", progressbar, random_seed)
     if components:

@@ -1,6 +1,7 @@
 """A model's variables and matrices at the dates after its sample."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -174,12 +175,22 @@ class Future:
             check_values(name, part, orthogonal="U_Y" not in block.keywords)
         return np.broadcast_to(array, (*self.posterior.shape, *shape))
 
-    def values(self, draw: Draw) -> dict[str, Array]:
-        """The draw's variables and the model's data, with the dated ones continued."""
+    def until(self, total: int) -> "Future":
+        """The same, with a shorter timeline."""
+        out = copy(self)
+        out.timeline, out.total = self.timeline[:total], total
+        out.direct = {k: x[:, :, : total - self.dates] for k, x in self.direct.items()}
+        return out
+
+    def values(self, draw: Draw, first: int | None = None) -> dict[str, Array]:
+        """The draw's variables and the model's data, with the dated ones continued.
+
+        The draw's latent variables may reach past the sample, up to date `first`.
+        """
         values = self._data | dict(draw.values)
         for name, supplied in self._supplied.items():
             values[name] = np.concatenate([values[name], supplied[draw.position]], self._axes[name])
-        return self.redraw(values, self.dates, draw.rng)
+        return self.redraw(values, first or self.dates, draw.rng)
 
     def redraw(self, values: Values, first: int, rng: np.random.Generator) -> dict[str, Array]:
         """The values with each latent variable drawn from its law from date `first` on."""

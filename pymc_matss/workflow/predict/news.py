@@ -15,6 +15,7 @@ from pymc_matss.kalman.cells import fill_cells
 from pymc_matss.kalman.conditioning import bind, with_missing_rows
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.workflow.posterior import Posterior
+from pymc_matss.workflow.predict.covariances import MEANS
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import Tail
 from pymc_matss.workflow.predict.sweeps import Latent
@@ -58,8 +59,7 @@ def weights_on(tail: Tail, Y: Array, target: Cell) -> Array:
         return picked
     unit = 0 * _with_data(tail, Y)
     unit[-len(Y) :][target] = 1.0
-    means = ("A1", "C", "D", "idiosyncratic_A1")
-    centred = {name: x for name, x in tail.given.items() if name not in means}
+    centred = {name: x for name, x in tail.given.items() if name not in MEANS}
     matrices = Matrices(centred, tail.start, unit.shape)
     filled, _ = fill_cells(matrices, unit)
     column = bind(matrices, filled).precision_times_data()[-len(Y) :]

@@ -1,7 +1,7 @@
 """Applying a fit to a newer or revised panel."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,9 +11,12 @@ from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array, Seed
 from pymc_matss.data.periods import dates_to_period_end, due_dates
 from pymc_matss.workflow.posterior import Draw, Posterior
+from pymc_matss.workflow.predict.covariances import Covariance
+from pymc_matss.workflow.predict.fixed_lag import FixedLag
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import draw_missing_rows, with_own_lags
 from pymc_matss.workflow.predict.output import Predictions
+from pymc_matss.workflow.predict.published_totals import PublishedTotals
 from pymc_matss.workflow.predict.sweeps import Latent
 from pymc_matss.workflow.predict.timeline import (
     end_of_data,
@@ -24,6 +27,19 @@ from pymc_matss.workflow.predict.timeline import (
 )
 from pymc_matss.workflow.predict.updating import Updater, responsive
 from pymc_matss.workflow.predict.vintages import read_vintage
+
+
+class Request(NamedTuple):
+    """The arguments of `nowcast` by these names."""
+
+    steps: int | None
+    since: Any
+    future: Mapping[str, Any] | None
+    original_units: bool
+    random_seed: Seed
+    progressbar: bool
+    sweeps: int = 10
+    totals: Any = None
 
 
 def nowcast(
@@ -40,6 +56,7 @@ def nowcast(
     sweeps: int = 10,
     random_seed: Seed = None,
     progressbar: bool = True,
+    totals: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
 ) -> xr.Dataset:
     """Draws of a newer or revised panel's missing and coming cells, without refitting.
 
@@ -65,6 +82,8 @@ def nowcast(
     sweeps : int
         How many Gibbs sweeps to make for each draw. With 0, new dates get their regimes and
         variances from the prior.
+    totals : dict or list of dicts, optional
+        See `forecast`. A total may cover series that are observed at its date.
 
     Returns
     -------
@@ -72,7 +91,17 @@ def nowcast(
         The observed variable by name, (chain, draw, time, variable, unit), with the data where
         there are any, and each updated `MarkovChain` and `ScaleMixture` by name.
     """
-    posterior = Posterior(idata, model, var_name, thin)
+    request = Request(
+        steps, since, future, original_units, random_seed, progressbar, sweeps, totals
+    )
+    return draw_nowcast(Posterior(idata, model, var_name, thin), panel, request)
+
+
+def draw_nowcast(
+    posterior: Posterior, panel: xr.DataArray, request: Request, carried: FixedLag | None = None
+) -> xr.Dataset:
+    """With `carried`, only the latest dates are swept, and earlier ones take its values."""
+    steps, since, future, original_units, random_seed, progressbar, sweeps, totals = request
     block, panel = posterior.block, read_vintage("panel", panel, posterior)
     if steps is None:
         steps = int(dates_to_period_end(panel)[-1].max())
@@ -84,7 +113,16 @@ def nowcast(
     begin = edge if since is None else position_of("since", since, timeline)
     predictions = Predictions(posterior, panel, timeline, begin, original_units)
     first = min(edge, predictions.first, first_change(padded_to(block.Y, len(Y)), Y))
-    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else Latent()
+    latent, settled = Latent(), {}
+    if check_count("sweeps", sweeps, least=0):
+        latent = responsive(ahead, carried and carried.layouts(ahead))
+    if carried is not None and latent.variables:
+        seen = Y[: len(panel)]
+        date, settled = carried.settle(ahead, seen, predictions.first, latent, sweeps)
+        first = date if settled else first
+    published = None
+    if totals is not None:
+        published = PublishedTotals(totals, predictions, Y[predictions.first : last])
     update, end = Updater(ahead, Y, first, latent, sweeps), max(end_of_data(Y), first)
     paths = {
         x.name: np.empty((*posterior.shape, last - begin, *block.Y.shape[1 : x.ndim]), x.dtype)
@@ -92,15 +130,19 @@ def nowcast(
     }
 
     def predict(draw: Draw) -> Array:
-        values, given, tail = update(draw)
+        values, given, tail = update(draw, settled.get(draw.position))
         for name, path in paths.items():
             path[draw.position] = values[name][begin:last]
         filled = update.draw_cells(tail, draw.rng)
         drawn = draw_missing_rows(tail.matrices(), filled, draw.rng)[first - tail.offset :]
         drawn[end - first :] = with_own_lags(drawn[end - first :], given, Y[:end])
-        return np.where(np.isnan(Y[first:]), drawn, Y[first:])[
-            predictions.first - first : last - first
-        ]
+        drawn = np.where(np.isnan(Y[first:]), drawn, Y[first:])
+        drawn = drawn[predictions.first - first : last - first]
+        if published is None:
+            return drawn
+        gaps = tail.Y.copy()
+        gaps[first - tail.offset :][np.isnan(Y[first:])] = np.nan
+        return published.impose(drawn, Covariance(tail._replace(Y=gaps), given, predictions.first))
 
     out = predictions.collect(predict, "Nowcast", progressbar, random_seed)
     return out.assign({name: predictions.label(path) for name, path in paths.items()})

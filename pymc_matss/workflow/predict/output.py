@@ -53,8 +53,8 @@ class Predictions:
         since: int,
         original_units: bool,
     ) -> None:
-        self._posterior, self._panel, self._timeline = posterior, panel, timeline
-        self._since, self._original_units = since, original_units
+        self.posterior, self.panel, self.timeline = posterior, panel, timeline
+        self.since, self.original_units = since, original_units
         self._due = due_dates(panel, len(timeline))
         self.first = since
         if original_units:
@@ -65,23 +65,26 @@ class Predictions:
         self, predict: Callable[[Draw], Array], name: str, progressbar: bool, random_seed: Seed
     ) -> xr.Dataset:
         """`predict` gives a draw's values from date `first` on."""
-        posterior, panel, dates = self._posterior, self._panel, self._timeline[self._since :]
+        posterior, panel, dates = self.posterior, self.panel, self.timeline[self.since :]
         out = posterior.allocate(f"The {name.lower()}", (len(dates), *panel.shape[1:]))
-        flat, due = out.reshape(-1, *out.shape[2:]), self._due[self.first :, :, None]
+        flat, due = out.reshape(-1, *out.shape[2:]), self._due[self.first :]
         draws = map(interrupt_deferred()(predict), posterior.draws(name, progressbar, random_seed))
         for places, batch in in_batches(draws, due.size * panel.shape[2]):
-            values = np.where(due, batch, np.nan)
-            if self._original_units:
-                labels = {"time": self._timeline[self.first :].rename("time")}
-                values = restore(
-                    xr.DataArray(values, labels, ("draw", *PANEL_DIMS)), panel
-                ).to_numpy()
-            flat[places] = values[:, self._since - self.first :]
-        labelled = self.label(out).assign_attrs(units_of(panel, self._original_units))
+            flat[places] = self.as_returned(batch)
+        labelled = self.label(out).assign_attrs(units_of(panel, self.original_units))
         return xr.Dataset({posterior.block.name: labelled})
+
+    def as_returned(self, batch: Array) -> Array:
+        """From draws for the dates from `first` on to those from `since` on, in their units."""
+        values = np.where(self._due[self.first :, :, None], batch, np.nan)
+        if self.original_units:
+            labels = {"time": self.timeline[self.first :].rename("time")}
+            draws = xr.DataArray(values, labels, ("draw", *PANEL_DIMS))
+            values = restore(draws, self.panel).to_numpy()
+        return values[:, self.since - self.first :]
 
     def label(self, draws: Array) -> xr.DataArray:
         """Label (chain, draw) and the first few of (time, variable, unit)."""
-        dims = self._posterior.block.dims[: draws.ndim - 2]
-        dates = self._timeline[self._since :].rename(dims[0])
-        return self._posterior.label(draws, dims, **{dims[0]: dates})
+        dims = self.posterior.block.dims[: draws.ndim - 2]
+        dates = self.timeline[self.since :].rename(dims[0])
+        return self.posterior.label(draws, dims, **{dims[0]: dates})

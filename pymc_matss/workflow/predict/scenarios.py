@@ -20,35 +20,35 @@ from pymc_matss.data.history import History
 from pymc_matss.data.panel import with_panel_dims
 from pymc_matss.data.periods import due_dates
 from pymc_matss.data.transforms import as_prepared
-from pymc_matss.kalman.idiosyncratic.dense import inside_model, outside_loadings, outside_model
 from pymc_matss.kalman.keywords import as_real_array
-from pymc_matss.kalman.matrices import Matrices, root
-from pymc_matss.kalman.simulation import feed_back_lags, propagate
+from pymc_matss.kalman.matrices import Matrices
+from pymc_matss.kalman.simulation import feed_back_lags
+from pymc_matss.workflow.predict.covariances import scales
 from pymc_matss.workflow.predict.last_dates import LAGS, with_own_lags
 from pymc_matss.workflow.predict.timeline import position_of
 
 
-def _on_grid(scenario: xr.DataArray, labels: Mapping[str, pd.Index]) -> Array:
+def on_grid(name: str, values: xr.DataArray, labels: Mapping[str, pd.Index]) -> Array:
     """(steps, m, n), NaN where free."""
-    scenario = with_panel_dims(scenario, "scenario")
-    if scenario.ndim != 3:
-        raise ValueError(f"scenario must have only the dims {PANEL_DIMS}; got {scenario.dims}.")
+    values = with_panel_dims(values, name)
+    if values.ndim != 3:
+        raise ValueError(f"{name} must have only the dims {PANEL_DIMS}; got {values.dims}.")
     places = []
     for dim, index in labels.items():
-        if dim in scenario.indexes:
-            found = [position_of(f"scenario's {dim}", x, index) for x in scenario.get_index(dim)]
-        elif scenario.sizes[dim] == len(index):
+        if dim in values.indexes:
+            found = [position_of(f"{name}'s {dim}", x, index) for x in values.get_index(dim)]
+        elif values.sizes[dim] == len(index):
             found = list(range(len(index)))
         else:
             raise ValueError(
-                f"scenario must have labels along {dim}, or {len(index)} entries; got "
-                f"{scenario.sizes[dim]} without labels."
+                f"{name} must have labels along {dim}, or {len(index)} entries; got "
+                f"{values.sizes[dim]} without labels."
             )
         if len(set(found)) < len(found):
-            raise ValueError(f"scenario must name each {dim} once; got a repeated one.")
+            raise ValueError(f"{name} must name each {dim} once; got a repeated one.")
         places.append(found)
     grid = np.full([len(index) for index in labels.values()], np.nan)
-    grid[np.ix_(*places)] = as_real_array("scenario", scenario)
+    grid[np.ix_(*places)] = as_real_array(name, values)
     return grid
 
 
@@ -59,7 +59,7 @@ class Scenario:
         self, scenario: xr.DataArray, panel: xr.DataArray, dates: pd.Index, original_units: bool
     ) -> None:
         self._labels = {"time": dates} | {dim: panel.get_index(dim) for dim in PANEL_DIMS[1:]}
-        grid = _on_grid(scenario, self._labels)
+        grid = on_grid("scenario", scenario, self._labels)
         fixed, due = ~np.isnan(grid), due_dates(panel, len(panel) + len(dates))
         if not fixed.any():
             raise ValueError("scenario must fix at least one cell; got only NaN.")
@@ -81,6 +81,12 @@ class Scenario:
         self._weights = sparse.csr_array(
             (np.concatenate(weights), np.concatenate(cells), edges), (len(cells), grid.size)
         )
+
+    @property
+    def weights(self) -> Array:
+        """(constraints, dates, m, n)."""
+        require_memory((2, *self._weights.shape), "The scenario's weights", "Fix fewer cells.")
+        return self._weights.toarray().reshape(-1, *self._grid.shape)
 
     def _refuse(self, wrong: Array, need: str) -> None:
         if wrong.any():
@@ -140,7 +146,7 @@ class Scenario:
         require_memory((3, len(used), len(used)), "The scenario's covariance", "Fix fewer cells.")
         weights, (t, i, j) = weights[:, used], np.unravel_index(used, rest.shape)
 
-        roots, H, U_Y = _scales(matrices)
+        roots, H, U_Y = scales(matrices, 1)
         covariance = sum(a[t, i] @ a[t, i].T * (b[t, j] @ b[t, j].T) for a, b in roots)
         a, b = np.nonzero(t[:, None] == t)
         covariance[a, b] += H[t[a], i[a], i[b]] * U_Y[t[a], j[a], j[b]]
@@ -161,31 +167,3 @@ class Scenario:
         for left, right in roots:
             rest += left @ np.tensordot(left, pull @ right, axes=([0, 1], [0, 1])) @ right.mT
         return rest
-
-
-def _left_root(matrices: Matrices) -> Array:
-    """(dates, m, sources): the signal's slope in the start and in each date's shocks."""
-    dates, s, q, stacks = matrices.dates, matrices.s, matrices.q, matrices.stacks
-    inputs = np.zeros((dates, s, s + dates * q))
-    inputs[0, :, :s] = root(matrices.P1[:, :s])
-    shocks = np.broadcast_to(stacks.R @ matrices.shock_root, (dates, s, q))
-    for t in range(1, dates):
-        inputs[t, :, s + t * q : s + (t + 1) * q] = shocks[t]
-    return stacks.Z @ propagate(matrices, inputs)
-
-
-def _scales(matrices: Matrices) -> tuple[list[tuple[Array, Array]], Array, Array]:
-    """At each date but the first: the left and right roots of the signal's parts, H and U_Y."""
-    U_Y = np.linalg.inv([matrices.right_precision(t) for t in range(len(matrices.J))])
-    parts = [(matrices, matrices.stacks.W @ matrices.unwhiten.T)]
-    if matrices.own is not None:
-        no_data = np.zeros((matrices.dates, matrices.m, matrices.n))
-        parts = [(inside_model(matrices, no_data)[0], parts[0][1])]
-        if matrices.n > matrices.r:
-            parts.append((outside_model(matrices, no_data)[0], outside_loadings(matrices).T[None]))
-
-    def later(x: Array) -> Array:
-        return np.broadcast_to(x, (matrices.dates, *x.shape[1:]))[1:]
-
-    roots = [(later(_left_root(part)), later(right)) for part, right in parts]
-    return roots, later(matrices.H), later(U_Y)

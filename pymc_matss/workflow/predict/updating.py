@@ -1,6 +1,7 @@
 """Letting a draw's last regimes, dated variances and missing cells respond to new data."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,13 +24,20 @@ _EXACT_CELLS = 1000
 """Up to this many missing cells are drawn jointly; more take turns with the states."""
 
 
+class Settled(NamedTuple):
+    """What earlier sweeps left of a draw, for the dates before an `Updater`'s first."""
+
+    values: dict[str, Array]  # the latent variables
+    cells: Array  # those that are missing from rows observed in part
+
+
 class Updated(NamedTuple):
     values: dict[str, Array]  # the draw's variables, over the whole timeline
     given: dict[str, Array]  # its keywords, likewise
     tail: Tail  # with a draw of the cells that are missing from rows observed in part
 
 
-def _layouts(ahead: Future) -> list[Layout]:
+def variance_layouts(ahead: Future) -> list[Layout]:
     """Those of the volatility paths and mixtures that sweeps can update."""
     posterior, latent = ahead.posterior, ahead.latent
     found = find_uses(posterior.block, list(filter(is_dated_variance, latent)), posterior.values())
@@ -38,7 +46,7 @@ def _layouts(ahead: Future) -> list[Layout]:
     return layouts_of([x for x in uses if not supplied & {x.name, *x.mixtures}])
 
 
-def responsive(ahead: Future) -> Latent:
+def responsive(ahead: Future, layouts: Sequence[Layout] | None = None) -> Latent:
     """The latent variables that sweeps can update, with a warning if there are others."""
     model, block = ahead.posterior.model, ahead.posterior.block
 
@@ -51,7 +59,7 @@ def responsive(ahead: Future) -> Latent:
         elsewhere += [block.keywords[name] for name in ahead.direct]
         return isinstance(x.owner.op, MarkovChainRV) and not enters(x, elsewhere)
 
-    layouts = _layouts(ahead)
+    layouts = variance_layouts(ahead) if layouts is None else layouts
     variances = {use.name for layout in layouts for use in layout.uses}
     found = [x for x in ahead.latent if x.name in variances or is_free_regime(x)]
     if others := [x.name for x in ahead.latent if x not in found]:
@@ -82,12 +90,18 @@ class Updater:
         inexact = (self._cells[0] >= first).sum() > _EXACT_CELLS
         self._sweeps = sweeps if self._latent.variables or inexact else 0
 
-    def __call__(self, draw: Draw) -> Updated:
+    def __call__(self, draw: Draw, settled: Settled | None = None) -> Updated:
         ahead, block, rng = self._ahead, self._ahead.posterior.block, draw.rng
-        values = ahead.values(draw)
+        if settled is None:
+            values = ahead.values(draw)
+        else:
+            values = ahead.values(
+                draw._replace(values={**draw.values, **settled.values}), self._first
+            )
         given, imputed = ahead.keywords(draw, values)
-        kept = tuple(index[self._imputed] for index in block.cells)
-        Y = with_cells(self._guessed, kept, imputed[self._imputed])
+        Y = self._with_imputed(imputed)
+        if settled is not None:
+            Y = with_cells(Y, tuple(x[: len(settled.cells)] for x in self._cells), settled.cells)
         tail = tail_from(given, block.start, Y, self._first)
         if self._sweeps and self._end > self._first:
             # Dates after the data would only hold a persistent regime back, so they are left out.
@@ -101,6 +115,26 @@ class Updater:
             given |= dated
             tail = tail._replace(given=tail.given | at_dates(dated, slice(tail.offset, None)))
         return Updated(values, given, tail)
+
+    def settle(self, draw: Draw, settled: Settled | None, end: int) -> Settled:
+        """The draw after its sweeps, for an `Updater` whose first date is `end`."""
+        values, _, tail = self(draw, settled)
+        t, i, j = (
+            index[(self._first <= self._cells[0]) & (self._cells[0] < end)] for index in self._cells
+        )
+        if settled is None:
+            earlier = self._with_imputed(self._ahead.posterior.keywords(draw.values).get("cells"))
+            before = earlier[self._cells][self._cells[0] < self._first]
+        else:
+            before = settled.cells
+        cells = np.append(before, self.draw_cells(tail, draw.rng)[t - tail.offset, i, j])
+        return Settled({x.name: values[x.name] for x in self._ahead.latent}, cells)
+
+    def _with_imputed(self, imputed: Array | None) -> Array:
+        if imputed is None:
+            return self._guessed
+        kept = tuple(index[self._imputed] for index in self._ahead.posterior.block.cells)
+        return with_cells(self._guessed, kept, imputed[self._imputed])
 
     def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
         """Puts new arrays in `values`."""
