@@ -26,7 +26,7 @@ Draws = dict[tuple[int, int], Settled]
 
 
 class FixedLag:
-    """For one fit, and panels that agree with each other except in their `unpublished` last dates."""
+    """For one fit, and panels that agree except in their `unpublished` last dates."""
 
     def __init__(self, unpublished: int) -> None:
         self._unpublished = unpublished

@@ -52,11 +52,15 @@ class Window:
         self._table: list[dict[str, Array]] = []
         """The dated keywords under each regime of the chain that moved last."""
 
-    def sweep(self, rng: np.random.Generator) -> None:
+    def sweep(self, rng: np.random.Generator, climb_from: int | None = None) -> None:
+        """From date `climb_from` on, the volatility paths first go to their mode.
+
+        A path from the prior is far out in the tail at an outlier, and would take many sweeps back.
+        """
         for name in self._chains:
             self._regimes(name, rng)
         for layout in self._layouts:
-            self._variances(layout, rng)
+            self._variances(layout, rng, climb_from)
 
     def _regimes(self, name: str, rng: np.random.Generator) -> None:
         P, old, tail, dates = self._priors[name][0], self._values[name], self.tail, self._dates
@@ -75,7 +79,7 @@ class Window:
         picked = {k: np.array([x[k] for x in self._table])[along] for k in self._table[0]}
         self.tail = tail._replace(given=tail.given | picked)
 
-    def _variances(self, layout: Layout, rng: np.random.Generator) -> None:
+    def _variances(self, layout: Layout, rng: np.random.Generator, climb_from: int | None) -> None:
         # A stationary start rests on the variances of date 1, so those stay.
         tail, values, dates = self.tail, self._values, self._dates
         kept = max(self._first, 2 if layout.starts else 0) - tail.offset
@@ -85,18 +89,24 @@ class Window:
         logs = dict(old)
 
         def keep(moved: Mapping[str, Array]) -> None:
-            for name, x in moved.items():
-                logs[name] = np.concatenate([old[name][:kept], x[kept:]])
-                new = values[name] = values[name].copy()
-                new[dates][kept:] = np.exp(x[kept:]).reshape(-1, *new.shape[1:])
+            for use in (x for x in layout.uses if x.name in moved):
+                x = moved[use.name][kept:]
+                change = np.zeros(old[use.name].shape)
+                change[kept:] = x - logs[use.name][kept:]
+                logs[use.name] = logs[use.name] + change
+                new = values[use.name] = values[use.name].copy()
+                new[dates][kept:] = np.exp(x).reshape(-1, *new.shape[1:])
+                for mixture, columns in use.mixtures.items():
+                    law = self._priors[mixture]
+                    law[1] = law[1] * np.exp(change[:, columns] * (columns >= 0))
 
         evidence = layout.evidence(tail.matrices(), tail.Y, logs, rng, with_starts=False)
+        if layout.paths and climb_from is not None:
+            start = max(climb_from - tail.offset, kept)
+            if start < len(tail.Y):
+                keep(layout.update_paths(evidence, logs, self._priors, None, start))
         if layout.paths:
             keep(layout.update_paths(evidence, logs, self._priors, rng, kept))
-        for use in layout.uses:
-            for mixture, columns in use.mixtures.items():
-                change = (logs[use.name] - old[use.name])[:, columns] * (columns >= 0)
-                self._priors[mixture][1] = self._priors[mixture][1] * np.exp(change)
         keep(layout.draw_mixtures(evidence, logs, self._priors, rng))
         factors = layout.factors({name: logs[name] - old[name] for name in logs})
         self.tail = tail._replace(given=_scaled(tail.given, layout.keywords, factors))

@@ -139,9 +139,9 @@ class Updater:
     def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
         """Puts new arrays in `values`."""
         window = Window(self._ahead, tail, values, self._first, self._latent)
-        for _ in range(self._sweeps):
+        for sweep in range(self._sweeps):
             window.tail = window.tail._replace(Y=self.draw_cells(window.tail, rng))
-            window.sweep(rng)
+            window.sweep(rng, None if sweep else self._ahead.dates)
         return window.tail
 
     def draw_cells(self, tail: Tail, rng: np.random.Generator) -> Array:
