@@ -118,7 +118,10 @@ class Layout:
         with_starts: bool = True,
     ) -> Evidence:
         starts = self.starts if with_starts else {}
-        squares, counts = standardised_squares(matrices, Y, self.keywords, starts, rng)
+        return self.grouped(*standardised_squares(matrices, Y, self.keywords, starts, rng), logs)
+
+    def grouped(self, squares: Array, counts: Array, logs: Logs) -> Evidence:
+        """From `standardised_squares` under the variables' present values."""
         halves = (squares @ self._members).clip(0) * np.exp(self._log_factors(logs)) / 2
         return Evidence(halves, counts @ self._members / 2)
 

@@ -12,7 +12,7 @@ from pymc_matss._types import Array, Seed
 from pymc_matss.data.periods import dates_to_period_end, due_dates
 from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.covariances import Covariance
-from pymc_matss.workflow.predict.fixed_lag import FixedLag
+from pymc_matss.workflow.predict.fixed_lag import Draws, FixedLag
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import draw_missing_rows, with_own_lags
 from pymc_matss.workflow.predict.output import Predictions
@@ -113,9 +113,9 @@ def draw_nowcast(
     begin = edge if since is None else position_of("since", since, timeline)
     predictions = Predictions(posterior, panel, timeline, begin, original_units)
     first = min(edge, predictions.first, first_change(padded_to(block.Y, len(Y)), Y))
-    latent, settled = Latent(), {}
+    latent, settled = Latent(), Draws()
     if check_count("sweeps", sweeps, least=0):
-        latent = responsive(ahead, carried and carried.layouts(ahead))
+        latent = responsive(ahead, None if carried is None else carried.layouts(ahead))
     if carried is not None and latent.variables:
         seen = Y[: len(panel)]
         date, settled = carried.settle(ahead, seen, predictions.first, latent, sweeps)

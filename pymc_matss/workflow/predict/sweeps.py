@@ -11,11 +11,13 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
+from pymc_matss.kalman.matrices import is_semidefinite
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of
 from pymc_matss.moves.variances import Layout
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import Tail
+from pymc_matss.workflow.predict.projected import Projected
 
 
 class Latent(NamedTuple):
@@ -51,6 +53,32 @@ class Window:
             self._priors[name] = [x[self._dates] for x in law]
         self._table: list[dict[str, Array]] = []
         """The dated keywords under each regime of the chain that moved last."""
+        self._projected: Projected | None = None
+        self._path = np.zeros(len(tail.Y), np.int64)
+
+    def project(self) -> None:
+        """Promise that the data stay as they are, which makes sweeps cheaper where it can."""
+        tail, given = self.tail, self.tail.given
+        if (
+            tail.like is None  # the tail is the whole panel, with any kind of start
+            or tail.like.own is not None
+            or len(self._chains) > 1
+            or any(layout.keywords != ["H_diag"] for layout in self._layouts)
+            or not ("H_diag" in given and (given["H_diag"] > 0).all())
+        ):
+            return
+        self._table = self._tabulate(self._chains[0]) if self._chains else []
+        if not all(np.array_equal(x[k], given[k]) for x in self._table for k in x if k != "Q"):
+            return
+        matrices = tail.matrices()
+        Q = [x["Q"] for x in self._table if "Q" in x] or [matrices.stacks.Q]
+        if is_semidefinite(np.concatenate(Q)):
+            self._projected = Projected(matrices, tail.Y, Q)
+
+    def _tabulate(self, name: str) -> list[dict[str, Array]]:
+        old, dates, count = self._values[name], self._dates, len(self._priors[name][0])
+        settings = ({**self._values, name: np.full_like(old, j)} for j in range(count))
+        return [self._ahead.sliding.between(x, dates.start, dates.stop) for x in settings]
 
     def sweep(self, rng: np.random.Generator, climb_from: int | None = None) -> None:
         """From date `climb_from` on, the volatility paths first go to their mode.
@@ -65,14 +93,15 @@ class Window:
     def _regimes(self, name: str, rng: np.random.Generator) -> None:
         P, old, tail, dates = self._priors[name][0], self._values[name], self.tail, self._dates
         if not self._table or len(self._chains) > 1:
-            settings = ({**self._values, name: np.full_like(old, j)} for j in range(len(P)))
-            self._table = [
-                self._ahead.sliding.between(x, dates.start, dates.stop) for x in settings
-            ]
-        path, keywords = old[dates].astype(np.int64), [tail.given | x for x in self._table]
+            self._table = self._tabulate(name)
+        path = old[dates].astype(np.int64)
         # The first date's regime stays: it is part of what the tail starts from.
         chain = chain_of(P, np.eye(len(P))[path[0]], np.zeros((len(path), len(P))))
-        path = redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng, like=tail.like)
+        if self._projected is None:
+            keywords = [tail.given | x for x in self._table]
+            path = redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng, like=tail.like)
+        else:
+            path = self._path = self._projected.regimes(tail.given["H_diag"], chain, path, rng)
         self._values[name] = old.copy()
         self._values[name][dates] = path
         along = path, np.arange(len(path))
@@ -100,7 +129,11 @@ class Window:
                     law = self._priors[mixture]
                     law[1] = law[1] * np.exp(change[:, columns] * (columns >= 0))
 
-        evidence = layout.evidence(tail.matrices(), tail.Y, logs, rng, with_starts=False)
+        if self._projected is None:
+            evidence = layout.evidence(tail.matrices(), tail.Y, logs, rng, with_starts=False)
+        else:
+            squares = self._projected.error_squares(tail.given["H_diag"], self._path, rng)
+            evidence = layout.grouped(*squares, logs)
         if layout.paths and climb_from is not None:
             start = max(climb_from - tail.offset, kept)
             if start < len(tail.Y):

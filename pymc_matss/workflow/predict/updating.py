@@ -139,8 +139,11 @@ class Updater:
     def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
         """Puts new arrays in `values`."""
         window = Window(self._ahead, tail, values, self._first, self._latent)
+        if not (has_cells := (self._cells[0] >= self._first).any()):
+            window.project()
         for sweep in range(self._sweeps):
-            window.tail = window.tail._replace(Y=self.draw_cells(window.tail, rng))
+            if has_cells:
+                window.tail = window.tail._replace(Y=self.draw_cells(window.tail, rng))
             window.sweep(rng, None if sweep else self._ahead.dates)
         return window.tail
 
