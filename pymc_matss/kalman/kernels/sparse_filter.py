@@ -218,7 +218,7 @@ def _filter_means(
 
 @kernel
 def filter_means(model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array) -> None:
-    """Overwrite X with standardised innovations. A goes from the first state's mean to the last's."""
+    """Overwrite X with standardised innovations, and the first state's mean A with the last's."""
     _, m, width = X.shape
     _filter_means(model, gains, X, C, A, (scratch(len(model.computed), width), scratch(m, width)))
 

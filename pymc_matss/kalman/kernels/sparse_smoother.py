@@ -188,8 +188,8 @@ def _go_back(
         if t == 0:
             break
         for e in range(len(RQR.rows)):
-            a, b = np.uintp(places[RQR.rows[e]]), np.uintp(places[RQR.columns[e]])
-            at(out.RQR, t)[e] += 0.5 * (dot(G[a], G[b]) - weight * N[a, b])
+            i, j = np.uintp(places[RQR.rows[e]]), np.uintp(places[RQR.columns[e]])
+            at(out.RQR, t)[e] += 0.5 * (dot(G[i], G[j]) - weight * N[i, j])
         for a in range(out.C.shape[1]):
             add(at(out.C, t)[a], 1.0, G[places[a]])
         for a in range(len(model.driven) if len(room.G) else 0):
