@@ -88,7 +88,7 @@ def _has_heavy_tails(errors: Array) -> bool:
 
 
 def _error_lags(needed: Array, steps: Array) -> Array:
-    """One order for the fastest variables. A slower one's lags cost more states, so it has its own."""
+    """One order for the fastest variables. Slower ones, whose lags cost more, have their own."""
     fastest = steps == steps.min()
     order = int(np.ceil(np.quantile(needed[fastest], 0.75)))
     return np.where(fastest, order, np.maximum(needed, min(order, 1)))
