@@ -20,6 +20,18 @@ SLOW = (
     "workflow/test_fitting.py::test_the_two_samplers_agree_*",
     "workflow/test_fitting.py::test_the_search_beats_principal_components_on_real_data*",
     "workflow/test_pointwise.py::test_loo_matches_brute_force_refits*",
+    "steps/test_conjugate.py::*",
+    "steps/test_regime.py::test_two_chains_on_one_model",
+    "steps/test_regime.py::test_the_regime_may_enter_other_dated_terms*",
+    # Large graphs to compile.
+    "models/test_weekly_factor_model.py::test_the_ready_made_model_is_fitted_*",
+    "models/test_dynamic_factor.py::test_a_replaced_prior_leaves_only_its_group_*",
+    "models/test_extensions.py::test_it_saves_and_loads",
+    "models/test_sums.py::test_factors_that_are_not_stationary_*",
+    "steps/test_structure.py::test_a_copy_by_do_*",
+    "workflow/test_any_block.py::test_a_good_fit_raises_no_warning_*",
+    "workflow/test_fitting.py::test_a_users_prior_is_kept_*",
+    "workflow/test_fitting.py::test_a_seed_repeats_a_run_*",
     # Other processes.
     "*::*spawned*",
     "*::*forked_workers*",
