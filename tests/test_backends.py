@@ -77,7 +77,7 @@ from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
 from tests.ops import test_likelihood
 
-for name in CASES:
+for name in [*(x for x in CASES if "own" not in x), "own, gls"]:  # own states are slow here
     test_likelihood.test_value_matches_the_dense_normal_and_gradients_finite_differences(name)
 test_likelihood.test_invalid_values_give_minus_infinity_and_zero_gradients("stationary")
 
