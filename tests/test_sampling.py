@@ -71,7 +71,8 @@ def test_the_default_back_end_in_spawned_workers():
         matss.MatrixStateSpace("Y", **keywords | {"Psi": pm.LogNormal("psi")}, observed=Y)
         options = OPTIONS | {"nuts_sampler": "pymc", "progressbar": False}
         spawned, here = pm.sample(**options, cores=2, mp_ctx="spawn"), pm.sample(**options, cores=1)
-    np.testing.assert_array_equal(spawned["posterior"]["psi"], here["posterior"]["psi"])
+    # A spawned worker compiles anew, and under PyTensor's fastmath that may round differently.
+    np.testing.assert_allclose(spawned["posterior"]["psi"], here["posterior"]["psi"], rtol=1e-7)
 
 
 def test_forked_workers_repeat_a_run_and_the_predictive_keeps_its_dims():
