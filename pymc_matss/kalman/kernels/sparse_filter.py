@@ -106,14 +106,22 @@ def placed(out: Array, matrix: Entries, places: Array) -> Array:
 
 
 @inlined
+def _transform_covariance(
+    MP: Array, MPM: Array, M: Entries, t: int, places: Array, P: Array, room: _Room, spare: Array
+) -> None:
+    """M P and M P M', where M is the matrix of date t and P holds the states at `places`."""
+    clear(MP)
+    clear(MPM)
+    add_times(MP, 1.0, M, t, places, P)
+    transposed = placed(room.places, M, places), M.rows, at(M.values, t)
+    add_right_product(MPM, 1.0, MP, transposed, spare)
+
+
+@inlined
 def _predict_covariance(P: Array, model: SparseModel, t: int, room: _Room) -> None:
     before, places, computed, T = model.places[t - 1], model.places[t], model.computed, model.T
     TP, corner = room.TP, room.corner
-    clear(TP)
-    clear(corner)
-    add_times(TP, 1.0, T, t, before, P)
-    transposed = placed(room.places, T, before), T.rows, at(T.values, t)
-    add_right_product(corner, 1.0, TP, transposed, room.T_transposed)
+    _transform_covariance(TP, corner, T, t, before, P, room, room.T_transposed)
     for a in range(len(computed)):
         place = np.uintp(places[computed[a]])
         for b in range(len(computed)):
@@ -159,11 +167,7 @@ def _filter_covariances(model: SparseModel, P: Array, out: SparseGains, room: _R
         if t > 0:
             _predict_covariance(P, model, t, room)
         places, errors = model.places[t], at(model.H.values, t)
-        clear(ZP)
-        clear(F)
-        add_times(ZP, 1.0, Z, t, places, P)
-        transposed = placed(room.places, Z, places), Z.rows, at(Z.values, t)
-        add_right_product(F, 1.0, ZP, transposed, room.Z_transposed)
+        _transform_covariance(ZP, F, Z, t, places, P, room, room.Z_transposed)
         for e in range(len(errors)):
             F[model.H.rows[e], model.H.columns[e]] += errors[e]
         log_determinant += _invert_root(out.whitener[t], F, model.observed[t])
