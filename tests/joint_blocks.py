@@ -171,6 +171,10 @@ def worst_scores(name, count, sweeps):
                 | {"sliced": np.flatnonzero(move.conditional.is_logarithm)}
                 for key, move in (step.sweep.gradient_moves | by_nuts).items()
             }
+            for key, move in step.sweep.gradient_moves.items():
+                factors = move.conditional.factors  # any direction will do
+                ridge = np.resize([0.2, -0.2, 0.1], len(factors.plain))
+                step.tuning[key]["ridges"] = [ridge] if factors.plain.any() else []
 
     def describe(point):
         found = {name: features(x) for name, x in read(point).items()}

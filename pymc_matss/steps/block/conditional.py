@@ -25,7 +25,7 @@ from pymc_matss.steps.block.likelihoods import (
     ScaledPrior,
     Summarised,
 )
-from pymc_matss.steps.block.scalings import scaling_of
+from pymc_matss.steps.block.scalings import OF_LOGARITHMS, factors_of, scaling_of
 from pymc_matss.steps.block.structure import Structure
 
 
@@ -72,6 +72,9 @@ class Conditional:
         for rv in moving:
             self.is_logarithm[places[rv]] = isinstance(model.rvs_to_transforms[rv], LogTransform)
         self._scaled = {values[rv].name: (places[rv], x) for rv, x in scalings.items()}
+        in_vector = [(places[rv], scaling_of(model, rv, shapes[rv])) for rv in moving]
+        in_vector += [(places[rv], OF_LOGARITHMS) for rv in scalings]
+        self.factors = factors_of(self.size, in_vector)
 
         x = pt.tensor("x", dtype="float64", shape=(self.size,))
         fixed = {rv: values[rv].type(name=values[rv].name) for rv in scalings}

@@ -64,12 +64,14 @@ class GradientMove:
         is_loose = tuning["variances"].value() > _LOOSE**2
         tuning["sliced"] = np.flatnonzero(is_loose & self.conditional.is_logarithm)
 
-    def _slice(self, density: Density, x: Array, loose: Array, rng: np.random.Generator) -> Array:
+    def _slice(
+        self, density: Density, x: Array, tuning: dict[str, Any], rng: np.random.Generator
+    ) -> Array:
         """The logarithm of a scale that may be zero has a long tail, and a steep wall opposite.
 
         No one mass suits both, so some of these coordinates also move alone in each iteration.
         """
-        for index in rng.permutation(loose)[:_MOST_SLICED]:
+        for index in rng.permutation(tuning["sliced"])[:_MOST_SLICED]:
             axis = np.arange(len(x)) == index
             with np.errstate(all="ignore"):
                 x = x + axis * slice_step(partial(_along, density, x, axis), _SLICE_WIDTH, rng)
@@ -86,7 +88,7 @@ class GradientMove:
         )
         if "root" not in tuning or (tune and (iteration % every == 0 or iteration in (4, 10))):
             self._adapt(density, x, tuning, rng)
-        x = self._slice(density, x, tuning["sliced"], rng)
+        x = self._slice(density, x, tuning, rng)
         step = tuning.setdefault("step", StepSize(0.4, options.target_accept, largest=1.5))
         root, size, depth = tuning["root"], step.size(tune), options.max_treedepth
         if tune and iteration < _EARLY:

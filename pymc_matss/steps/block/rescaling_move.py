@@ -1,4 +1,4 @@
-"""NUTS whose mass matrix keeps up with the priors of the variances that it rescales."""
+"""NUTS that also rescales whole variables, and moves along the ridges that this opens."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.moves.curvature import covariance_root
 from pymc_matss.moves.nuts import Density
+from pymc_matss.moves.ridges import find_ridges, move_along
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.gradient_move import GradientMove
 
@@ -35,6 +36,16 @@ class RescalingMove(GradientMove):
 
         super()._adapt(rest, x, tuning, rng)
         self._set_root(tuning)
+        with np.errstate(all="ignore"):
+            tuning["ridges"] = find_ridges(density, x, self.conditional.factors)
+
+    def _slice(
+        self, density: Density, x: Array, tuning: dict[str, Any], rng: np.random.Generator
+    ) -> Array:
+        with np.errstate(all="ignore"):
+            for ridge in tuning["ridges"]:
+                x = move_along(density, x, self.conditional.factors, ridge, rng)
+        return super()._slice(density, x, tuning, rng)
 
     @staticmethod
     def _set_root(tuning: dict[str, Any]) -> None:

@@ -5,6 +5,7 @@ own, a chain would crawl along that ridge. So NUTS gets the factor's logarithm a
 coordinate, which starts at zero in every iteration (Liu and Sabatti, 2000).
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc.logprob.transforms import LogTransform
 from pymc_matss._types import Array
 from pymc_matss.distributions.inverse_wishart import LogCholesky
 from pymc_matss.distributions.scale_mixture import is_dated_variance
+from pymc_matss.moves.ridges import Factors
 
 
 class Scaling(NamedTuple):
@@ -33,12 +35,25 @@ class Scaling(NamedTuple):
         return self.plain.sum() * log_factor.sum()
 
 
+OF_LOGARITHMS = Scaling(np.ones(()), np.zeros(()), 1)
+
+
+def factors_of(size: int, variables: Sequence[tuple[slice, Scaling | None]]) -> Factors:
+    """One for each variable that has a scaling, given its place in a vector of this size."""
+    scalable = [(place, scaling) for place, scaling in variables if scaling]
+    factors = Factors(*np.zeros((2, len(scalable), size)))
+    for index, (place, scaling) in enumerate(scalable):
+        factors.logarithms[index, place] = scaling.logarithms.ravel()
+        factors.plain[index, place] = scaling.plain.ravel()
+    return factors
+
+
 def scaling_of(model: Any, rv: Any, shape: tuple[int, ...]) -> Scaling | None:
     """None under a transform that has no notion of size, such as a correlation's."""
-    transform, one, zero = model.rvs_to_transforms[rv], np.ones(()), np.zeros(())
+    transform, zero = model.rvs_to_transforms[rv], np.zeros(())
     if isinstance(transform, LogTransform):
         by_variable = is_dated_variance(rv) and len(shape) == 2
-        return Scaling(one, zero, shape[-1] if by_variable else 1)
+        return OF_LOGARITHMS._replace(size=shape[-1] if by_variable else 1)
     if transform is None:
         return Scaling(zero, np.ones(shape), 1)
     if isinstance(transform, LogCholesky | CholeskyCovPacked):
