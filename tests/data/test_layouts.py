@@ -152,7 +152,7 @@ def test_months_across_are_not_units(read):
 @pytest.mark.parametrize("mark", ["-999", -999, -999.0, "-999.00", ["x", "-9.99e2"]])
 @pytest.mark.parametrize("cell", ["-999", "-999.0", "-999.000", "−999"])
 def test_a_numeric_mark_is_matched_by_its_value(read, mark, cell):
-    text = f"date;x\n2019;1.5\n2020;{cell}\n2021;999\n"
+    text = f"date;unit;x\n2019;a;1.5\n2020;a;{cell}\n2021;a;999\n"
     for found in (
         read(text, missing=mark),
         read(text.replace(".", ","), missing=mark),

@@ -125,6 +125,23 @@ def test_a_funnel_among_the_users_variables_is_reported(interpreted):
         matss.fit(model, 100, 50, 2, starts=1, cores=1, nuts={"max_treedepth": 3}, **QUIET)
 
 
+@pytest.mark.slow
+def test_a_funnel_among_the_ready_made_models_priors_is_reported(interpreted):
+    def sigma2(name, dims):
+        x = pm.Normal("x", 0, pt.exp(pm.Normal("neck", 0, 9)), dims=dims)
+        return 0.5 + 0.01 * pt.tanh(x)
+
+    model = matss.dynamic_factor_model(
+        small_panel()[:30, :2], 1, 1, nu=None, kappa=None, priors={"sigma2": sigma2}
+    )
+    with pytest.warns(UserWarning) as caught:
+        idata = matss.fit(model, 100, 50, 2, starts=1, cores=1, nuts={"max_treedepth": 3}, **QUIET)
+    said = " ".join(str(x.message) for x in caught)
+    assert idata["sample_stats"]["diverging"].any()
+    assert "diverged" in said
+    assert "neck" in said.partition("not converged")[2]
+
+
 def test_identify_tells_of_chains_in_different_modes():
     idata, model = small_fit()
     idata = idata.copy()

@@ -126,6 +126,15 @@ def test_chains_start_apart_but_in_the_mode():
     ).all()
 
 
+def test_a_start_is_found_around_a_mode_that_rounding_has_put_past_the_stationary_edge():
+    model, rng = matss.dynamic_factor_model(small_panel(), 1, 2), np.random.default_rng(0)
+    posterior, best = choose_sampler(model, "nuts", {}).posterior, search(model, 1, rng)[0].point
+    edge = best._replace(Phi=np.array([[[1 + 1e-12]], [[0.0]]]))
+    roots = [posterior.scatter(edge, rng).Phi.sum() for _ in range(10)]
+    assert min(roots) < 1, "a step inwards is taken"
+    assert max(roots) == pytest.approx(1), "a step outwards is given up"
+
+
 def test_the_search_beats_principal_components_on_real_data(real_data):
     panel = matss.read_panel(real_data / "us_states_long.csv.gz")
     panel = panel.drop_sel(variable="LF").sel(time=slice("1990-01", "2025-08"))
