@@ -80,6 +80,36 @@ def student_model(H_diag=lambda variance: 4 * variance):
     return model, hand_made_fit(model, **repeated(200, variance=np.ones((3, 1))))
 
 
+def switching_start(kind, q):
+    """A persistent state with the stationary variance of date 1's shocks, in three ways."""
+    one = np.eye(1)
+    state, noise = {"Z": one, "T": 0.9 * one, "Q": q[:, None, None]}, {"H_diag": [0.1]}
+    if kind == "own":
+        return {"Z": one, "T": 0 * one, "Q": 0.01 * one, "P1": one, "idiosyncratic": state} | noise
+    return state | noise | ({"P1": q[1] / 0.19 * one} if kind == "given" else {})
+
+
+@pytest.mark.parametrize("revised", [0, 1])
+@pytest.mark.parametrize("kind", ["given", "stationary", "own"])
+def test_sweeps_keep_the_regimes_posterior_where_the_start_follows_date_1(kind, revised):
+    """Only the size of the first value speaks for a turbulent date 1."""
+    P, sizes, draws = np.full((2, 2), 0.5), np.array([1.0, 25.0]), 150
+    new = np.array([6.0, 5.4, 4.9, 7.0])[:, None, None]
+    old = new[:3] + 0.1 * (np.arange(3) == revised)[:, None, None]
+    with pm.Model() as model:
+        q = pt.constant(sizes)[matss.MarkovChain("regime", P, shape=3)]
+        matss.MatrixStateSpace("Y", **switching_start(kind, q), observed=old)
+    paths = np.array(list(itertools.product((0, 1), repeat=4)))
+    weights = special.softmax(
+        [Dense(4, 1, **switching_start(kind, sizes[path])).loglik(new) for path in paths]
+    )
+    exact = np.random.default_rng(0).choice(paths, draws, p=weights)
+    idata = hand_made_fit(model, regime=exact[None, :, :3])
+    found = nowcast(idata, new, 0, since=1, model=model, sweeps=3, **QUIET)["regime"].values[0]
+    np.testing.assert_allclose(found.mean(0), weights @ paths[:, 1:], atol=3.5 * 0.5 / draws**0.5)
+    assert (found[:, 1] != exact[:, 2]).any(), "later dates move"
+
+
 def test_an_outlier_in_one_unit_widens_the_other():
     model, idata = student_model()
     Y = np.concatenate([np.ones((3, 1, 2)), [[[20.0, np.nan]]]])

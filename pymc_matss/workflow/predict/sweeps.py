@@ -11,6 +11,8 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
+from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.kalman.keywords import OWN, STARTS
 from pymc_matss.kalman.matrices import is_semidefinite
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of
@@ -48,6 +50,7 @@ class Window:
         self._dates = slice(tail.offset, tail.offset + len(tail.Y))
         self._priors = {x.name: ahead.parameters(x, values) for x in latent.variables}
         self._chains = [x.name for x in latent.variables if isinstance(x.owner.op, MarkovChainRV)]
+        self._in_start = {name for name in self._chains if self._start_rests_on_date_1(name)}
         for name in (name for layout in self._layouts for name in layout.mixtures):
             law = (np.broadcast_to(x, values[name].shape) for x in self._priors[name])
             self._priors[name] = [x[self._dates] for x in law]
@@ -55,6 +58,20 @@ class Window:
         """The dated keywords under each regime of the chain that moved last."""
         self._projected: Projected | None = None
         self._path = np.zeros(len(tail.Y), np.int64)
+
+    def _start_rests_on_date_1(self, name: str) -> bool:
+        """Whether the tail holds a start that may follow this regime at date 1, which then stays.
+
+        A start that is still to be solved for, as a stationary one, follows a new regime by itself.
+        """
+        block, tail = self._ahead.posterior.block, self.tail
+        if tail.offset or len(tail.Y) < 2:
+            return False
+        keywords, model = block.keywords, block.model
+        if depends_on([keywords[k] for k in STARTS if k in keywords], model[name], model.free_RVs):
+            return True
+        own_is_stationary = f"{OWN}Z" in keywords and f"{OWN}P1" not in keywords
+        return tail.like is not None and (block.start == "stationary" or own_is_stationary)
 
     def project(self) -> None:
         """Promise that the data stay as they are, which makes sweeps cheaper where it can."""
@@ -96,10 +113,15 @@ class Window:
             self._table = self._tabulate(name)
         path = old[dates].astype(np.int64)
         # The first date's regime stays: it is part of what the tail starts from.
-        chain = chain_of(P, np.eye(len(P))[path[0]], np.zeros((len(path), len(P))))
+        weights = np.zeros((len(path), len(P)))
+        if name in self._in_start:
+            weights[1, np.arange(len(P)) != path[1]] = -np.inf
+        chain = chain_of(P, np.eye(len(P))[path[0]], weights)
         if self._projected is None:
             keywords = [tail.given | x for x in self._table]
-            path = redraw_regimes(keywords, tail.start, tail.Y, chain, path, rng, like=tail.like)
+            path = redraw_regimes(
+                keywords, tail.start, tail.Y, chain, path, rng, decides=1, like=tail.like
+            )
         else:
             path = self._path = self._projected.regimes(tail.given["H_diag"], chain, path, rng)
         self._values[name] = old.copy()
