@@ -52,6 +52,23 @@ def check_regular(index: Iterable[Any], name: str) -> None:
         )
 
 
+def as_dates(index: pd.Index) -> pd.Index:
+    """The dates, quarters or years that text labels spell. Other labels stay as they are."""
+    if index.inferred_type != "string" or index.empty:
+        return index
+    # Text in these two forms may be mere labels, so it counts only if it is evenly spaced.
+    with suppress(ValueError):
+        if index.str.fullmatch(r"[12]\d{3}").all():
+            years = index.astype(np.int64)
+            check_regular(years.sort_values(), "The years")
+            return years
+        if index.str.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?").all():
+            times = pd.to_datetime(index)
+            check_regular(times.sort_values(), "The times")
+            return times
+    return _from_text(index)
+
+
 def future_dates(index: Iterable[Any], steps: int) -> pd.Index:
     """The `steps` labels that follow a regular index of dates, periods or whole numbers."""
     if not isinstance(steps, int | np.integer) or steps < 0:

@@ -1,5 +1,6 @@
 """Lining up `observed=` with a model's dims and coords."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_matss._dates import check_regular
+from pymc_matss._dates import as_dates, check_regular
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.distributions.tensors import known_value, whole_numbers
 from pymc_matss.kalman.cells import find_cells
@@ -27,14 +28,27 @@ def _with_dims(observed: xr.DataArray, dims: tuple[str, ...] | None) -> xr.DataA
     return observed
 
 
-def _with_flat_labels(panel: xr.DataArray, model: Any) -> xr.DataArray:
-    """Labels of several levels joined as "US, Ohio": PyMC fails on tuples, once it has sampled."""
-    for dim in panel.dims:
-        index, declared = panel.indexes.get(dim), model.coords.get(dim)
-        if isinstance(index, pd.MultiIndex) and not (declared and isinstance(declared[0], tuple)):
-            labels = [", ".join(map(str, levels)) for levels in index]
-            panel = panel.drop_vars([dim, *index.names]).assign_coords({dim: labels})
-    return panel
+def plain_labels(index: pd.Index, are_dates: bool) -> pd.Index:
+    """The labels as a model holds them: text as the dates it spells, and levels as "US, Ohio".
+
+    Text cannot be continued, and PyMC fails on tuples once it has sampled.
+    """
+    if len(index) and all(isinstance(label, tuple) for label in index):
+        return pd.Index([", ".join(map(str, levels)) for levels in index])
+    return as_dates(index) if are_dates else index
+
+
+def with_plain_labels(array: xr.DataArray, time: Hashable, model: Any = None) -> xr.DataArray:
+    """The array under `plain_labels`, except along dims that `model` has declared without them."""
+    for dim in array.indexes.keys() & {*array.dims}:
+        index, declared = array.indexes[dim], None if model is None else model.coords.get(dim)
+        own = pd.Index(declared or ())
+        if plain_labels(own, dim == time) is not own:
+            continue
+        if (labels := plain_labels(index, dim == time)) is not index:
+            levels = index.names if isinstance(index, pd.MultiIndex) else []
+            array = array.drop_vars([dim, *levels]).assign_coords({dim: labels.rename(dim)})
+    return array
 
 
 def _clash(panel: xr.DataArray, dim: str, model: Any) -> str | None:
@@ -98,7 +112,8 @@ def read_observed(
         if (observed := known_value(observed)) is None:
             raise TypeError("observed must be data; got a tensor that is random or has no value.")
     elif isinstance(observed, xr.DataArray) and observed.ndim == 3:
-        aligned = _with_flat_labels(_with_dims(observed, dims), model)
+        aligned = _with_dims(observed, dims)
+        aligned = with_plain_labels(aligned, aligned.dims[0], model)
         observed, coords, dims = aligned.to_numpy(), aligned.coords, tuple(map(str, aligned.dims))
     values = check_data("observed", observed, lagged)
     if np.isnan(values).all():

@@ -86,6 +86,59 @@ def test_stacked_units_are_fitted_and_saved_under_joined_labels(tmp_path):
     assert list(coming["unit"].values) == ["US, 1", "US, 2", "CA, 1"]
 
 
+def test_the_ready_made_model_joins_stacked_labels_in_its_panel_and_its_arguments():
+    units = pd.MultiIndex.from_tuples([("US", 1), ("US", 2), ("CA", 1)], names=["land", "part"])
+    panel = PANEL.assign_coords(xr.Coordinates.from_pandas_multiindex(units, "unit"))
+    M_W = pd.DataFrame([1.0, 2.0, 3.0], units)[::-1]
+    for stacked in (panel, matss.prepare(panel)):
+        model = matss.dynamic_factor_model(stacked, 1, 1, M_W=M_W)
+        assert model.coords["unit"] == model.coords["unit_"] == ("US, 1", "US, 2", "CA, 1")
+        np.testing.assert_array_equal(model.factor_model.problem.priors.W, [[1], [2], [3]])
+    assert panel.get_index("unit").equals(units)
+
+
+SPELLINGS = {
+    "days": (pd.date_range("2020-01-31", periods=10, freq="ME"), "%Y-%m-%d"),
+    "months": (pd.date_range("2020", periods=10, freq="MS"), "%Y-%m"),
+    "hours": (pd.date_range("2020", periods=10, freq="h"), "%Y-%m-%d %H:%M"),
+    "quarters": (pd.period_range("2020", periods=10, freq="Q"), "%YQ%q"),
+    "years": (pd.Index(range(2000, 2010)), None),
+}
+
+
+def spelled(name):
+    dates, form = SPELLINGS[name]
+    return dates, list(dates.strftime(form) if form else dates.astype(str))
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_dates_written_as_text_are_forecast_as_dates(spelling):
+    dates, text = spelled(spelling)
+    panel = PANEL.assign_coords(time=text[:8])
+    model, idata = known_model(KEYWORDS, panel, 1)
+    coming = matss.forecast(idata, 2, model=model, **QUIET)
+    assert list(coming.get_index("time")) == list(dates[8:])
+
+    covariates = pd.Series(np.arange(10.0), text)[::-1]
+    model = matss.dynamic_factor_model(panel, 1, 1, covariates=covariates)
+    assert list(model.coords["time"]) == list(dates[:8])
+    np.testing.assert_array_equal(model["covariates"].get_value().ravel(), np.arange(8))
+
+
+def test_text_that_spells_no_regular_dates_stays_as_it_is():
+    for text in (list("abcdefgh"), [str(1000 + x**2) for x in range(8)]):
+        model, _ = known_model(KEYWORDS, PANEL.assign_coords(time=text), 1)
+        assert list(model.coords["time"]) == text
+
+
+def test_a_model_that_declares_its_dates_as_text_keeps_them():
+    text = spelled("months")[1][:8]
+    with pm.Model(coords={"time": text}) as model:
+        matss.MatrixStateSpace("Y", **KEYWORDS, observed=PANEL.assign_coords(time=text)[::-1])
+    assert list(model.coords["time"]) == text
+    np.testing.assert_array_equal(model.rvs_to_values[model["Y"]].get_value(), PANEL)
+
+
 def objects(*values):
     return np.fromiter(values, object)
 

@@ -11,6 +11,7 @@ from pymc_matss._checks import check_count
 from pymc_matss._types import PANEL_DIMS, Array
 from pymc_matss.data.panel import as_panel, first_few, refuse_tables
 from pymc_matss.data.periods import months_of
+from pymc_matss.distributions.observations import plain_labels, with_plain_labels
 from pymc_matss.kalman.keywords import as_real_array, check_data
 
 _WAY_OUT = "matss.prepare differences, centres and scales a panel."
@@ -20,7 +21,7 @@ def _labelled(panel: Any) -> xr.DataArray:
     refuse_tables("panel", panel)
     values = check_data("panel", panel).copy()
     labelled = panel if isinstance(panel, xr.DataArray) else xr.DataArray(values, dims=PANEL_DIMS)
-    return as_panel(labelled, "panel").copy(deep=True, data=values)
+    return as_panel(with_plain_labels(labelled, "time"), "panel").copy(deep=True, data=values)
 
 
 def _check_spreads(panel: xr.DataArray, dim: str) -> None:
@@ -91,9 +92,11 @@ def by_label(name: str, value: Any, coords: Mapping[str, Any]) -> Any:
         if isinstance(value.index, pd.RangeIndex):
             return value.to_numpy()
         dims = (first, "column")[: value.ndim]
-        value = xr.DataArray(value.to_numpy(), {first: list(value.index)}, dims)
+        labels = plain_labels(value.index, first == "time")
+        value = xr.DataArray(value.to_numpy(), {first: list(labels)}, dims)
     if not isinstance(value, xr.DataArray):
         return value
+    value = with_plain_labels(value, "time")
     for dim in coords.keys() & value.indexes.keys():
         wanted, found = pd.Index(coords[dim]), value.get_index(dim)
         if len(absent := wanted.difference(found)) or not found.is_unique:
