@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
-from pymc_matss.moves.factor import errors, given_factors, sweeps, symmetries
+from pymc_matss.moves.factor import errors, given_factors, omega_prior, sweeps, symmetries
 from pymc_matss.moves.factor.ascent import height
 from pymc_matss.moves.factor.columns import ColumnLaw
 from pymc_matss.moves.factor.dynamics import Dynamics, chart_around
@@ -212,6 +212,25 @@ def test_the_scale_law_is_the_models_along_the_orbit():
         - 2 * np.log(1.7)
     )
     assert_close(change, power * np.log(1.7) - (up * 0.7 + down * (1 / 1.7 - 1)) / 2, 1e-7)
+
+
+def test_Omegas_prior_is_an_inverse_wishart_in_each_of_its_forms():
+    problem, at = joint.prior_draws("few features", 150)[0][0]
+    priors, shocks = problem.priors, np.random.default_rng(0).normal(size=(7, 2))
+    prior = stats.invwishart(priors.Omega_degrees, priors.Omega_size * np.eye(2))
+    updated = stats.invwishart(*omega_prior.Omega_given_shocks(priors, shocks.T @ shocks, 7))
+
+    def change(function):
+        return function(np.array([[2.0, 0.7], [0.7, 0.5]])) - function(at.Omega)
+
+    assert_close(
+        change(lambda x: omega_prior.log_Omega_prior(priors, x)),
+        change(lambda x: prior.logpdf(x) + 1.5 * np.linalg.slogdet(x)[1]),
+    )
+    assert_close(
+        change(updated.logpdf),
+        change(lambda x: prior.logpdf(x) + stats.multivariate_normal(cov=x).logpdf(shocks).sum()),
+    )
 
 
 def test_the_height_ignores_rotations_where_the_priors_do():

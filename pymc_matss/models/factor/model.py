@@ -25,6 +25,7 @@ from pymc_matss.models.factor import components, volatility
 from pymc_matss.models.factor.extensions import Extensions, read_extensions, short_run_changes
 from pymc_matss.models.factor.priors import Variables, default_priors
 from pymc_matss.models.families import bilinear_factor
+from pymc_matss.moves.factor.omega_prior import Omega_prior
 from pymc_matss.moves.factor.problem import Problem
 from pymc_matss.steps.factor import FactorModel
 
@@ -177,7 +178,10 @@ def dynamic_factor_model(
         variables = Variables(model, replaced)
         add = variables.add
         Lambda = add("Lambda", ("variable", "row_factor"), partial(Stiefel, M=hyper.Lambda))
-        Omega = add("Omega", ROW_FACTORS, inverse_wishart(hyper.Omega_degrees, hyper.Omega_size, k))
+        Omega_degrees, Omega_scale = Omega_prior(hyper)
+        Omega = add(
+            "Omega", ROW_FACTORS, partial(InverseWishart, nu=Omega_degrees, scale=Omega_scale)
+        )
         Phi_prior = make_variable(VARPriorRV(), Omega, hyper.Phi_mean, hyper.Phi_variance)
         Phi = add("Phi", ("lag", *ROW_FACTORS), partial(model.register_rv, Phi_prior))
 

@@ -16,6 +16,7 @@ from pymc_matss.moves.factor.chart import shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw
 from pymc_matss.moves.factor.dynamics import Dynamics, covariance_root
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
+from pymc_matss.moves.factor.omega_prior import Omega_given_shocks, log_Omega_prior
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.search import Round
 from pymc_matss.moves.stiefel import orthonormalise
@@ -25,14 +26,9 @@ _LARGEST_MODULUS = 0.9995
 
 def _log_priors(problem: Problem, at: Parameters) -> float:
     """Of all but W, U and Psi."""
-    priors, precision = problem.priors, np.linalg.inv(at.Omega)
-    total = np.vdot(priors.Lambda, at.Lambda) + given_factors.log_Phi_prior(
-        priors, at.Phi, at.Omega
-    )
-    total -= (
-        priors.Omega_degrees * np.linalg.slogdet(at.Omega)[1]
-        + priors.Omega_size * np.trace(precision)
-    ) / 2
+    priors = problem.priors
+    total = np.vdot(priors.Lambda, at.Lambda) + log_Omega_prior(priors, at.Omega)
+    total += given_factors.log_Phi_prior(priors, at.Phi, at.Omega)
     total -= (priors.sigma2_shape * np.log(at.sigma2) + priors.sigma2_rate / at.sigma2).sum()
     if problem.heavy_tails:
         ratio = at.sigma2 / at.variance
@@ -60,9 +56,9 @@ def _expectation_maximisation(problem: Problem, at: Parameters) -> Parameters:
     Lambda, G = orthonormalise(np.linalg.solve(sums.loading_squares, pull)[..., 0])
     Phi = given_factors.by_lag(given_factors.Phi_law(problem, at.Omega, sums)[0])
     Phi = _within_stationary(Phi)
-    Omega = G @ shock_squares(sums, Phi) @ G.T + priors.Omega_size * np.eye(len(G))
-    Omega /= priors.Omega_degrees + len(at.U) * len(F) / len(G)
-    return at._replace(Lambda=Lambda, Omega=Omega, Phi=G @ Phi @ np.linalg.inv(G))
+    squares, count = G @ shock_squares(sums, Phi) @ G.T, len(at.U) * len(F) / len(G)
+    degrees, scale = Omega_given_shocks(priors, squares, count)
+    return at._replace(Lambda=Lambda, Omega=scale / degrees, Phi=G @ Phi @ np.linalg.inv(G))
 
 
 def _quasi_newton(problem: Problem, at: Parameters) -> Parameters:

@@ -25,6 +25,7 @@ from pymc_matss._compiled.padded import dot
 from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.banded import explained, second_moments, solve_upper
 from pymc_matss.moves.factor.factors import Statistics, precision_of, shock_map, statistics_of
+from pymc_matss.moves.factor.omega_prior import Omega_density
 from pymc_matss.moves.factor.problem import Priors
 
 
@@ -113,21 +114,33 @@ def Phi_prior(
 
 @kernel
 def _loadings_priors(
-    priors: Priors, pull: Array, B: Array, inverse: Array, dB: Array, dOmega: Array
+    priors: Priors,
+    pull: Array,
+    B: Array,
+    inverse: Array,
+    log_determinant: float,
+    dB: Array,
+    dOmega: Array,
 ) -> float:
-    """The priors of Lambda and Omega, and the Jacobians, but for the powers of D."""
+    """The priors of Lambda and Omega, and B's Jacobian. `inverse` is that of the chart's Omega."""
     m, k = B.shape
     lower = product(transposed(B), B)
     cholesky(lower)
-    root = invert_lower(lower)
-    gram_inverse, power = product(transposed(root), root), priors.Omega_degrees + m
-    total = -power * log_diagonal(lower) - 0.5 * priors.Omega_size * _inner(inverse, gram_inverse)
-    add_block(dB, priors.Omega_size, product(B, sandwich(gram_inverse, inverse)))
-    add_block(dB, -power, product(B, gram_inverse))
-    add_block(dOmega, 0.5 * priors.Omega_size, sandwich(inverse, gram_inverse))
+    root, log_volume = invert_lower(lower), log_diagonal(lower)
+    Q = product(B, transposed(root))
 
-    # Lambda's own prior, through the Q factor of B.
-    Q, tangent = product(B, transposed(root)), pull.copy()
+    # B is Q lower', so the model's Omega is lower' Omega lower.
+    scaled = product(root, inverse)
+    total, slope = Omega_density(
+        priors, product(scaled, transposed(root)), log_determinant + 2.0 * log_volume
+    )
+    add_block(dOmega, 1.0, product(lower, product(slope, scaled)))
+    tangent = pull.copy()
+    add_block(tangent, 2.0, product(Q, slope))
+    add_block(tangent, -float(m), Q)
+    total -= m * log_volume
+
+    # Lambda's own prior, through Q.
     overlap = product(transposed(pull), Q)
     for a in range(k):
         for b in range(a):
@@ -165,10 +178,11 @@ def chart_density(x: Array, chart: Chart, priors: Priors, given: Given) -> tuple
                 dPhi[lag, a, b] = along_lags[a, (lag + 1) * k + b]
 
     logp += Phi_prior(priors, Phi, Omega, law.Omega_inverse, dPhi, dOmega)
-    logp += _loadings_priors(priors, given.pull, B, law.Omega_inverse, dB, dOmega)
+    log_determinant = 2.0 * log_diagonal(lower)
+    logp += _loadings_priors(priors, given.pull, B, law.Omega_inverse, log_determinant, dB, dOmega)
     d_log_D = np.empty(k)
     for a in range(k):
-        power = k - a - (priors.Omega_degrees + k + 1) / 2
+        power = k - a - (k + 1) / 2  # the Jacobian, in the measure of Omega's prior
         logp += 2.0 * power * np.log(lower[a, a])
         d_log_D[a] = power - given.r * (len(F) // k) / 2
     _pack(dB, dOmega, d_log_D, dPhi, lower, chart, gradient)

@@ -11,6 +11,7 @@ from pymc_matss.moves.columns.covariances import draw_inverse_wishart
 from pymc_matss.moves.factor.chart import Phi_prior, shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw
 from pymc_matss.moves.factor.factors import Statistics
+from pymc_matss.moves.factor.omega_prior import Omega_given_shocks, log_Omega_prior
 from pymc_matss.moves.factor.problem import Parameters, Priors, Problem, is_stationary
 from pymc_matss.moves.nuts import Density
 from pymc_matss.moves.stiefel import column_walk, orthonormalise
@@ -42,9 +43,8 @@ def walk_Lambda(
 def expanded_prior(priors: Priors, B: Array, Omega: Array) -> float:
     """The log prior of free loadings B = Lambda R, for factors whose scale is Omega before R."""
     Lambda, R = orthonormalise(B)
-    jacobian = (priors.Omega_degrees + len(B)) * np.log(np.diag(R)).sum()
-    inverse_trace = np.trace(np.linalg.inv(R @ Omega @ R.T))
-    return float(np.vdot(priors.Lambda, Lambda) - jacobian - priors.Omega_size * inverse_trace / 2)
+    total = np.vdot(priors.Lambda, Lambda) + log_Omega_prior(priors, R @ Omega @ R.T)
+    return float(total - len(B) * np.log(np.diag(R)).sum())
 
 
 def expand_Lambda(
@@ -97,10 +97,9 @@ def redraw_Omega(
     problem: Problem, at: Parameters, sums: Statistics, rng: np.random.Generator
 ) -> Array:
     """Step 6. The paper's draw leaves out Phi's prior, which depends on Omega: here it proposes."""
-    priors, k = problem.priors, len(at.Omega)
+    priors, squares = problem.priors, shock_squares(sums, contiguous(at.Phi))
     blocks = len(problem.Y) - 1 + problem.window_weights.shape[1]
-    scale = priors.Omega_size * np.eye(k) + shock_squares(sums, contiguous(at.Phi))
-    proposal = draw_inverse_wishart(priors.Omega_degrees + len(at.U) * blocks, scale, rng)
+    proposal = draw_inverse_wishart(*Omega_given_shocks(priors, squares, len(at.U) * blocks), rng)
     odds = log_Phi_prior(priors, at.Phi, proposal) - log_Phi_prior(priors, at.Phi, at.Omega)
     return proposal if -rng.exponential() < odds else at.Omega
 

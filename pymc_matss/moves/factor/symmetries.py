@@ -8,6 +8,7 @@ expanded space, and `identify` normalises them afterwards.
 import numpy as np
 
 from pymc_matss._types import Array
+from pymc_matss.moves.factor.omega_prior import Omega_scaling
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.stiefel import column_walk, complement, orthonormalise, reflect
 
@@ -33,19 +34,17 @@ def move_gig(x: Array, power: Array, up: Array, down: Array, rng: np.random.Gene
 
 def scale_law(problem: Problem, at: Parameters) -> tuple[Array, Array, Array]:
     """The arguments of `move_gig` for c in `rescaled`, given only Psi's complement block."""
-    priors, (n, r), (m, k) = problem.priors, at.W.shape, at.Lambda.shape
-    power = k * priors.Omega_degrees / 2 + m * priors.sigma2_shape - r * priors.U_degrees / 2
-    up = (
-        priors.Omega_size * np.trace(np.linalg.inv(at.Omega))
-        + 2 * (priors.sigma2_rate / at.sigma2).sum()
-    )
+    priors, (n, r) = problem.priors, at.W.shape
+    power, up = Omega_scaling(priors, at.Omega)
+    power += len(at.sigma2) * priors.sigma2_shape - r * priors.U_degrees / 2
+    up += 2 * (priors.sigma2_rate / at.sigma2).sum()
     down = priors.U_size * np.trace(np.linalg.inv(at.U))
     if n > r:
         basis = complement(at.W)
         block = basis.T @ at.Psi @ basis if at.Psi.ndim else at.Psi.reshape(1, 1)
         power -= len(block) * priors.Psi_degrees / 2
         down += priors.Psi_size * np.trace(np.linalg.inv(block))
-    return np.asarray(power), up, down
+    return np.asarray(power), np.asarray(up), down
 
 
 def rescaled(at: Parameters, c: float) -> Parameters:
