@@ -15,7 +15,10 @@ def matched(panel: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
         new, old = panel.get_index(dim), like.get_index(dim)
         places = label_places(old, new)
         if len(absent := old[places < 0]):
-            raise ValueError(f"panel lacks the {dim} {first_few(absent)}, which like has.")
+            raise ValueError(
+                f"panel lacks the {dim} {first_few(absent)}, which like has. Add it as NaN with "
+                f"panel.reindex({dim}=...)."
+            )
         if len(extra := new.delete(places)):
             raise ValueError(
                 f"panel has the {dim} {first_few(extra)}, which like lacks. "
@@ -29,8 +32,9 @@ def matched(panel: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
         steps = [(time[1:] - time[:-1]).min() for time in times]
         if not 0.8 < steps[0] / steps[1] < 1.25:  # months and quarters vary in length
             raise ValueError(
-                f"panel and like must have the same frequency, but their dates are "
-                f"{format_date(steps[0])} and {format_date(steps[1])} apart."
+                "panel and like must have the same frequency, but their dates are "
+                f"{format_date(steps[0])} and {format_date(steps[1])} apart. Resample the panel "
+                "to the frequency of like."
             )
     differs = panel["period"].values != like["period"].values
     if (differs := differs | (months_of(panel) != months_of(like))).any():

@@ -142,7 +142,8 @@ def _parse_objects(
     if unreadable[mark]:
         source = "as given" if form.decimal else "as in the table's other numbers"
         raise ValueError(
-            f"Expected {mark!r} as the decimal mark, {source}, got {describe(unreadable[mark][0])}."
+            f"Expected {mark!r} as the decimal mark, {source}, got "
+            f"{describe(unreadable[mark][0])}. Use one mark throughout, and name it with decimal=."
         )
     if form.decimal is None and not any(unreadable.values()):
         for code, text in texts.items():

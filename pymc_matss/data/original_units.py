@@ -50,7 +50,7 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
     if values.attrs.get("original_units"):
         raise ValueError(
             "values must be on the prepared scale, got ones whose attribute original_units says "
-            "that they are restored already."
+            "that they are restored already. Use them as they are."
         )
     if "cell" in values.dims:
         raise ValueError(
@@ -86,7 +86,8 @@ def _select_series(panel: xr.DataArray, values: xr.DataArray) -> xr.DataArray:
             places = panel.get_index(dim).get_indexer(wanted)
             if (places < 0).any():
                 raise ValueError(
-                    f"values has the {dim} {first_few(wanted[places < 0])}, which panel lacks."
+                    f"values has the {dim} {first_few(wanted[places < 0])}, which panel lacks. "
+                    "Pass the prepared panel that these values belong to."
                 )
             panel = panel.isel({dim: places})
         else:
@@ -109,7 +110,10 @@ def _rows(values: xr.DataArray, panel: xr.DataArray) -> np.ndarray:
         return np.arange(len(panel))
     dates, sample = values.get_index("time"), panel.get_index("time")
     if dates.has_duplicates:
-        raise ValueError(f"values repeats the date {format_date(dates[dates.duplicated()][0])}.")
+        raise ValueError(
+            f"values repeats the date {format_date(dates[dates.duplicated()][0])}. Keep each date "
+            "once."
+        )
     timeline = sample
     comparable = isinstance(dates, pd.DatetimeIndex) == isinstance(sample, pd.DatetimeIndex)
     while comparable and not dates.isin(timeline).all() and timeline[-1] < dates.max():

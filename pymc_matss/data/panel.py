@@ -32,7 +32,10 @@ def as_panel(panel: xr.DataArray, name: str) -> xr.DataArray:
     for dim in PANEL_DIMS[1:]:
         labels = panel.get_index(dim)
         if labels.has_duplicates:
-            raise ValueError(f"{name} repeats the {dim} {first_few(labels[labels.duplicated()])}.")
+            raise ValueError(
+                f"{name} repeats the {dim} {first_few(labels[labels.duplicated()])}. Give each "
+                f"{dim} a label of its own."
+            )
     periods = np.full(panel.sizes["variable"], panel.coords.get("period", 1))
     if periods.dtype.kind not in "iu" or (periods < 1).any():
         raise ValueError(f"The periods of {name} must be positive whole numbers, got {periods}.")

@@ -133,7 +133,10 @@ def _weights(weights: Any, labels: dict[str, pd.Index]) -> Array:
         weights = weights.isel({dim: _places("weights", labels[dim], given, f"one for each {dim}")})
     values = (ones.variable * weights.variable.astype(float)).to_numpy()
     if not np.isfinite(values).all():
-        raise ValueError("weights must be finite; got NaN or infinity. A weight of 0 leaves out.")
+        raise ValueError(
+            "weights must be finite; got NaN or infinity. To leave a series out, give it a weight "
+            "of 0."
+        )
     return values
 
 
@@ -189,9 +192,10 @@ def totals(
         "transform" in array.coords or array.attrs.get("original_units") == 0
     ):
         raise ValueError(
-            "draws must be in original units, for totals on the scale of prepare are not totals "
-            "of the data; got prepared values. Forecast with original_units=True, or call restore. "
-            "To average the standardised series themselves, pass allow_prepared=True."
+            "draws must be in original units, because sums of transformed, standardised series "
+            "are not totals of the data; got prepared values. Forecast with original_units=True, "
+            "or call restore. To average the standardised series themselves, pass "
+            "allow_prepared=True."
         )
     selected = [dim for dim in SERIES_DIMS if dim not in array.dims]
     full = array.expand_dims(selected).transpose(..., *SERIES_DIMS)

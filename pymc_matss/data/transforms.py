@@ -133,7 +133,8 @@ def as_prepared(panel: xr.DataArray, name: str) -> xr.DataArray:
     panel = as_panel(panel, name)
     if absent := [coord for coord in _KEPT if coord not in panel.coords]:
         raise ValueError(
-            f"{name} must be a result of prepare, but it lacks the coordinates {absent}."
+            f"{name} must be a result of prepare, but it lacks the coordinates {absent}. Pass "
+            "what prepare returned, or a selection from it."
         )
     return panel.assign_coords(
         {

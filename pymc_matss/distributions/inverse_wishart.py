@@ -101,9 +101,15 @@ class InverseWishart(pm.distributions.Continuous):
         nu, scale = as_float_tensor("nu", nu), as_float_tensor("scale", scale)
         found, lengths = shape_of("scale", scale), whole_numbers("shape", shape_tuple(shape))
         if len(found) != 2 or found[0] != found[1] or lengths[-2:] not in ((), found):
-            raise ValueError(f"scale must have shape {lengths[-2:] or '(k, k)'}; got {found}.")
+            raise ValueError(
+                f"scale must have shape {lengths[-2:] or '(k, k)'}; got {found}. Pass a square "
+                "matrix, such as np.eye(k)."
+            )
         if (value := known_value(nu)) is not None and not np.all(value > found[0] - 1):
-            raise ValueError(f"nu must be above k - 1 = {found[0] - 1}; got {value}.")
+            raise ValueError(
+                f"nu must be above k - 1 = {found[0] - 1}; got {value}. A weak prior with a "
+                "finite mean has nu = k + 2."
+            )
         if (value := known_value(scale)) is not None and not (
             np.allclose(value, value.T) and np.linalg.eigvalsh(value)[0] > 0
         ):

@@ -49,7 +49,10 @@ def _stationary_law(P: Any, count: int) -> Any:
     equations = np.eye(count) - P.T + 1.0
     if (value := known_value(equations)) is not None:
         if np.linalg.matrix_rank(value) < count:
-            raise ValueError("init is required when P has several stationary laws; got none.")
+            raise ValueError(
+                "init is required when P has several stationary distributions, as when two "
+                "regimes are never left; got none. Pass the first date's probabilities as init."
+            )
         law = np.linalg.solve(value, np.ones(count))
         return pt.constant(np.where(law > 1e-14, law, 0.0))
     return pt.maximum(pt.linalg.solve(equations, np.ones(count)), 0.0)
@@ -84,7 +87,10 @@ class MarkovChain(pm.distributions.Discrete):
         if len(found) not in (1, 2) or len(set(found)) > 1:
             raise ValueError(f"P must have shape (regimes, regimes) or (regimes,); got {found}.")
         if not (lengths := shape_tuple(shape)):
-            raise ValueError("shape or dims must give the number of dates; got neither.")
+            raise ValueError(
+                "shape or dims must give the number of dates; got neither. Pass shape=len(panel) "
+                'or dims="time".'
+            )
         if (known := known_value(pt.as_tensor(lengths[-1]))) is not None and not (
             known >= 1 and known % 1 == 0
         ):

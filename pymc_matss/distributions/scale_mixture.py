@@ -46,7 +46,8 @@ class ScaleMixture(pm.distributions.Continuous):
         """The distribution outside a model."""
         if len(lengths := shape_tuple(shape)) != 2:
             raise ValueError(
-                f"shape or dims must give (dates, variables); got {len(lengths)} axes."
+                f"shape or dims must give (dates, variables); got {len(lengths)} axes. For one "
+                "variance at each date, pass shape=(dates, 1)."
             )
         nu, variance = as_float_tensor("nu", nu), as_float_tensor("variance", variance)
         for name, tensor in (("nu", nu), ("variance", variance)):
@@ -71,5 +72,5 @@ def why_not_error_variance(block: Block, rv: Any, values: Mapping[str, Array]) -
     if list(use.keywords) != ["H_diag"]:
         return f"it enters {', '.join(use.keywords)}"
     if use.keywords["H_diag"].tolist() != list(range(use.width)):
-        return "it has not one column for each variable, in their order"
+        return "it does not have one column for each variable, in their order"
     return None

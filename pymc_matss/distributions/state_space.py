@@ -207,12 +207,17 @@ class MatrixStateSpace(pm.distributions.Continuous):
             return super().__new__(cls, name, dims=dims, in_model=True, **keywords)
         model = pm.modelcontext(None)
         if extra := keywords.keys() & {"size", "total_size", "initval", "transform"}:
-            raise TypeError(f"An observed MatrixStateSpace takes no {min(extra)}; got one.")
+            raise TypeError(
+                f"An observed MatrixStateSpace takes no {min(extra)}; got one. Leave it out: the "
+                "data set the shape, and are not sampled."
+            )
         lagged = keywords.get("lag_rows") is not None
         values, dims, labelled = read_observed(name, observed, dims, model, lagged)
         shape, rng = keywords.pop("shape", None), keywords.pop("rng", None)
         if shape is not None and whole_numbers("shape", shape_tuple(shape)) != values.shape:
-            raise ValueError(f"shape must be that of observed, {values.shape}; got {shape}.")
+            raise ValueError(
+                f"shape must be that of observed, {values.shape}; got {shape}. Leave shape out."
+            )
         if isinstance(observed, pt.Variable):
             described = _describe(keywords, tuple(observed.shape), in_model=True)
         else:

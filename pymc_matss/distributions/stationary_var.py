@@ -124,7 +124,10 @@ def StationaryVAR(
         shape = shape_from_dims(convert_dims(dims), pm.modelcontext(None))
     lengths = whole_numbers("shape", shape_tuple(shape))
     if len(lengths) not in (2, 3) or lengths[-1] != lengths[-2] or 0 in lengths:
-        raise ValueError(f"shape or dims must give (k, k) or (lags, k, k); got {lengths or None}.")
+        raise ValueError(
+            f"shape or dims must give (k, k) or (lags, k, k); got {lengths or None}. Here k is "
+            "the number of factors, as in shape=(2, 2)."
+        )
     known = known_value(as_float_tensor("sigma", sigma))
     if known is not None and not (known > 0).all():
         raise ValueError(f"sigma must be positive; got {known.min()}.")

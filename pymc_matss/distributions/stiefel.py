@@ -158,7 +158,9 @@ class Stiefel(pm.distributions.Continuous):
             M = as_float_tensor("M", M)
             if is_random(M):
                 raise ValueError(
-                    "M must be fixed, for the density's constant is omitted; got a random M."
+                    "M must be fixed, because the density's normalising constant depends on M and "
+                    "is not computed; got a random M. Pass an array, or leave M out for a uniform "
+                    "prior."
                 )
             found = shape_of("M", M)
             if len(found) != 2 or lengths[-2:] not in ((), found):
@@ -167,7 +169,10 @@ class Stiefel(pm.distributions.Continuous):
                 raise ValueError("M must be finite; got NaN or infinity.")
             lengths, M = lengths or found, pt.specify_shape(M, found)
         if len(lengths) < 2 or not 1 <= lengths[-1] <= lengths[-2]:
-            raise ValueError(f"shape must be (n, r) with 1 <= r <= n; got {lengths or None}.")
+            raise ValueError(
+                f"shape must be (n, r) with 1 <= r <= n; got {lengths or None}. Put the long side "
+                "first, as in shape=(units, column_factors)."
+            )
         M = np.zeros(lengths[-2:]) if M is None else M
         return make_variable(StiefelRV(sampler), M, size=lengths[:-2] or size, rng=rng)
 

@@ -73,7 +73,10 @@ def whole_numbers(name: str, lengths: Sequence[Any]) -> tuple[int, ...]:
     folded = constant_fold([pt.as_tensor(length) for length in lengths], raise_not_constant=False)
     values = [evaluate(length) for length in folded]
     if any(value is None for value in values):
-        raise ValueError(f"{name} must have a known shape; got a free tensor without one.")
+        raise ValueError(
+            f"{name} must have a known shape; got a free tensor without one. Declare it, as in "
+            "pt.tensor(shape=(3, 2)) or with pt.specify_shape."
+        )
     numbers = np.array(values, float)
     if (numbers % 1).any() or (numbers < 0).any():
         raise ValueError(f"{name} must have whole, non-negative lengths; got {numbers.tolist()}.")

@@ -41,7 +41,7 @@ class VARPriorRV(NumPyDraw):
                 return root @ Phi[stationary.argmax()] @ np.linalg.inv(root)
         raise ValueError(
             f"Phi's prior must leave stationary draws; got none in 400,000 with {k} factors and "
-            f"{lags} lags. Pass a StationaryVAR in `priors`."
+            f"{lags} lags. Use fewer of either, or give Phi a StationaryVAR in `priors`."
         )
 
 

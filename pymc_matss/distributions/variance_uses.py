@@ -82,7 +82,7 @@ def multiplied(
     if set(entered) - set(allowed) or not (entered or above):
         return f"it enters {', '.join(entered) or 'no keyword'}"
     if len(value := values[rv.name]) != dates or (dates < 2 and set(scaled) - {"H_diag"}):
-        return f"it has not a row for each of the {dates} dates, or these are too few"
+        return f"it does not have a row for each of the {dates} dates, or the dates are too few"
     if any(depends_on(prior_parameters(x)[:1], rv, free) for x in above):
         return "it enters degrees of freedom"
     factors = np.exp(2 * np.cos(1 + np.arange(value.size))).reshape(dates, -1)

@@ -1,7 +1,7 @@
 """The model's keywords: their shapes, defaults and valid values, for arrays and tensors alike."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -38,7 +38,7 @@ AXES = {
 """Each keyword's axes at one date. Psi may also have none.
 
 `idiosyncratic=` is spread over several. The last two come from filtering earlier dates, never from
-a user: inside W's span `stacked_P1` then takes the place of both P1 and `idiosyncratic_P1`.
+a user: for the data projected on W, `stacked_P1` then replaces both P1 and `idiosyncratic_P1`.
 """
 
 OWN = "idiosyncratic_"
@@ -54,7 +54,7 @@ CONSTANT = ("U", *STARTS, "lag_rows", "lag_columns", "presample")
 INTO_DATE = ("C", "T", "R", "Q", "idiosyncratic_T", "idiosyncratic_R", "idiosyncratic_Q")
 """The keywords whose entry t carries the state into date t, and whose entry 0 is unused."""
 
-SCALES = ("H", "Q", "P1", "U", "U_Y", "Psi")
+_COVARIANCES = ("H", "Q", "P1", "U", "U_Y", "Psi")
 
 _MEANINGS = {
     "t": "dates",
@@ -118,14 +118,16 @@ def _own_keywords(own: Any, shape: Callable[[Any], tuple[int, ...]]) -> dict[str
             f"matss.autoregression(rho, q) returns; got a {type(own).__name__}."
         )
     given, start = _without_named_start(own, "idiosyncratic['P1']")
-    if isinstance(noise := given.get("H_diag"), np.ndarray) and not noise.any():
+    noise = given.get("H_diag")
+    if isinstance(noise, np.ndarray) and not noise.any():
         del given["H_diag"]  # as `marma` has
     if others := sorted(given.keys() - {"Z", "T", "R", "Q", "P1"}):
         cure = "Put each series' mean in D" if others[0] in ("A1", "C") else "Pass that beside it"
         raise ValueError(f"idiosyncratic takes Z, T, Q, R and P1; got {others[0]!r}. {cure}.")
     if absent := [name for name in "ZTQ" if name not in given]:
         raise TypeError(
-            f"idiosyncratic needs {absent[0]}; got only {', '.join(given) or 'nothing'}."
+            f"idiosyncratic needs {absent[0]}; got only {', '.join(given) or 'nothing'}. Pass Z, "
+            "T and Q, or a family such as matss.autoregression(rho, q)."
         )
     if start == "diffuse":
         given["P1"] = np.diag(np.full(shape(given["T"])[-1:] or 1, np.inf))
@@ -154,18 +156,33 @@ def sort_keywords(
 
     for name in ("Z", "T", "Q"):
         if name not in given:
-            raise TypeError(f"{name} is required; got only {', '.join(given) or 'nothing'}.")
+            raise TypeError(
+                f"{name} is required; got only {', '.join(given) or 'nothing'}. Pass Z (the "
+                "loadings), T (the transition) and Q (the shocks' covariance), or unpack a family "
+                "that returns them, as in **matss.bilinear_factor(Lambda, Phi, Omega)."
+            )
     if ("H" in given) == ("H_diag" in given):
         got = "both" if "H" in given else "neither"
-        raise ValueError(f"Pass exactly one of H and H_diag; got {got}.")
+        raise ValueError(
+            f"Pass exactly one of H and H_diag; got {got}. H_diag holds the measurement errors' "
+            "variances, one for each variable, and H is their full covariance matrix."
+        )
     if "U_Y" in given and (clash := [name for name in ("U", "Psi") if name in given]):
         raise ValueError(
-            f"U_Y (the GLS form) excludes U and Psi (the orthogonal form); got U_Y and {clash[0]}."
+            "U_Y (the GLS form) excludes U and Psi (the orthogonal form); got U_Y and "
+            f"{clash[0]}. U_Y is the errors' whole covariance across units, and implies both. "
+            f"Leave out {clash[0]}, or leave out U_Y."
         )
     if "A1" in given and start != "given":
-        raise ValueError(f"A1 needs a matrix P1 beside it; got P1={start!r}, which sets A1 itself.")
+        raise ValueError(
+            f"A1 needs a matrix P1 beside it; got P1={start!r}, which sets A1 itself. Pass the "
+            "first state's covariance as P1, or leave out A1."
+        )
     if "lag_rows" not in given and (lone := given.keys() & {"lag_columns", "presample"}):
-        raise ValueError(f"{min(lone)} needs lag_rows beside it; got none.")
+        raise ValueError(
+            f"{min(lone)} needs lag_rows beside it; got none. Pass lag_rows, or leave out "
+            f"{min(lone)}."
+        )
     return given, start
 
 
@@ -234,13 +251,16 @@ def find_sizes(
     if "n" in sizes:
         n, r = sizes["n"], sizes["r"]
         if r > n:
-            raise ValueError(f"W must have no more columns than rows; got {n} x {r}.")
+            raise ValueError(
+                f"W must have no more columns than rows; got {n} x {r}. Give W a row for each "
+                "unit and a column for each column factor."
+            )
         if n > r and "Psi" not in shapes and "U_Y" not in shapes:
             raise ValueError(
-                f"Psi (or U_Y) is required when W has fewer columns than units; got W of {n} x {r} "
-                "and neither. Psi is the variance of the errors in the directions that W's columns "
-                "leave out. Pass Psi=1.0, or a positive variable such as pm.HalfNormal('Psi'), or "
-                f"a covariance matrix of {n} x {n}."
+                f"Psi (or U_Y) is required when W has fewer columns than units; got W of {n} x "
+                f"{r} and neither. Psi is the variance of the errors in the directions that W's "
+                "columns leave out. Pass Psi=1.0, or a positive variable such as "
+                f"pm.LogNormal('Psi'), or a covariance matrix of {n} x {n}."
             )
     return sizes
 
@@ -286,37 +306,46 @@ def check_values(name: str, value: Array, orthogonal: bool) -> None:
     if kind == "P1":  # an infinite variance makes its row diffuse
         value = np.where(np.diag(np.diag(value) == np.inf), 0.0, value)
     dated = varies(name, value)
-    first = int(dated and name in INTO_DATE and len(value) > 1)
+    first = 1 if dated and name in INTO_DATE and len(value) > 1 else 0  # entry 0 is unused
     stack = value if dated else value[None]
 
-    def refuse(expected: str, got: str, t: int) -> None:
-        raise ValueError(f"{name} must be {expected}; got {got}{f' at date {t}' * dated}.")
+    def refuse(expected: str, got: str, t: int, cure: str = "") -> NoReturn:
+        when = f" at date {t}" if dated else ""
+        raise ValueError(f"{name} must be {expected}; got {got}{when}. {cure}".rstrip())
 
     if not np.isfinite(stack[first:]).all():
         where = np.argwhere(~np.isfinite(stack[first:]))[0]
-        refuse("finite", str(stack[first:][tuple(where)]), where[0] + first)
+        cure = "Only the data may have gaps: fill in any covariate that has one."
+        refuse("finite", str(stack[first:][tuple(where)]), where[0] + first, cure)
     if name == "H_diag" and stack.min() < 0:
-        refuse("non-negative", str(stack.min()), int(stack.min(axis=1).argmin()))
+        t = int(stack.min(axis=1).argmin())
+        refuse("non-negative", str(stack.min()), t, "It holds variances, such as sigma**2.")
     if name == "Psi" and stack.ndim == 1:
         if stack.min() <= 0:
             refuse("positive", str(stack.min()), int(stack.argmin()))
-    elif kind in SCALES:
+    elif kind in _COVARIANCES:
         skew = np.abs(stack - stack.swapaxes(1, 2)).max(axis=(1, 2))
-        if (uneven := np.flatnonzero((skew > 1e-6 * np.abs(stack).max(axis=(1, 2)))[first:])).size:
-            t = uneven[0] + first
-            refuse("symmetric", f"entries that differ from their mirror's by {skew[t]:.3g}", t)
-        if (t := first_indefinite(contiguous(stack), first)) < len(stack):
+        cure = "It is a covariance matrix; from a Cholesky factor L, pass L @ L.T."
+        asymmetric = np.flatnonzero((skew > 1e-6 * np.abs(stack).max(axis=(1, 2)))[first:])
+        if asymmetric.size:
+            t = asymmetric[0] + first
+            refuse("symmetric", f"one that differs from its transpose by {skew[t]:.3g}", t, cure)
+        t = first_indefinite(contiguous(stack), first)
+        if t < len(stack):
             lowest = np.linalg.eigvalsh(stack[t])[0]
-            refuse("positive semidefinite", f"an eigenvalue of {lowest:.3g}", t)
+            refuse("positive semidefinite", f"an eigenvalue of {lowest:.3g}", t, cure)
         if name in ("U", "U_Y"):
             lowest = np.linalg.eigvalsh(stack)[:, 0]
             if lowest.min() <= 0:
-                refuse("positive definite", "a singular matrix", int(lowest.argmin()))
+                cure = "For fewer column factors than units, pass a narrow W and Psi."
+                refuse("positive definite", "a singular matrix", int(lowest.argmin()), cure)
     if name == "W" and orthogonal:
         error = np.abs(stack.swapaxes(1, 2) @ stack - np.eye(stack.shape[2])).max(axis=(1, 2))
         if error.max() > 1e-6:
             expected = "orthonormal in the orthogonal form (pass U_Y for any other W)"
-            refuse(expected, f"W'W off the identity by {error.max():.3g}", int(error.argmax()))
+            got = f"W'W off the identity by {error.max():.3g}"
+            cure = "Give W a matss.Stiefel prior, or pass np.linalg.qr(W)[0] for a fixed one."
+            refuse(expected, got, int(error.argmax()), cure)
 
 
 def check_data(name: str, data: Any, lagged: bool = False) -> Array:
@@ -342,9 +371,10 @@ def check_data(name: str, data: Any, lagged: bool = False) -> Array:
                 f"{name} must be finite, or NaN where missing; got {matrix[i, j]} at date {t}, "
                 f"variable {i}, unit {j}."
             )
-    if lagged and (count := np.isnan(values).sum()):
+    if lagged and np.isnan(values).any():
         raise ValueError(
-            f"{name} must be complete when its own lags enter the model (lag_rows); got {count} "
-            "missing cells."
+            f"{name} must be complete when its own lags enter the model (lag_rows); got "
+            f"{np.isnan(values).sum()} missing cells. Keep only a span without gaps, or put the "
+            "lags in the state with matss.autoregression, which allows gaps."
         )
     return values

@@ -292,8 +292,8 @@ class System:
         matrices, values = self._read(Y)
         if count := len(find_cells(values)[0]):
             raise ValueError(
-                f"Y must have whole or wholly missing rows here; got {count} missing cells in rows "
-                "observed in part. `with_regression` and a wide prior work with any pattern."
+                f"Y must have whole or wholly missing rows here; got {count} missing cells in "
+                "rows observed in part. Use `with_regression`, which allows any pattern of gaps."
             )
         if matrices.own is not None:
             return with_own_states.concentrate(matrices, values, X, X_state)

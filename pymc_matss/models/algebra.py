@@ -38,7 +38,8 @@ def check_dates(shapes: Mapping[str, tuple[int, ...]]) -> None:
     if len(set(dates.values())) > 1:
         raise ValueError(
             f"{' and '.join(dates)} must have the same number of dates; got "
-            f"{' and '.join(map(str, dates.values()))}."
+            f"{' and '.join(map(str, dates.values()))}. Give each one entry for every date of the "
+            "panel."
         )
 
 

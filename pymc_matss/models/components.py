@@ -149,7 +149,10 @@ def _check_sizes(first: Mapping[str, int], second: Mapping[str, int]) -> None:
     for letter, meaning in (("m", "variables"), ("r", "state columns")):
         counts = [sizes[letter] for sizes in (first, second) if letter in sizes]
         if len(set(counts)) > 1:
-            raise ValueError(f"Components must have the same number of {meaning}; got {counts}.")
+            raise ValueError(
+                f"Components must have the same number of {meaning}; got {counts}. Build every "
+                "part of a sum for the same panel."
+            )
     both = {"A component": first, "the next": second}
     check_dates({name: (sizes["t"], 1, 1) for name, sizes in both.items() if "t" in sizes})
 

@@ -98,7 +98,7 @@ def bilinear_factor(
     if (size, shape[-1]) != (k, k):
         raise ValueError(
             f"Phi and Omega must have a row for each of Lambda's {k} columns; got {size} and "
-            f"{shape[-1]}."
+            f"{shape[-1]}. With k factors, Lambda is (variables, k), and Phi and Omega are (k, k)."
         )
     weights = aggregation_weights(periods, aggregation, m)
     blocks = max(lags, weights.shape[-1])
@@ -157,7 +157,10 @@ def marma(
     )
     if Phi is None:
         if Upsilon is not None or presample is not None:
-            raise ValueError("Upsilon and presample need Phi beside them; got none.")
+            raise ValueError(
+                "Upsilon and presample need Phi beside them; got none. Pass Phi, or leave these "
+                "out."
+            )
         return keywords
     keywords["lag_rows"], lags = _row_lags("Phi", Phi, m)
     if Upsilon is not None:

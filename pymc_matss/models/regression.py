@@ -29,11 +29,15 @@ def _covariates(X: Any, X_state: Any, sizes: Mapping[str, int]) -> tuple[Any, An
         given[name], shapes[name] = value, shape = matrix(name, value)
         if shape[-2] != rows[name]:
             raise ValueError(
-                f"{name} must have shape (dates, {rows[name]}, covariates); got {shape}."
+                f"{name} must have shape (dates, {rows[name]}, covariates); got {shape}. Give "
+                "each covariate a value for every date and row, with zeros where it has no effect."
             )
         used = value[1:] if name == "X_state" and len(shape) == 3 else value
         if library(used) is np and not np.isfinite(used).all():
-            raise ValueError(f"{name} must be finite; got {used[~np.isfinite(used)][0]}.")
+            raise ValueError(
+                f"{name} must be finite; got {used[~np.isfinite(used)][0]}. Fill in the "
+                "covariates' gaps; only the data may have any."
+            )
     counts = sorted({shape[-1] for shape in shapes.values()})
     if len(counts) != 1:
         raise ValueError(

@@ -100,7 +100,9 @@ class _FactorStep(Step):
         model = pm.modelcontext(model)
         noted = factor_model_of(model)
         if vars is not None:
-            raise TypeError(f"{type(self).__name__} picks its own variables; got vars.")
+            raise TypeError(
+                f"{type(self).__name__} picks its own variables; got vars. Leave vars out."
+            )
         self._problem, self._groups = noted.problem, noted.movable(model)[0]
         moved = {
             name: noted.defaults[name]
@@ -110,7 +112,8 @@ class _FactorStep(Step):
         }
         if not moved:
             raise ValueError(
-                "model must keep some of its default priors; got none that a sweep can move."
+                "model must keep some of its default priors, which this step relies on; got none "
+                "that it can sample. Call fit or pm.sample without choosing a sampler."
             )
         super().__init__(list(moved.values()), model, rng)
         self._read = point_function(model, noted.tensors)

@@ -82,9 +82,9 @@ class RegimeStep(Step):
 
     def _refusal(self, need: str) -> ValueError:
         return ValueError(
-            f"For RegimeStep to keep its target, {self._name!r} must {need}. Rewrite the model, "
-            "for example with a regime for each pair of consecutive regimes, or give the variable "
-            "to pm.Metropolis, which is slow but general."
+            f"For RegimeStep to sample the right posterior, {self._name!r} must {need}. Rewrite "
+            "the model, for example with a regime for each pair of consecutive regimes, or give "
+            "the variable to pm.Metropolis, which is slow but general."
         )
 
     def _evaluate(self, point: Point, path: Array) -> tuple[Values, Values]:

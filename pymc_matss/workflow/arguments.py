@@ -21,7 +21,10 @@ def as_options(name: str, options: Any, set_here: tuple[str, ...]) -> dict[str, 
     if not isinstance(options, Mapping | None):
         raise TypeError(f"{name} must be a dict of keywords; got a {type(options).__name__}.")
     if clash := [key for key in options or () if key in set_here]:
-        raise TypeError(f"{name} must leave out {' and '.join(set_here)}; got {clash[0]}.")
+        raise TypeError(
+            f"{name} must leave out {' and '.join(set_here)}; got {clash[0]}. These are reserved, "
+            "or set by this function's own arguments."
+        )
     return dict(options or {})
 
 
@@ -40,6 +43,7 @@ def find_block(model: Any, var_name: str | None) -> Block:
         names = [block.name for block in blocks]
         raise ValueError(
             "model must have one observed MatrixStateSpace, or var_name must pick one; got "
-            f"{names or 'none'} and var_name={var_name!r}."
+            f"{names or 'none'} and var_name={var_name!r}. Give the distribution observed=, and "
+            "with several pass one's name as var_name."
         )
     return chosen[0]

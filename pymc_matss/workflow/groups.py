@@ -13,8 +13,8 @@ def check_room(idata: InferenceData, group: str, name: str, draws: xr.Dataset) -
     if others.data_vars and not all(others[dim].equals(draws[dim]) for dim in SAMPLE_DIMS):
         raise ValueError(
             f"thin must keep the {others.sizes['draw']} draws for which idata.{group} holds "
-            f"{next(iter(others))!r}; got {draws.sizes['draw']} draws. Or pass "
-            "extend_inferencedata=False."
+            f"{next(iter(others))!r}; got {draws.sizes['draw']} draws. Use the same thin as "
+            "before, or pass extend_inferencedata=False."
         )
 
 

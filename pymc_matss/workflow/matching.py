@@ -88,7 +88,10 @@ def _check_settings(attrs: Mapping[Any, Any], model: Any) -> None:
         then["aggregation"] = _without_unused_dates(np.array(then["aggregation"])).tolist()
     if changed := [name for name in then if then[name] != now.get(name, then[name])]:
         name = changed[0]
-        raise ValueError(f"{_OTHER_MODEL}, whose {name} is {then[name]}; got {now[name]}.")
+        raise ValueError(
+            f"{_OTHER_MODEL}, whose {name} is {then[name]}; got {now[name]}. Build the model "
+            "again with the fit's arguments."
+        )
 
 
 def _check_shape(draws: xr.DataArray, rv: Any, model: Any) -> None:
@@ -101,5 +104,6 @@ def _check_shape(draws: xr.DataArray, rv: Any, model: Any) -> None:
         size not in (None, other) for size, other in zip(expected, found, strict=True)
     ):
         raise ValueError(
-            f"{_OTHER_MODEL}, whose {rv.name} has shape {found}; got shape {tuple(expected)}."
+            f"{_OTHER_MODEL}, whose {rv.name} has shape {found}; got shape {tuple(expected)}. "
+            "Build the model again with the fit's sizes."
         )

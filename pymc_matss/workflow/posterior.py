@@ -48,7 +48,10 @@ class Posterior:
         self.block = find_block(model, var_name)
         self.model, self.panel = self.block.model, self.block.panel
         if "posterior" not in groups:
-            raise ValueError(f"idata must have a posterior group; got only {sorted(groups)}.")
+            raise ValueError(
+                f"idata must have a posterior group; got only {sorted(groups)}. Pass the result "
+                "of pm.sample, fit or find_mode."
+            )
         check_same_model(groups, self.block)
         draws = aligned_draws(groups["posterior"], self.model)
         self._idata, self.thin = idata, check_count("thin", thin)
@@ -59,7 +62,8 @@ class Posterior:
         if absent := [name for name in self.keywords.names if name not in draws]:
             raise ValueError(
                 "idata.posterior must hold every variable that the panel depends on; got no "
-                f"{absent[0]!r}."
+                f"{absent[0]!r}. Pass the model that was fitted, and sample without var_names= "
+                "that omit a free variable."
             )
         for name in self.keywords.names:
             if np.isnan(self._arrays[name]).any():
@@ -133,8 +137,8 @@ class Posterior:
     def refuse_own_lags(self, asked: str, way_out: str) -> None:
         if "lag_rows" in self.block.keywords:
             raise ValueError(
-                f"{asked} needs a model without own lags, for a date that later dates regress on "
-                f"cannot be left out; got one with lag_rows. Use {way_out}."
+                f"{asked} needs a model without own lags, because a date that later dates regress "
+                f"on cannot be left out; got one with lag_rows. Use {way_out}."
             )
 
     def require_room(self, what: str, shape: Sequence[int]) -> None:

@@ -53,7 +53,9 @@ def write_atomically(groups: Mapping[str, xr.Dataset], path: Path) -> None:
     tree = xr.DataTree.from_dict({name: storable(name, group) for name, group in groups.items()})
     path = path.resolve()
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"path must be in a folder that exists; got {str(path)!r}.")
+        raise FileNotFoundError(
+            f"path must be in a folder that exists; got {str(path)!r}. Create the folder first."
+        )
     if path.is_dir():
         raise IsADirectoryError(f"path must name a file; got the folder {str(path)!r}.")
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")

@@ -72,4 +72,6 @@ def _whole_grid(text: str, separator: str, header: int) -> Grid:
 
 
 def _open_quote(line: int) -> ValueError:
-    return ValueError(f"Line {line} opens a quotation mark that it does not close.")
+    return ValueError(
+        f"Line {line} opens a quotation mark that it does not close. Close or remove it."
+    )

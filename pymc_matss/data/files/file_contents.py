@@ -46,7 +46,9 @@ def read_bytes(path: Path) -> bytes:
                 contents = decompress(contents)
         return _unzip(contents) if contents.startswith(_ZIP) else contents
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"The file is damaged or cut short ({error}).") from error
+        raise ValueError(
+            f"The file is damaged or cut short ({error}). Download or save it again."
+        ) from error
 
 
 def is_workbook(contents: bytes) -> bool:
@@ -81,7 +83,7 @@ def _unzip(contents: bytes) -> bytes:
         if len(names) != 1:
             raise ValueError(
                 "Expected a CSV file, an .xlsx workbook or an archive of one file, got an archive "
-                f"of {len(names)} files."
+                f"of {len(names)} files. Unpack it, and pass the file that holds the table."
             )
         return archive.read(names[0])
 

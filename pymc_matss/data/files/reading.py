@@ -93,7 +93,7 @@ def _read_table(
     if is_workbook(contents):
         return read_workbook(contents, layout, sheets), ".,"
     if sheets is not None:
-        raise ValueError("sheets= is for workbooks, but this file is none.")
+        raise ValueError("sheets= is for workbooks, but this file is not one. Leave sheets out.")
     if contents.startswith(b"PAR1") and contents.endswith(b"PAR1"):
         try:
             return pd.read_parquet(io.BytesIO(contents)), ","

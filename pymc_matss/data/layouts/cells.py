@@ -195,4 +195,7 @@ def _split_row_names(rows: Labels, layout: Layout) -> Labels:
 
 def _warn_of_other_figures(table: pd.DataFrame, names: pd.Index) -> None:
     if left := [x for x in names if table[x].notna().any() and not holds_text(table[x])]:
-        warn(f"The dates run across the columns, so {quoted(left)}, which are none, were left out.")
+        warn(
+            f"The dates run across the columns, so {quoted(left)}, which are not dates, were left "
+            "out. To choose the columns yourself, pass columns=[...]."
+        )

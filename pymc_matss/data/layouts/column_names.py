@@ -56,7 +56,8 @@ class Layout:
         if layout.value is not None and (len(layout.value) != 1 or layout.columns is not None):
             raise ValueError(
                 "value names the one column of a long table's values, and columns those of a wide "
-                f"table's; got value={names['value']!r} and columns={names['columns']!r}."
+                f"table's; got value={names['value']!r} and columns={names['columns']!r}. Pass "
+                "one name as value, or a list as columns, but not both."
             )
         if layout.columns == ():
             raise ValueError("columns must name at least one column; got none.")

@@ -57,7 +57,10 @@ def tidy(table: pd.DataFrame, layout: Layout) -> Frame:
         raise ValueError("The table has no columns, and so no values.")
     if table.columns.has_duplicates:
         repeats = table.columns[table.columns.duplicated()]
-        raise ValueError(f"The table has more than one column named {first_few(repeats)}.")
+        raise ValueError(
+            f"The table has more than one column named {first_few(repeats)}. Rename or drop the "
+            "repeats."
+        )
     table = _split_keys(_with_index_as_columns(table, layout))
     if table.empty:
         return Frame(table, levels, None)

@@ -24,7 +24,10 @@ def to_cells(data: Any, layout: Layout) -> pd.DataFrame:
     """
     if not isinstance(data, Mapping) or isinstance(data, xr.Dataset):
         if layout.sheets_are is not None:
-            raise ValueError("sheets_are= is for a workbook or a dict of tables; got one table.")
+            raise ValueError(
+                "sheets_are= is for a workbook or a dict of tables; got one table. Leave "
+                "sheets_are out."
+            )
         return cells_of(tidy(as_dataframe(data, layout, "data"), layout), layout, None)
     if not data:
         raise ValueError("data is an empty dict; expected a DataFrame for each variable.")
@@ -43,7 +46,10 @@ def to_cells(data: Any, layout: Layout) -> pd.DataFrame:
     for name, frame in frames.items():
         if (own := _layout_of_sheet(frame, layout)).columns != ():
             if len(frame.table) == 0 or frame.table.shape[1] < 2:
-                raise ValueError(f"The table of {name} has no dates or no values.")
+                raise ValueError(
+                    f"The table of {name} has no dates or no values. Remove it, or choose a "
+                    "workbook's sheets with sheets=[...]."
+                )
             pieces[name] = cells_of(frame, own, name).astype({"date": object, "value": object})
     return _joined(pieces)
 

@@ -57,9 +57,9 @@ def _read_totals(given: Any, panel: xr.DataArray, on_prepared_scale: bool) -> di
         options = dict(options)
         if not options.pop("allow_prepared", False) and on_prepared_scale:
             raise ValueError(
-                f"The totals {name!r} need original_units=True, for totals on the scale of prepare "
-                "are not totals of the data. To average the standardised series themselves, give "
-                'them "allow_prepared": True.'
+                f"The totals {name!r} need original_units=True, because sums of transformed, "
+                "standardised series are not totals of the data. To average the standardised "
+                'series themselves, give them "allow_prepared": True.'
             )
         weights = read_totals(panel, **options).weights * present
         labels = {dim: panel.get_index(dim) for dim in PANEL_DIMS[1:]}
@@ -226,10 +226,15 @@ def backtest(
     """
     if not isinstance(panel, xr.DataArray) or set(panel.dims) != set(PANEL_DIMS):
         got = getattr(panel, "dims", type(panel).__name__)
-        raise TypeError(f"panel must be a DataArray with dims {PANEL_DIMS}; got {got}.")
+        raise TypeError(
+            f"panel must be a DataArray with dims {PANEL_DIMS}; got {got}. to_panel makes one "
+            "from a table."
+        )
     if not callable(build):
         raise TypeError(
-            f"build must be a function from a panel to a model; got a {type(build).__name__}."
+            f"build must be a function from a panel to a model; got a {type(build).__name__}. "
+            "Pass, for example, functools.partial(matss.dynamic_factor_model, row_factors=1, "
+            "column_factors=2)."
         )
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise ValueError(f"level must be between 0 and 1; got {level!r}.")

@@ -56,9 +56,10 @@ def origins_by_fit(dates: pd.Index, origins: Sequence[int], refit: Any) -> dict[
         lengths = sorted(dates_seen("refit", dates, refit, may_be_last=True))
     if lengths[0] > ordered[0]:
         raise ValueError(
-            f"refit must have a date no later than the first origin, "
+            "refit must have a date no later than the first origin, "
             f"{format_date(dates[ordered[0] - 1])}, or that forecast would be fitted to what it "
-            f"forecasts; got {format_date(dates[lengths[0] - 1])} as its first."
+            f"forecasts; got {format_date(dates[lengths[0] - 1])} as its first. Add an earlier "
+            "date to refit, or drop the early origins."
         )
     fits: dict[int, list[int]] = {}
     for seen in ordered:

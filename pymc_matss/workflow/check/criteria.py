@@ -16,7 +16,8 @@ def _terms(idata: InferenceData, var_name: str | None) -> xr.DataArray:
     if terms.ndim < 3 or terms.sizes["chain"] * terms.sizes["draw"] < 2:
         raise ValueError(
             "idata.log_likelihood must have several draws, and a term for each date or row, as "
-            f"from matss.compute_log_likelihood; got the dims {dict(terms.sizes)}."
+            f"from matss.compute_log_likelihood; got the dims {dict(terms.sizes)}. Call that on a "
+            "sampled fit; pm.compute_log_likelihood gives one term for the whole panel."
         )
     return terms.transpose(*SAMPLE_DIMS, ...)
 
@@ -55,7 +56,8 @@ def loo(idata: InferenceData, *, var_name: str | None = None) -> Any:
     if terms.attrs.get("kind") == "one_step":
         raise ValueError(
             'Cross-validation needs terms of kind "leave_out" or "conditional"; got "one_step" '
-            "terms, whose data the later terms depend on. `waic` takes any kind."
+            "terms, whose data the later terms depend on. Call compute_log_likelihood with its "
+            "default kind, or use `waic`, which takes any kind."
         )
     flat = terms.to_numpy().reshape(*terms.shape[:2], -1)
     sample = flat[..., :: max(1, flat.shape[2] // 200)]

@@ -120,7 +120,8 @@ def _mixture_in_errors(posterior: Posterior, kind: str) -> str | None:
         warnings.warn(
             f"The terms are conditional on {rv.name}, which may raise Pareto k. Only one "
             "ScaleMixture is integrated out, and it must multiply H_diag entry by entry and enter "
-            f"nothing else; but {reason or f'{found} is that one'}.",
+            f"nothing else; but {reason or f'{found} is that one'}. Check Pareto k with matss.loo "
+            "before you rely on them.",
             stacklevel=3,
         )
     return found
@@ -138,7 +139,10 @@ def _label(posterior: Posterior, terms: Array, kept: Array, by_row: bool) -> xr.
     time, variable, _ = posterior.block.dims
     dates, variables = (posterior.panel.get_index(dim) for dim in (time, variable))
     if not kept.any():
-        raise ValueError("The data must do more than determine the diffuse start; got no term.")
+        raise ValueError(
+            "The data must do more than determine the diffuse start; got no term. Use more dates, "
+            "or give the first state a finite variance with start= or P1."
+        )
     terms = terms if kept.all() else terms[..., kept]
     if not by_row:
         return posterior.label(terms, (time,), **{time: dates[kept]}).rename(posterior.block.name)
@@ -162,6 +166,6 @@ def _warn(posterior: Posterior, undefined: Array, noisy: Array) -> None:
     if noisy.any():
         warnings.warn(
             f"The terms at {name(noisy)} have a standard error of more than twice the tolerance. "
-            'With unit="row" the variances are integrated out by quadrature.',
+            'Pass per="row", under which the Student-t variances are integrated out by quadrature.',
             stacklevel=3,
         )

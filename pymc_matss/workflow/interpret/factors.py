@@ -63,7 +63,9 @@ def _read(keywords: Mapping[str, Array], n: int) -> dict[str, Array]:
     if not is_factor_model(keywords):
         raise ValueError(
             "model must be a bilinear factor model, with T and R those of a VAR's companion form "
-            f"and no more factors than variables; got another, with {k} shocks and {s} states."
+            f"and no more factors than variables; got another, with {k} shocks and {s} states. "
+            "Write the factors with bilinear_factor. Other models need no normalisation: call "
+            'summary on the fit itself, and use basis="cholesky" for impulse responses.'
         )
     W = keywords.get("W", np.eye(n))
     if "U_Y" in keywords:
@@ -136,9 +138,10 @@ def flag_ties(rows: Ordering, columns: Ordering, stacklevel: int) -> dict[str, l
     pairs = [f"{side} factors {j} and {j + 1}" for side, found in ties.items() for j in found]
     if pairs:
         warnings.warn(
-            f"The scales of {', '.join(pairs)} are nearly tied, given their uncertainty, so their "
-            "loadings, shocks and shares are identified only together. Judge the loadings by W W' "
-            "or Lambda Lambda', and add up the shares.",
+            f"The scales of {', '.join(pairs)} are nearly tied: their variances are too close to "
+            "rank, so the draws mix up their loadings, shocks and shares. Fitted values and "
+            "forecasts are not affected. Interpret them together, by W W' or Lambda Lambda' and "
+            "by the sum of their shares, or use fewer factors.",
             stacklevel=stacklevel,
         )
     return {f"tied_{side}_factors": found for side, found in ties.items()}

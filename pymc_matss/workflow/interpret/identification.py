@@ -37,7 +37,10 @@ def _change_of_basis(
     if form == "ordered":
         return ordering(loadings, scale, anchors, Phi).basis
     if anchors is not None and len(set(anchors)) < len(anchors):
-        raise ValueError("The triangular form needs distinct anchors; got a repeated one.")
+        raise ValueError(
+            "The triangular form needs distinct anchors; got a repeated one. Name a different "
+            "series for each factor."
+        )
     return triangular_basis(loadings, anchors or range(loadings.shape[-1]))
 
 
@@ -49,7 +52,8 @@ def _check_states(states: Any, posterior: Posterior) -> None:
     for dim in SAMPLE_DIMS:
         if dim not in states.dims or not states[dim].isin(posterior.dataset[dim]).all():
             raise ValueError(
-                f"states must come from sample_states on this idata; got others along {dim!r}."
+                f"states must come from sample_states on this idata; got others along {dim!r}. "
+                "Draw them again, with sample_states(idata)."
             )
 
 

@@ -86,7 +86,10 @@ def _choose_basis(posterior: Posterior, basis: Basis) -> tuple[str, Matrices]:
     """The basis, and the first draw's matrices for their sizes."""
     keywords = posterior.keywords(posterior.values())
     if "W" in keywords and varies("W", keywords["W"]):
-        raise ValueError("model must have a constant W for its shocks' effects; got one by date.")
+        raise ValueError(
+            "model must have a constant W for impulse responses to be defined; got one that "
+            "varies by date. Fit a model with one W for all dates."
+        )
     calm = _calm(posterior, posterior.values())
     if basis is not None:
         check_choice("basis", basis, ("factors", "cholesky"))

@@ -57,7 +57,10 @@ def imputed_cells(
     wanted = gaps if whole_rows else gaps & ~empty
     if layout == "cells" and not wanted.any():
         got = "only wholly missing rows, which whole_rows=True draws" if gaps.any() else "none"
-        raise ValueError(f"The data must have missing cells to impute; got {got}.")
+        raise ValueError(
+            f"The data must have missing cells to impute; got {got}. For fitted values, use "
+            "sample_states."
+        )
     panel = posterior.under_panel_dims("observed", posterior.panel)
     if original_units:
         require_prepared(panel)

@@ -62,7 +62,8 @@ class Future:
         if steps and (absent := [x.name for x in rest if x not in self.latent]):
             raise ValueError(
                 f"future must give {absent[0]!r} at the {steps} dates after the sample, as in "
-                f"future={{{absent[0]!r}: values}}; got no values for it."
+                f"future={{{absent[0]!r}: values}}; got no values for it. Covariates are never "
+                "carried forward unasked."
             )
         # Weights that follow the calendar are dated inputs too, whose coming values are known.
         calendars = calendar_weights(list(sliding.values()), self.total)
@@ -133,7 +134,7 @@ class Future:
                 if len(absent := wanted[dim].difference(value.get_index(dim))):
                     raise ValueError(
                         f"future[{name!r}] must have the {dim} {format_date(absent[0])}; got "
-                        "other labels."
+                        "other labels. Extend it to cover that label, or pass a plain array."
                     )
                 value = value.sel({dim: wanted[dim]})
             if {"chain", "draw"} <= set(value.dims):

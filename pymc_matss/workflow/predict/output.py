@@ -29,7 +29,8 @@ def require_prepared(panel: xr.DataArray) -> None:
     if "transform" not in panel.coords:
         raise ValueError(
             "original_units=True needs a model whose observed panel came from `prepare`; got data "
-            "without its coordinates."
+            "without its coordinates. Pass prepare's result itself as observed=, not its .values; "
+            "or leave original_units out."
         )
 
 

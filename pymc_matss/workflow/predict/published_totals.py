@@ -52,8 +52,9 @@ def _read(given: Any, predictions: Predictions) -> Iterator[_Total]:
         on_prepared_scale = "transform" in panel.coords and not predictions.original_units
         if not options.pop("allow_prepared", False) and on_prepared_scale:
             raise ValueError(
-                "totals needs original_units=True, for totals on the scale of prepare are not "
-                'totals of the data. To fix those all the same, give it "allow_prepared": True.'
+                "totals needs original_units=True, because sums of transformed, standardised "
+                "series are not totals of the data. To fix such sums all the same, give it "
+                '"allow_prepared": True.'
             )
         read = read_totals(panel, **options)
         labels: dict[str, pd.Index] = dict(zip(PANEL_DIMS, (dates, *read[:2]), strict=True))
@@ -79,7 +80,10 @@ class PublishedTotals:
         self, given: Any, predictions: Predictions, Y: Array, scenario: Scenario | None = None
     ) -> None:
         if not (totals := list(_read(given, predictions))):
-            raise ValueError("totals must fix at least one total; got none, or only NaN.")
+            raise ValueError(
+                "totals must fix at least one total; got none, or only NaN. Give it a value, or "
+                "leave totals out."
+            )
         require_memory((4, len(Y) + len(totals), len(Y), *Y.shape[1:]), "totals", "Fix fewer.")
         names = ["level"] * Y.shape[1]
         if predictions.original_units:

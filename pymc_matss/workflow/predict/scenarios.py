@@ -62,7 +62,10 @@ class Scenario:
         grid = on_grid("scenario", scenario, self._labels)
         fixed, due = ~np.isnan(grid), due_dates(panel, len(panel) + len(dates))
         if not fixed.any():
-            raise ValueError("scenario must fix at least one cell; got only NaN.")
+            raise ValueError(
+                "scenario must fix at least one cell; got only NaN. Give it a value, or leave "
+                "scenario out."
+            )
         self._refuse(np.isinf(grid), "be finite, or NaN where free")
         self._refuse(fixed & ~due[len(panel) :, :, None], "keep to each variable's own dates")
         self._grid = grid
@@ -159,7 +162,7 @@ class Scenario:
         if not free:
             raise ValueError(
                 "scenario must fix only cells that the model leaves free; got one that the data "
-                "and the other cells determine exactly."
+                "and the other cells determine exactly. Set one of them to NaN."
             )
         pull = np.zeros(rest.shape)
         pull[t, i, j] = weights.T @ linalg.cho_solve(factor, gap)

@@ -66,7 +66,8 @@ def responsive(ahead: Future, layouts: Sequence[Layout] | None = None) -> Latent
         warnings.warn(
             f"The new data do not update {', '.join(others)}: at new dates it is drawn from its "
             "prior. Only a MarkovChain, or a ScaleMixture or StochasticVolatility that multiplies "
-            "the variances of errors or shocks, is updated, and only if it enters nothing else.",
+            "the variances of errors or shocks, is updated, and only if it enters nothing else. "
+            "To let it respond, fit the model to the new panel.",
             stacklevel=3,
         )
     return Latent(found, layouts)

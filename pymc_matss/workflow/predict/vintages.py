@@ -30,7 +30,10 @@ def read_vintage(name: str, panel: Any, posterior: Posterior) -> xr.DataArray:
     spans = fitted.coords.keys() & {"period", "months"}
     panel = panel.assign_coords({coord: fitted[coord].variable for coord in spans})
     if "transform" in fitted.coords and "time" not in panel.indexes:
-        raise ValueError(f"{name} must have dates, as the fit's prepared panel has; got none.")
+        raise ValueError(
+            f"{name} must have dates, as the fit's prepared panel has; got none. Pass a DataArray "
+            "with a time coordinate, as to_panel makes."
+        )
     if "time" not in panel.indexes:
         panel = panel.assign_coords(time=timeline_of(fitted, panel.sizes["time"]))
 
@@ -49,7 +52,8 @@ def read_vintage(name: str, panel: Any, posterior: Posterior) -> xr.DataArray:
         t, i = np.argwhere(astray)[0]
         raise ValueError(
             f"{name} must keep to each variable's own dates in the fit; got "
-            f"{panel.get_index('variable')[i]} at {format_date(panel.get_index('time')[t])}."
+            f"{panel.get_index('variable')[i]} at {format_date(panel.get_index('time')[t])}. A "
+            "quarterly value belongs in its quarter's last month, where to_panel puts it."
         )
     lagged = "lag_rows" in posterior.block.keywords
     check_data(name, panel.to_numpy()[: end_of_data(panel.to_numpy())], lagged)
@@ -64,7 +68,8 @@ def _same_labels(name: str, panel: xr.DataArray, dim: str, wanted: pd.Index) -> 
     if len(found) != len(wanted) or (places < 0).any():
         raise ValueError(
             f"{name} must have the fit's {len(wanted)} labels along {dim}; got {len(found)}, with "
-            f"{first_few(wanted.symmetric_difference(found, sort=False)) or 'none'} in only one."
+            f"{first_few(wanted.symmetric_difference(found, sort=False)) or 'none'} in only one. "
+            "Select the fit's with .sel, or add those that are absent as NaN with .reindex."
         )
     return panel.isel({dim: places}).assign_coords({dim: wanted})
 
@@ -78,5 +83,6 @@ def _same_dates(name: str, panel: xr.DataArray, fitted: xr.DataArray) -> xr.Data
                 return panel[first:].assign_coords(time=timeline.rename("time"))
     raise ValueError(
         f"{name} must hold the fit's first date, {format_date(start)}, and go on at the fit's "
-        f"frequency; got {first_few(map(format_date, found), 3)}."
+        f"frequency; got {first_few(map(format_date, found), 3)}. Pass the whole history, not "
+        "only the new dates."
     )
