@@ -42,7 +42,7 @@ def test_waic_by_hand():
 @pytest.mark.filterwarnings("ignore:Estimated shape")
 @pytest.mark.parametrize(("unit", "thin"), [("date", 1), ("row", 2)])
 def test_arviz_reads_the_terms_and_prefers_the_truth(unit, thin):
-    fits = {name: fit(noise, unit=unit, thin=thin) for name, noise in (("off", 3), ("true", 1))}
+    fits = {name: fit(noise, per=unit, thin=thin) for name, noise in (("off", 3), ("true", 1))}
     assert az.compare(fits).index[0] == "true"
     results = {name: loo(idata) for name, idata in fits.items()}
     assert az.compare(results).index[0] == "true"
@@ -52,6 +52,17 @@ def test_arviz_reads_the_terms_and_prefers_the_truth(unit, thin):
     elpd = found.elpd if hasattr(found, "elpd") else found.elpd_loo
     assert abs(criterion["waic"] + 2 * elpd) < 0.1
     assert criterion.attrs == {"kind": "leave_out", "unit": unit}
+
+
+def test_unit_is_the_older_name_of_per():
+    old, new = (fit(1, thin=50, **{name: "row"})["log_likelihood"] for name in ("unit", "per"))
+    xr.testing.assert_identical(old["Y"], new["Y"])
+    with pytest.raises(ValueError, match="Pass per alone"):
+        fit(1, per="date", unit="row")
+    with pytest.raises(ValueError, match="per must be one of"):
+        fit(1, per="unit")
+    with pytest.raises(ValueError, match="Pass per alone"):
+        matss.factor_grid(np.zeros((9, 2, 2)), [1], [1], per="row", unit="date")
 
 
 def test_refuses_terms_that_will_not_do():

@@ -121,7 +121,9 @@ def quarterly():
 
 def test_standardisation_can_be_undone(quarterly):
     fitted, raw = quarterly[1], quarterly[3]
-    plain, own = (run(*quarterly, ("2021Q1", "v1", "u1"), standardized=x) for x in (True, False))
+    target = ("2021Q1", "v1", "u1")
+    plain, own = (run(*quarterly, target, undo_standardization=x) for x in (False, True))
+    assert own.identical(run(*quarterly, target, standardized=False))  # the older spelling
     assert own.attrs["target"] == "v1 in u1 at 2021-03-01"
     assert_close(own["observed"], raw.values[12, 0])
     assert_close(own["after"], plain["after"] * fitted["scale"][1, 1] + fitted["center"][1, 1])

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss._checks import check_choice, check_count
+from pymc_matss._checks import check_count
 from pymc_matss._compat import InferenceData, elpd_of
 from pymc_matss._types import Seed
 from pymc_matss.models.factor.model import dynamic_factor_model
@@ -20,7 +20,7 @@ from pymc_matss.workflow.arguments import as_options
 from pymc_matss.workflow.batch.fingerprints import fingerprint
 from pymc_matss.workflow.batch.jobs import Job, run_jobs, stack_results
 from pymc_matss.workflow.check.criteria import loo, waic
-from pymc_matss.workflow.check.pointwise import compute_log_likelihood
+from pymc_matss.workflow.check.pointwise import Per, compute_log_likelihood, read_per
 from pymc_matss.workflow.groups import SAMPLE_DIMS
 from pymc_matss.workflow.interpret.identification import identify
 
@@ -44,14 +44,14 @@ def concentration_ratio(draws: xr.Dataset) -> xr.DataArray:
 
 
 def _summarise(
-    unit: Literal["date", "row"],
+    per: Per,
     thin: int,
     idata: InferenceData,
     model: Any,
     rng: np.random.Generator,
 ) -> xr.Dataset:
     compute_log_likelihood(
-        idata, model=model, unit=unit, thin=thin, random_seed=rng, progressbar=False
+        idata, model=model, per=per, thin=thin, random_seed=rng, progressbar=False
     )
     with warnings.catch_warnings():
         # The table has a column for high Pareto k, and ties do not bear on the comparison.
@@ -76,12 +76,13 @@ def factor_grid(
     *,
     model_options: Mapping[str, Any] | None = None,
     fit_options: Mapping[str, Any] | None = None,
-    unit: Literal["date", "row"] = "row",
+    unit: Per = "row",
     thin: int = 1,
     executor: Executor | None = None,
     folder: str | os.PathLike[str] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
+    per: Per | None = None,
 ) -> xr.Dataset:
     """Fit `dynamic_factor_model` for every pair of factor counts, and compare the fits.
 
@@ -111,20 +112,20 @@ def factor_grid(
         and the largest `concentration` ratio; and any `warning` or `error` of that fit. A failed
         fit is NaN.
     """
-    check_choice("unit", unit, ("date", "row"))
+    per = read_per(per, unit, default="row")
     counts = {"row_factors": row_factors, "column_factors": column_factors}
     for name, values in counts.items():
         if np.ndim(values) != 1 or not len(values) or len(set(values)) < len(values):
             raise ValueError(f"{name} must be a sequence of distinct integers; got {values!r}.")
     model_options = as_options("model_options", model_options, tuple(counts))
-    summarise, jobs = partial(_summarise, unit, check_count("thin", thin)), {}
+    summarise, jobs = partial(_summarise, per, check_count("thin", thin)), {}
     for k, r in itertools.product(row_factors, column_factors):
         build = partial(dynamic_factor_model, panel, k, r, **model_options)
         build()  # bad input is refused before any fit starts
         jobs[f"{k}x{r}"] = Job(build, summarise)
     results = run_jobs(
         jobs,
-        fingerprint(panel, model_options, unit, thin),
+        fingerprint(panel, model_options, per, thin),
         as_options("fit_options", fit_options, ("model", "random_seed")),
         executor=executor,
         folder=folder,

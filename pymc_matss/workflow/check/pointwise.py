@@ -25,6 +25,8 @@ from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.workflow.groups import add_to_group, check_room
 from pymc_matss.workflow.posterior import Posterior
 
+Per = Literal["date", "row"]
+
 
 def compute_log_likelihood(
     idata: InferenceData,
@@ -32,12 +34,13 @@ def compute_log_likelihood(
     model: Any = None,
     var_name: str | None = None,
     kind: Literal["leave_out", "one_step", "conditional"] = "leave_out",
-    unit: Literal["date", "row"] = "date",
+    unit: Per = "date",
     thin: int = 1,
     tolerance: float = 0.05,
     extend_inferencedata: bool = True,
     random_seed: Seed = None,
     progressbar: bool = True,
+    per: Per | None = None,
 ) -> InferenceData:
     """Pointwise log-likelihood terms, ready for `az.loo`, `az.compare` and `waic`.
 
@@ -67,11 +70,11 @@ def compute_log_likelihood(
     Wholly missing dates or rows have no term.
     """
     check_choice("kind", kind, ("leave_out", "one_step", "conditional"))
-    check_choice("unit", unit, ("date", "row"))
+    per = read_per(per, unit, default="date")
     if not (isinstance(tolerance, int | float | np.number) and tolerance > 0):
         raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")
     posterior = Posterior(idata, model, var_name, thin)
-    block, by_row = posterior.block, unit == "row"
+    block, by_row = posterior.block, per == "row"
     if kind == "leave_out":
         posterior.refuse_own_lags('kind="leave_out"', 'kind="one_step"')
     if extend_inferencedata:
@@ -102,9 +105,22 @@ def compute_log_likelihood(
             terms[index], errors = by_sampling(density, prior, tolerance, rng)
             squared_errors += errors**2 / np.prod(posterior.shape)
 
-    out = _label(posterior, terms, kept & defined, by_row).assign_attrs(kind=kind, unit=unit)
+    out = _label(posterior, terms, kept & defined, by_row).assign_attrs(kind=kind, unit=per)
     _warn(posterior, kept & ~defined, kept & defined & (squared_errors > (2 * tolerance) ** 2))
     return add_to_group(idata, "log_likelihood", out) if extend_inferencedata else out.to_dataset()
+
+
+def read_per(per: Per | None, unit: Per, default: Per) -> Per:
+    """What each term covers, from `per` or from `unit`, which is its older name."""
+    check_choice("unit", unit, ("date", "row"))
+    if per is None:
+        return unit
+    check_choice("per", per, ("date", "row"))
+    if unit not in (default, per):
+        raise ValueError(
+            f"unit is the older name of per; got per={per!r} and unit={unit!r}. Pass per alone."
+        )
+    return per
 
 
 def _mixture_in_errors(posterior: Posterior, kind: str) -> str | None:

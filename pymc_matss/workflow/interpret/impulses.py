@@ -225,9 +225,11 @@ def variance_decomposition(
     names = [*names, *["idiosyncratic"] * (sizes.own is not None), "error"]
     each_draw = (ahead.max(), sizes.q, sizes.r, sizes.m, sizes.n)
     require_memory(each_draw, "One draw's responses", "Ask for shorter horizons.")
-    out = posterior.allocate("The shares", (len(ahead), len(names), sizes.m, sizes.n))
+    out = posterior.allocate(
+        "The variance decomposition", (len(ahead), len(names), sizes.m, sizes.n)
+    )
     ordered = default_ordering(posterior, progressbar) if used == "factors" else ()
-    for shocks in _shocks(posterior, ordered, "Variance shares", progressbar):
+    for shocks in _shocks(posterior, ordered, "Variance decomposition", progressbar):
         own = [] if sizes.own is None else [shocks.own_variances(ahead.max())]
         errors = np.stack([*own, shocks.error_variances(ahead.max())], axis=1)
         squares = (shocks.responses(ahead.max()) ** 2).sum(axis=pooled)

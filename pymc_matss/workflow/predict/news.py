@@ -114,6 +114,7 @@ def news(
     sweeps: int = 10,
     random_seed: Seed = None,
     progressbar: bool = True,
+    undo_standardization: bool = False,
 ) -> xr.Dataset:
     """Split the change in one cell's expected value, from one panel to another, by its causes.
 
@@ -156,8 +157,12 @@ def news(
         )
     panels = read_vintage("before", before, posterior), read_vintage("after", after, posterior)
     panel = max(panels, key=len)
-    if not standardized and "scale" not in panel.coords:
-        raise ValueError("standardized=False needs panels that go through `prepare`; got others.")
+    undo_standardization = undo_standardization or not standardized
+    if undo_standardization and "scale" not in panel.coords:
+        raise ValueError(
+            "undo_standardization=True (or standardized=False) needs panels that go through "
+            "`prepare`; got others, which have no standardisation to undo. Leave the option out."
+        )
     t, i, j = _locate(target, panel)
     ahead = Future(posterior, max(t + 1 - len(block.Y), len(panel) - len(block.Y), 0), future)
     fitted, old, new = (padded_to(np.asarray(Y), ahead.total) for Y in (block.Y, *panels))
@@ -186,7 +191,7 @@ def news(
             parts[name][draw.position] = value
 
     observed = new[released]
-    if not standardized:
+    if undo_standardization:
         center, scale = panel["center"].to_numpy(), panel["scale"].to_numpy()
         for name in ("before", "after", "withdrawals", "reweighting", "revisions", "weight"):
             parts[name] = parts[name] * scale[i, j] + center[i, j] * (name in ("before", "after"))
