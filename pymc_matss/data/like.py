@@ -14,12 +14,14 @@ def matched(panel: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     for dim in PANEL_DIMS[1:]:
         new, old = panel.get_index(dim), like.get_index(dim)
         places = label_places(old, new)
-        if len(absent := old[places < 0]):
+        absent = old[places < 0]
+        if len(absent):
             raise ValueError(
                 f"panel lacks the {dim} {first_few(absent)}, which like has. Add it as NaN with "
                 f"panel.reindex({dim}=...)."
             )
-        if len(extra := new.delete(places)):
+        extra = new.delete(places)
+        if len(extra):
             raise ValueError(
                 f"panel has the {dim} {first_few(extra)}, which like lacks. "
                 f"Remove it with panel.drop_sel({dim}=...)."
@@ -37,7 +39,8 @@ def matched(panel: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
                 "to the frequency of like."
             )
     differs = panel["period"].values != like["period"].values
-    if (differs := differs | (months_of(panel) != months_of(like))).any():
+    differs |= months_of(panel) != months_of(like)
+    if differs.any():
         raise ValueError(
             f"The frequency of {first_few(panel.get_index('variable')[differs])} differs between "
             "panel and like. If it has too few dates to tell, give to_panel its frequencies=."

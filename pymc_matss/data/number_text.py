@@ -19,7 +19,7 @@ _MISSING_MARKS = (
     # US agencies mark figures that are not available, withheld or not meaningful.
     *("(na)", "(n/a)", "(d)", "(s)", "(nm)", "(x)"),
 )
-_ORNAMENTS = str.maketrans("−–’", "--'", "$€£¥%")
+_DROP_SYMBOLS = str.maketrans("−–’", "--'", "$€£¥%")
 # Provisional, estimated, a break and so on; never a magnitude such as k, m, bn or B.
 _FLAG = r"(?!bn)[bcdefinprsuvz]{1,3}|[EPR]|[(\[][A-Za-z][)\]]|[*†‡]+"
 _FLAGGED = re.compile(rf"(.*[\d%)])(?: (?:{_FLAG})|[eprEPR]|[(\[][A-Za-z][)\]]|[*†‡]+)")
@@ -78,7 +78,7 @@ def is_number(cell: Any) -> bool:
 
 def starts_as_number(cell: Any) -> bool:
     """Whether a cell may be meant as a number, even if it cannot be read as one."""
-    text = str(cell).translate(_ORNAMENTS).lstrip("+-.,(<>~' ")
+    text = str(cell).translate(_DROP_SYMBOLS).lstrip("+-.,(<>~' ")
     return isinstance(cell, Real) or text[:1].isdigit()
 
 
@@ -170,7 +170,7 @@ def _bare(text: str) -> str:
     """Without a flag, and without currency and percent signs."""
     text = text.strip()
     flagged = None if text[-1:].isdigit() else _FLAGGED.fullmatch(text)
-    return (flagged[1] if flagged else text).translate(_ORNAMENTS).strip(" '").lower()
+    return (flagged[1] if flagged else text).translate(_DROP_SYMBOLS).strip(" '").lower()
 
 
 def _plain(text: str, brackets: str | None) -> str:

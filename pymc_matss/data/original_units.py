@@ -130,7 +130,7 @@ def _rows(values: xr.DataArray, panel: xr.DataArray) -> np.ndarray:
 
 def _to_levels(values: np.ndarray, rows: np.ndarray, panel: xr.DataArray) -> None:
     """Undo the transformations of `values`, whose dates are these `rows`, in place."""
-    stranded = np.zeros(panel.shape[1:], bool)
+    undetermined = np.zeros(panel.shape[1:], bool)
     for group in groups_of(panel, rows.max(initial=0) + 1):
         transform, variables = group.transform, group.variables
         if transform.change is None:
@@ -147,11 +147,11 @@ def _to_levels(values: np.ndarray, rows: np.ndarray, panel: xr.DataArray) -> Non
         anchored = history.anchored(max(dates, default=0) + 1)
         for date, level in history.levels(changes):
             lost = anchored[date] & np.isnan(level) & ~np.isnan(changes[date])
-            stranded[variables] |= lost.reshape(-1, *lost.shape[-2:]).any(axis=0)
+            undetermined[variables] |= lost.reshape(-1, *lost.shape[-2:]).any(axis=0)
             values[..., places[date], :, :][..., variables, :] = transform.invert(level)
-    if stranded.any():
+    if undetermined.any():
         warn(
-            f"Some levels of {name_series(panel, stranded)} are NaN, because values does not "
+            f"Some levels of {name_series(panel, undetermined)} are NaN, because values does not "
             "cover every period since the last known level. Include those dates (join the imputed "
             "cells to the forecast along time), or pass levels=False."
         )

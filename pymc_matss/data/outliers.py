@@ -20,10 +20,11 @@ def outlier_bounds(panel: xr.DataArray, values: Array, ranges: Any) -> tuple[Arr
         )
     quartiles = pd.DataFrame(values.reshape(len(values), -1)).quantile([0.25, 0.5, 0.75])
     lower, median, upper = quartiles.to_numpy().reshape(3, *values.shape[1:])
-    if (flat := upper == lower).any():
+    flat = upper == lower
+    if flat.any():
         warn(
             f"Looked for no outliers in {name_series(panel, flat)}: most values are equal, so the "
             "rule would remove all the others. Set any outliers there to NaN yourself."
         )
-    reach = np.where(flat, np.inf, float(ranges) * (upper - lower))
-    return median - reach, median + reach
+    margin = np.where(flat, np.inf, float(ranges) * (upper - lower))
+    return median - margin, median + margin

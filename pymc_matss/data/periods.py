@@ -39,7 +39,8 @@ def values_per_year(panel: xr.DataArray, chosen: np.ndarray) -> np.ndarray:
     months = months_of(panel)
     exact = np.where(months > 0, 12 / months.clip(1), 365.25 / days)
     fits = np.isin(exact.round(), (1, 2, 3, 4, 6, 12, 13, 26, 52))
-    if (odd := chosen & ~(fits & np.isclose(exact, exact.round(), rtol=0.03))).any():
+    odd = chosen & ~(fits & np.isclose(exact, exact.round(), rtol=0.03))
+    if odd.any():
         raise ValueError(
             "A change on a year before needs dates that go by weeks, months, quarters or years, "
             f"but those of {panel.get_index('variable')[odd][0]} do not. Use "

@@ -198,7 +198,8 @@ def _codes(cells: pd.DataFrame) -> np.ndarray:
     codes = pd.to_numeric(pairs["tcode"], errors="coerce").groupby(
         pairs["variable"], observed=False
     )
-    if len(odd := codes.max().index[~codes.max().isin(range(1, 8)) | (codes.nunique() > 1)]):
+    odd = codes.max().index[~codes.max().isin(range(1, 8)) | (codes.nunique() > 1)]
+    if len(odd):
         raise ValueError(
             "The row of transformations must give each variable one code from 1 to 7, but does "
             f"not for {first_few(odd)}. Correct the row, or remove it."

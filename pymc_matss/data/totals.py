@@ -237,11 +237,11 @@ def _one_array(draws: Any) -> xr.DataArray:
 
 def _warn_of_absent_series(array: xr.DataArray, values: Array, read: Totals) -> None:
     absent = np.isnan(values).reshape(-1, *values.shape[-2:]).all(axis=0)
-    spoilt = (read.among(absent) > 0) & (read.among(~absent) > 0)
-    if spoilt.any():
-        culprits = absent & (read.weights != 0) & (read.rows.T @ spoilt @ read.columns > 0)
+    nan_totals = (read.among(absent) > 0) & (read.among(~absent) > 0)
+    if nan_totals.any():
+        causes = absent & (read.weights != 0) & (read.rows.T @ nan_totals @ read.columns > 0)
         warn(
-            f"Some totals are NaN throughout, because {name_series(array, culprits)} have no "
+            f"Some totals are NaN throughout, because {name_series(array, causes)} have no "
             'values. Leave these out with a weight of 0, as weights=panel.notnull().any("time") '
             "does."
         )

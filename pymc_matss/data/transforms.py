@@ -154,7 +154,8 @@ def _with_transforms(panel: xr.DataArray, given: Any, default: Any, max_gap: int
         )
     if isinstance(given, pd.Series) or (isinstance(given, xr.DataArray) and given.ndim == 1):
         given = (given if isinstance(given, pd.Series) else given.to_series()).to_dict()
-    if not isinstance(given := {} if given is None else given, Mapping):
+    given = {} if given is None else given
+    if not isinstance(given, Mapping):
         got = repr(given) if isinstance(given, str) else type(given).__name__
         raise TypeError(
             f"transforms must be a dict from variable to transformation, got {got}. "
@@ -169,7 +170,8 @@ def _with_transforms(panel: xr.DataArray, given: Any, default: Any, max_gap: int
     default = transform_name("default", default)
     names = [transform_name(variable, given.get(variable, default)) for variable in variables]
     panel = panel.assign_coords(transform=("variable", np.array(names)))
-    if (yearly := np.array([TRANSFORMS[name].change == "yoy" for name in names])).any():
+    yearly = np.array([TRANSFORMS[name].change == "yoy" for name in names])
+    if yearly.any():
         panel = panel.assign_coords(per_year=("variable", values_per_year(panel, yearly)))
     return panel.assign_coords(max_gap=max_gap) if max_gap else panel
 
@@ -179,7 +181,7 @@ def _check_values(panel: xr.DataArray, waits: Array) -> None:
     floors = np.array([[transform.floor] for transform in transforms])
     divided = np.array([[not transform.is_linear] for transform in transforms])
     low = panel.values <= floors
-    for wrong, rule, way_out in [
+    for wrong, rule, cure in [
         (np.isinf(panel.values), "Values must be finite", "Mark such cells with NaN."),
         (low & (floors == 0), "Logs need positive values", 'Use "log1p", "asinh" or no log.'),
         (low, "log1p needs values above -1", 'Use "asinh" or no log.'),
@@ -190,7 +192,7 @@ def _check_values(panel: xr.DataArray, waits: Array) -> None:
             "Correct the coordinate `period`, or build the panel with to_panel.",
         ),
     ]:
-        _refuse_cells(panel, wrong, rule, way_out)
+        _refuse_cells(panel, wrong, rule, cure)
 
 
 def _transformed(panel: xr.DataArray) -> tuple[Array, Array, list[Array], Array]:
@@ -223,10 +225,10 @@ def _first_date(panel: xr.DataArray, values: Array, like: xr.DataArray | None) -
     """How many dates to drop: those that differencing empties, but none of a last year."""
     if panel[0].isnull().all():
         return 0
-    reach = max(max(group.lags) for group in groups_of(panel, len(panel)))
+    longest_lag = max(max(group.lags) for group in groups_of(panel, len(panel)))
     empty = int(np.isnan(values).all(axis=(1, 2)).argmin())
     # A forecast's levels start from the last year's, which only the dates kept can hold.
-    start = min(empty, reach, max(len(panel) - reach, 2))
+    start = min(empty, longest_lag, max(len(panel) - longest_lag, 2))
     dates, first = panel.get_index("time"), None if like is None else like.get_index("time")[:1]
     kept = (x for x in range(start) if first is not None and same_dates(dates[x : x + 1], first))
     return next(kept, start)
@@ -242,7 +244,8 @@ def _warn_of_losses(prepared: xr.DataArray, unused: Array, like: xr.DataArray | 
         )
     if like is not None and "outlier" in like.coords:
         newer = prepared.get_index("time") > like.get_index("time")[-1]
-        if (removed := prepared["outlier"].values[newer].any(axis=0)).any():
+        removed = prepared["outlier"].values[newer].any(axis=0)
+        if removed.any():
             warn(
                 f"New values of {name_series(prepared, removed)} are outliers by the rule of the "
                 "earlier panel, and were set to NaN. To keep them, fit a panel prepared without "
@@ -260,7 +263,8 @@ def _moments(
     rounding = max(64 * np.finfo(float).eps, precision) * np.fmax.reduce(
         np.abs(undifferenced), axis=0
     )
-    if (constant := scale <= rounding).any():
+    constant = scale <= rounding
+    if constant.any():
         raise ValueError(
             "These series are constant once transformed, or have a single value, so they cannot "
             f"be standardised: {name_series(panel, constant)}. Drop them or set them to NaN."
@@ -268,7 +272,7 @@ def _moments(
     return center, scale
 
 
-def _refuse_cells(panel: xr.DataArray, wrong: np.ndarray, rule: str, way_out: str) -> None:
+def _refuse_cells(panel: xr.DataArray, wrong: np.ndarray, rule: str, cure: str) -> None:
     if wrong.any():
         first = tuple(np.argwhere(wrong)[0])
         date, variable, unit = (
@@ -276,7 +280,7 @@ def _refuse_cells(panel: xr.DataArray, wrong: np.ndarray, rule: str, way_out: st
         )
         raise ValueError(
             f"{rule}, but {variable} in {unit} is {panel.values[first]:g} at {format_date(date)}. "
-            f"Series affected: {name_series(panel, wrong.any(axis=0))}. {way_out}"
+            f"Series affected: {name_series(panel, wrong.any(axis=0))}. {cure}"
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.pytensorf import extract_obs_data
@@ -45,7 +46,7 @@ class NamedFunction:
         return dict(zip(self._keys, self._function(*arguments), strict=True))
 
 
-def given_observations(model: Any, tensors: Mapping[str, Any]) -> dict[str, Any]:
+def given_observations(model: pm.Model, tensors: Mapping[str, Any]) -> dict[str, Any]:
     """The tensors with each observed variable replaced by its data. The free variables stay."""
     outputs, variables = list(tensors.values()), model.basic_RVs
     reached = set(ancestors(outputs, blockers=variables))
@@ -60,16 +61,16 @@ def given_observations(model: Any, tensors: Mapping[str, Any]) -> dict[str, Any]
     return {name: copies[tensor] for name, tensor in tensors.items()}
 
 
-def draw_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
+def draw_function(model: pm.Model, outputs: Mapping[str, Any]) -> NamedFunction:
     """Tensors of a model as a function of a posterior draw of its free variables."""
     return NamedFunction(given_observations(model, outputs), model.free_RVs)
 
 
-def in_value_variables(model: Any, tensors: Mapping[Any, Any]) -> dict[Any, Any]:
+def in_value_variables(model: pm.Model, tensors: Mapping[Any, Any]) -> dict[Any, Any]:
     return dict(zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True))
 
 
-def point_function(model: Any, outputs: Mapping[str, Any]) -> NamedFunction:
+def point_function(model: pm.Model, outputs: Mapping[str, Any]) -> NamedFunction:
     """Tensors of a model as a function of a sampler's point, whose values are transformed."""
     return NamedFunction(in_value_variables(model, outputs), model.value_vars)
 
@@ -80,7 +81,7 @@ class Block:
     In its `keywords`, the model's other observed variables are their data.
     """
 
-    def __init__(self, model: Any, rv: Any) -> None:
+    def __init__(self, model: pm.Model, rv: Any) -> None:
         _, _, _, index, cells, *tensors = rv.owner.inputs
         self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
         self.sizes, self.state_names = dict(rv.owner.op.sizes), rv.owner.op.states
@@ -104,9 +105,11 @@ class Block:
 
     @property
     def panel(self) -> xr.DataArray:
-        """The data with their labels, and with what `prepare` noted on them."""
-        noted = getattr(self._data.tag, "labels", xr.Dataset())
-        panel = xr.DataArray(self.Y, dims=self.dims, name=self.name).assign_coords(noted.coords)
+        """The data with their labels, and with the coordinates that `prepare` added."""
+        labels_of_data = getattr(self._data.tag, "labels", xr.Dataset())
+        panel = xr.DataArray(self.Y, dims=self.dims, name=self.name).assign_coords(
+            labels_of_data.coords
+        )
         coords = self.model.coords if self.name in self.model.named_vars_to_dims else {}
         for dim, length in panel.sizes.items():
             labels = range(length) if coords.get(dim) is None else coords[dim]
@@ -130,6 +133,6 @@ class Block:
         return Matrices(given, self.start, self.Y.shape), self.filled(values)
 
 
-def blocks_of(model: Any) -> list[Block]:
+def blocks_of(model: pm.Model) -> list[Block]:
     observed = dict.fromkeys(model.observed_RVs)  # PyMC 5 repeats them after predictive sampling
     return [Block(model, rv) for rv in observed if isinstance(rv.owner.op, MatrixStateSpaceRV)]

@@ -1,4 +1,4 @@
-"""The inverse Wishart prior for scale matrices."""
+"""The inverse Wishart prior for covariance matrices."""
 
 from typing import Any
 
@@ -105,12 +105,14 @@ class InverseWishart(pm.distributions.Continuous):
                 f"scale must have shape {lengths[-2:] or '(k, k)'}; got {found}. Pass a square "
                 "matrix, such as np.eye(k)."
             )
-        if (value := known_value(nu)) is not None and not np.all(value > found[0] - 1):
+        value = known_value(nu)
+        if value is not None and not np.all(value > found[0] - 1):
             raise ValueError(
                 f"nu must be above k - 1 = {found[0] - 1}; got {value}. A weak prior with a "
                 "finite mean has nu = k + 2."
             )
-        if (value := known_value(scale)) is not None and not (
+        value = known_value(scale)
+        if value is not None and not (
             np.allclose(value, value.T) and np.linalg.eigvalsh(value)[0] > 0
         ):
             raise ValueError(f"scale must be symmetric and positive definite; got {value}.")

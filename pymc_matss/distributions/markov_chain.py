@@ -15,11 +15,11 @@ from pymc_matss.distributions.tensors import as_float_tensor, known_value, shape
 
 def draw_path(rng: np.random.Generator, P: np.ndarray, first: np.ndarray, dates: int) -> np.ndarray:
     """A path whose first regime has the probabilities `first`."""
-    path, law = np.empty(dates, np.int64), first
+    path, probabilities = np.empty(dates, np.int64), first
     for t, uniform in enumerate(rng.uniform(size=dates)):
-        edges = np.cumsum(law)
+        edges = np.cumsum(probabilities)
         path[t] = np.searchsorted(edges, uniform * edges[-1], side="right")
-        law = P[path[t]]
+        probabilities = P[path[t]]
     return path
 
 
@@ -45,16 +45,17 @@ def _check_probabilities(name: str, tensor: Any) -> None:
         raise ValueError(f"{name} must hold probabilities that add to 1 in each row; got {value}.")
 
 
-def _stationary_law(P: Any, count: int) -> Any:
+def _stationary_distribution(P: Any, count: int) -> Any:
     equations = np.eye(count) - P.T + 1.0
-    if (value := known_value(equations)) is not None:
+    value = known_value(equations)
+    if value is not None:
         if np.linalg.matrix_rank(value) < count:
             raise ValueError(
                 "init is required when P has several stationary distributions, as when two "
                 "regimes are never left; got none. Pass the first date's probabilities as init."
             )
-        law = np.linalg.solve(value, np.ones(count))
-        return pt.constant(np.where(law > 1e-14, law, 0.0))
+        probabilities = np.linalg.solve(value, np.ones(count))
+        return pt.constant(np.where(probabilities > 1e-14, probabilities, 0.0))
     return pt.maximum(pt.linalg.solve(equations, np.ones(count)), 0.0)
 
 
@@ -86,19 +87,19 @@ class MarkovChain(pm.distributions.Discrete):
         found = shape_of("P", P)
         if len(found) not in (1, 2) or len(set(found)) > 1:
             raise ValueError(f"P must have shape (regimes, regimes) or (regimes,); got {found}.")
-        if not (lengths := shape_tuple(shape)):
+        lengths = shape_tuple(shape)
+        if not lengths:
             raise ValueError(
                 "shape or dims must give the number of dates; got neither. Pass shape=len(panel) "
                 'or dims="time".'
             )
-        if (known := known_value(pt.as_tensor(lengths[-1]))) is not None and not (
-            known >= 1 and known % 1 == 0
-        ):
+        known = known_value(pt.as_tensor(lengths[-1]))
+        if known is not None and not (known >= 1 and known % 1 == 0):
             raise ValueError(f"shape must give a whole, positive number of dates; got {known}.")
         _check_probabilities("P", P)
         count = found[0]
         if init is None:
-            init = P if P.ndim == 1 else _stationary_law(P, count)
+            init = P if P.ndim == 1 else _stationary_distribution(P, count)
         init = as_float_tensor("init", init)
         if shape_of("init", init) != (count,):
             raise ValueError(f"init must have shape ({count},); got {shape_of('init', init)}.")

@@ -44,7 +44,8 @@ class ScaleMixture(pm.distributions.Continuous):
     @classmethod
     def dist(cls, nu: Any, variance: Any = 1.0, *, shape: Any = None, rng: Any = None) -> Any:
         """The distribution outside a model."""
-        if len(lengths := shape_tuple(shape)) != 2:
+        lengths = shape_tuple(shape)
+        if len(lengths) != 2:
             raise ValueError(
                 f"shape or dims must give (dates, variables); got {len(lengths)} axes. For one "
                 "variance at each date, pass shape=(dates, 1)."
@@ -67,7 +68,8 @@ def why_not_error_variance(block: Block, rv: Any, values: Mapping[str, Array]) -
 
     Otherwise the reason. `values` are as for `multiplied`.
     """
-    if isinstance(use := multiplied(block, rv, values), str):
+    use = multiplied(block, rv, values)
+    if isinstance(use, str):
         return use
     if list(use.keywords) != ["H_diag"]:
         return f"it enters {', '.join(use.keywords)}"

@@ -103,12 +103,15 @@ class MissingCellsRV(_ModelDraw):
 
 def _check(given: Mapping[str, Any], start: str, sizes: Mapping[str, int]) -> None:
     """Refuse bad values in whatever is known already."""
-    known = {name: x for name, tensor in given.items() if (x := known_value(tensor)) is not None}
+    values = {name: known_value(tensor) for name, tensor in given.items()}
+    known = {name: value for name, value in values.items() if value is not None}
     if len(known) == len(given):
         System(**{"P1": start} | common_part(known), idiosyncratic=own_part(known) or None)
         return
-    if "W" in given and "W" not in known and (drawn := evaluate(given["W"])) is not None:
-        known["W"] = drawn
+    if "W" in given and "W" not in known:
+        drawn = evaluate(given["W"])
+        if drawn is not None:
+            known["W"] = drawn
     for name, value in known.items():
         if name != "Psi" or sizes["n"] > sizes["r"]:
             check_values(name, value, orthogonal="U_Y" not in given)
@@ -233,8 +236,8 @@ class MatrixStateSpace(pm.distributions.Continuous):
             cells = np.unravel_index(index, values.shape)
             missing = _variable(MissingCellsRV, described, index, first_guess(values, cells))
             labels = [
-                labelled.get_index(dim).astype(str)[at]
-                for dim, at in zip(labelled.dims, cells, strict=True)
+                labelled.get_index(dim).astype(str)[positions]
+                for dim, positions in zip(labelled.dims, cells, strict=True)
             ]
             cell_dim = model.name_for(f"{name}_cell")
             model.add_coord(cell_dim, list(map(", ".join, zip(*labels, strict=True))))
@@ -266,7 +269,8 @@ def _panel_logp(op: MatrixStateSpaceRV, values: Any, *inputs: Any, **_: Any) -> 
             f"The value must be (dates, variables, units); got {tensors[0].ndim} axes."
         )
     if all(x.ndim == ndim for x, ndim in zip(tensors, ndims, strict=True)):
-        if (Y := known_value(values[0])) is not None:
+        Y = known_value(values[0])
+        if Y is not None:
             check_imputed(Y, np.asarray(evaluate(inputs[3])))
         logp, given = core_logp(*tensors), dict(zip(op.keywords, inputs[5:], strict=True))
         return with_constraints_named(logp, given, op.start) if op.in_model else logp

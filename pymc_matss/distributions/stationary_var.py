@@ -39,13 +39,13 @@ def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
     """Map any `lags` matrices, one to one, onto a stationary VAR's (Ansley and Kohn, 1986).
 
     Each matrix A becomes a partial autocorrelation G^-1 A, with G G' = I + A A'. Whittle's
-    recursion turns these into forward and backward coefficients, while `ahead` and `behind`, roots
-    of the two prediction variances, are kept together with their inverses.
+    recursion turns these into forward and backward coefficients. The roots of the forward and
+    backward prediction errors' covariances are kept together with their inverses.
     """
     eye = np.eye(k)
     forward: list[Any] = []
     backward: list[Any] = []
-    ahead = ahead_inverse = behind = behind_inverse = eye
+    forward_root = forward_inverse = backward_root = backward_inverse = eye
 
     def factors(A: Any) -> tuple[Any, Any]:
         lower = pt.linalg.cholesky(eye + A @ A.T)
@@ -58,14 +58,15 @@ def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
     for lag in range(lags):
         (G, G_inverse), (B, B_inverse) = factors(free[lag]), factors(free[lag].T)
         partial = G_inverse @ free[lag]
-        last, last_back = ahead @ partial @ behind_inverse, behind @ partial.T @ ahead_inverse
+        last = forward_root @ partial @ backward_inverse
+        last_back = backward_root @ partial.T @ forward_inverse
         forward, backward = (
             [*(f - last @ b for f, b in zip(forward, backward[::-1], strict=True)), last],
             [*(b - last_back @ f for b, f in zip(backward, forward[::-1], strict=True)), last_back],
         )
-        ahead, ahead_inverse = ahead @ G_inverse, G @ ahead_inverse
-        behind, behind_inverse = behind @ B_inverse.T, B.T @ behind_inverse
-    return [ahead_inverse @ coefficient @ ahead for coefficient in forward]
+        forward_root, forward_inverse = forward_root @ G_inverse, G @ forward_inverse
+        backward_root, backward_inverse = backward_root @ B_inverse.T, B.T @ backward_inverse
+    return [forward_inverse @ coefficient @ forward_root for coefficient in forward]
 
 
 class Rescaled(Transform):

@@ -37,14 +37,14 @@ def _log_sphere_average(concentration: float, dimension: int) -> float:
     return special.gammaln(order + 1) + bessel - order * np.log(concentration / 2)
 
 
-def _draw_direction(rng: np.random.Generator, pull: np.ndarray) -> np.ndarray:
-    """A unit vector x with density proportional to exp(pull' x)."""
-    concentration = np.linalg.norm(pull)
-    if len(pull) == 1:
-        return np.where(rng.uniform() < special.expit(2 * pull), 1.0, -1.0)
+def _draw_direction(rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
+    """A unit vector x with density proportional to exp(theta' x)."""
+    concentration = np.linalg.norm(theta)
+    if len(theta) == 1:
+        return np.where(rng.uniform() < special.expit(2 * theta), 1.0, -1.0)
     if concentration < 1e-9:
-        return stats.uniform_direction.rvs(len(pull), random_state=rng)
-    return stats.vonmises_fisher.rvs(pull / concentration, concentration, random_state=rng)[0]
+        return stats.uniform_direction.rvs(len(theta), random_state=rng)
+    return stats.vonmises_fisher.rvs(theta / concentration, concentration, random_state=rng)[0]
 
 
 def draw_stiefel(rng: np.random.Generator, M: np.ndarray) -> np.ndarray:
@@ -55,15 +55,15 @@ def draw_stiefel(rng: np.random.Generator, M: np.ndarray) -> np.ndarray:
         return Q * np.sign(np.diag(R))
     left, concentrations, right = np.linalg.svd(M, full_matrices=False)
     for _ in range(100_000):
-        W, allowance = np.empty((n, r)), rng.exponential()
+        W, log_margin = np.empty((n, r)), rng.exponential()
         for j in range(r):
             free = linalg.null_space(W[:, :j].T) if j else np.eye(n)
-            pull = concentrations[j] * free.T @ left[:, j]
-            allowance += _log_sphere_average(float(np.linalg.norm(pull)), n - j)
-            allowance -= _log_sphere_average(concentrations[j], n - j)
-            if j and allowance < 0:
+            theta = concentrations[j] * free.T @ left[:, j]
+            log_margin += _log_sphere_average(float(np.linalg.norm(theta)), n - j)
+            log_margin -= _log_sphere_average(concentrations[j], n - j)
+            if j and log_margin < 0:
                 break
-            W[:, j] = free @ _draw_direction(rng, pull)
+            W[:, j] = free @ _draw_direction(rng, theta)
         else:
             return W @ right
     raise ValueError(
@@ -88,7 +88,7 @@ class StiefelRV(NumPyDraw):
 
 
 class Orthonormalised(Transform):
-    """W is the Q factor of a free matrix X, whose R factor gets a law of its own.
+    """W is the Q factor of a free matrix X, whose R factor gets a distribution of its own.
 
     Every W is reached, with either determinant, and no chart's edge cuts through a posterior.
     X'X is Wishart. Where W is not square, extra degrees of freedom keep X well away from losing
@@ -99,7 +99,8 @@ class Orthonormalised(Transform):
     ndim_supp = 2
 
     def __init__(self, n: int, r: int) -> None:
-        self.n, self.r, self.extra = n, r, 20 * (n > r)
+        self.n, self.r = n, r
+        self.extra = 20 if n > r else 0
         self.radius = np.sqrt(n + self.extra)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
@@ -165,7 +166,8 @@ class Stiefel(pm.distributions.Continuous):
             found = shape_of("M", M)
             if len(found) != 2 or lengths[-2:] not in ((), found):
                 raise ValueError(f"M must have shape {lengths[-2:] or '(n, r)'}; got {found}.")
-            if (value := known_value(M)) is not None and not np.isfinite(value).all():
+            value = known_value(M)
+            if value is not None and not np.isfinite(value).all():
                 raise ValueError("M must be finite; got NaN or infinity.")
             lengths, M = lengths or found, pt.specify_shape(M, found)
         if len(lengths) < 2 or not 1 <= lengths[-1] <= lengths[-2]:

@@ -104,12 +104,14 @@ class StochasticVolatility(pm.distributions.Continuous):
         dates, each, parameters = lengths[0], lengths[1:], []
         for name, given in (("rho", rho), ("sigma", sigma), ("variance", variance)):
             tensor = as_float_tensor(name, given)
-            if (found := shape_of(name, tensor)) not in ((), each):
+            found = shape_of(name, tensor)
+            if found not in ((), each):
                 raise ValueError(
                     f"{name} must be a number, or one for each column of a (dates, k) path; got "
                     f"shape {found} for a path of shape {lengths}."
                 )
-            if (value := known_value(tensor)) is not None:
+            value = known_value(tensor)
+            if value is not None:
                 _check_range(name, value)
             parameters.append(pt.broadcast_to(tensor, each))
         signature = "(k),(k),(k),()->(dates,k)" if each else "(),(),(),()->(dates)"

@@ -20,9 +20,9 @@ _UNCHANGED_BELOW = 0.95
 class VARPriorRV(NumPyDraw):
     """Phi_j is MN(mean_j I, Omega, variance_j Omega^-1), all restricted to the stationary region.
 
-    The paper's right scale is fixed, which makes the stationary region's probability an unknown
-    function of Omega. With Omega^-1, a change of the factors' basis takes one Omega's prior to any
-    other's, so that probability is a constant, which the log density omits.
+    The paper's column covariance is fixed, which makes the stationary region's probability an
+    unknown function of Omega. With Omega^-1, a change of the factors' basis takes one Omega's prior
+    to any other's, so that probability is a constant, which the log density omits.
     """
 
     name = "var_prior"
@@ -37,7 +37,8 @@ class VARPriorRV(NumPyDraw):
             noise = rng.standard_normal((size, lags, k, k)) * np.sqrt(variance)[:, None, None]
             Phi = mean[:, None, None] * np.eye(k) + noise
             T = companion_matrix(Phi, lags, k, lags)
-            if (stationary := is_stationary(T)).any():
+            stationary = is_stationary(T)
+            if stationary.any():
                 return root @ Phi[stationary.argmax()] @ np.linalg.inv(root)
         raise ValueError(
             f"Phi's prior must leave stationary draws; got none in 400,000 with {k} factors and "

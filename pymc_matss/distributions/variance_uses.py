@@ -81,7 +81,8 @@ def multiplied(
     above = [x for x in mixtures if depends_on(prior_parameters(x), rv, free)]
     if set(entered) - set(allowed) or not (entered or above):
         return f"it enters {', '.join(entered) or 'no keyword'}"
-    if len(value := values[rv.name]) != dates or (dates < 2 and set(scaled) - {"H_diag"}):
+    value = values[rv.name]
+    if len(value) != dates or (dates < 2 and set(scaled) - {"H_diag"}):
         return f"it does not have a row for each of the {dates} dates, or the dates are too few"
     if any(depends_on(prior_parameters(x)[:1], rv, free) for x in above):
         return "it enters degrees of freedom"

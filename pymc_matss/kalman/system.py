@@ -163,12 +163,12 @@ class System:
         From the first row that is missing in part, each date costs a pass over all before it.
         """
         matrices, values = self._read(Y)
-        filled, law = fill_cells(matrices, values)
+        filled, cells = fill_cells(matrices, values)
         if matrices.own is None:
             result = moments.filtered(Whitened(matrices, filled))
         else:
             result = with_own_states.filtered(matrices, filled)
-        if law is None:
+        if cells is None:
             return result
         mean, totals = result.mean, np.cumsum(result.loglik_terms)
         for t in range(find_cells(values)[0][0], len(values)):
@@ -176,9 +176,9 @@ class System:
             given = {k: v[:dates] if varies(k, v) else v for k, v in self._given.items()}
             so_far = np.where(np.arange(dates)[:, None, None] <= t, values[:dates], np.nan)
             part = Matrices(given, self._start, so_far.shape)
-            filled, law = fill_cells(part, so_far)
+            filled, cells = fill_cells(part, so_far)
             mean[t] = states_given(part, filled, None).common[t]
-            totals[t] = bind(part, filled).loglik() + (0.0 if law is None else law.log_volume)
+            totals[t] = bind(part, filled).loglik() + (0.0 if cells is None else cells.log_volume)
         predicted = moments.predicted_means(matrices, mean)
         return Filtered(mean, None, predicted, None, np.diff(totals, prepend=0.0))
 
@@ -196,7 +196,8 @@ class System:
         """
         check_choice("method", method, ("backward", "two_filter"))
         matrices, values = self._read(Y)
-        (filled, law), two_filter = fill_cells(matrices, values), method == "two_filter"
+        filled, cells = fill_cells(matrices, values)
+        two_filter = method == "two_filter"
         if matrices.own is None:
             mean, scale = moments.smoothed(Whitened(matrices, filled, collapse=True), two_filter)
             result = Smoothed(mean, scale, matrices.signal(mean))
@@ -204,7 +205,7 @@ class System:
             result = with_own_states.smoothed(matrices, filled, two_filter)
         if "lag_rows" in self._given:
             result = replace(result, signal=result.signal + check_data("Y", Y) - values)
-        return result if law is None else replace(result, scale=None)
+        return result if cells is None else replace(result, scale=None)
 
     def sample_states(
         self,
@@ -230,11 +231,12 @@ class System:
         check_choice("method", method, ("simulation", "precision"))
         matrices, values = self._read(Y)
         out = _allocate(draws, (matrices.dates, matrices.s, matrices.r))
-        (filled, law), rng = fill_cells(matrices, values), as_generator(random_seed)
-        data = bind(matrices, filled, collapse=law is None)
+        filled, cells = fill_cells(matrices, values)
+        rng = as_generator(random_seed)
+        data = bind(matrices, filled, collapse=cells is None)
         banded = PrecisionSampler(data) if method == "precision" else None
         for batch, count in _batches(draws, matrices):
-            shifts = None if law is None else law.shifts(law.deviations(rng, count))
+            shifts = None if cells is None else cells.shifts(cells.deviations(rng, count))
             if isinstance(data, TwoFilters):
                 out[batch] = data.draw_paths(rng, count, shifts).states
             elif banded is None:
@@ -246,12 +248,12 @@ class System:
     def smooth_disturbances(self, Y: ArrayLike) -> SmoothedDisturbances:
         """The measurement errors and the common shocks given all dates."""
         matrices, values = self._read(Y)
-        filled, law = fill_cells(matrices, values)
+        filled, cells = fill_cells(matrices, values)
         if matrices.own is None:
             result = smoothed_disturbances(Whitened(matrices, filled), filled)
         else:
             result = with_own_states.smoothed_disturbances(matrices, filled)
-        return result if law is None else replace(result, error_scale=None, shock_scale=None)
+        return result if cells is None else replace(result, error_scale=None, shock_scale=None)
 
     def sample_disturbances(
         self, Y: ArrayLike, draws: int = 1, *, random_seed: Seed = None
@@ -262,10 +264,11 @@ class System:
         shapes = values.shape, (dates, matrices.q, r), (dates, matrices.s, r)
         errors, shocks, states = (_allocate(draws, shape) for shape in shapes)
         own = _allocate(draws, (dates, matrices.sizes.get("b", 0), matrices.n))
-        (filled, law), rng = fill_cells(matrices, values), as_generator(random_seed)
+        filled, cells = fill_cells(matrices, values)
+        rng = as_generator(random_seed)
         data = bind(matrices, filled)
         for batch, count in _batches(draws, matrices):
-            shifts = None if law is None else law.shifts(law.deviations(rng, count))
+            shifts = None if cells is None else cells.shifts(cells.deviations(rng, count))
             if isinstance(data, TwoFilters):
                 paths = data.draw_paths(rng, count, shifts)
                 states[batch], own[batch], errors[batch], shocks[batch], _ = paths
@@ -290,7 +293,8 @@ class System:
             Entry 0 is unused: the law of the first state does not move with beta.
         """
         matrices, values = self._read(Y)
-        if count := len(find_cells(values)[0]):
+        count = len(find_cells(values)[0])
+        if count:
             raise ValueError(
                 f"Y must have whole or wholly missing rows here; got {count} missing cells in "
                 "rows observed in part. Use `with_regression`, which allows any pattern of gaps."
@@ -312,9 +316,9 @@ class System:
 
 
 def _loglik(matrices: Matrices, Y: Array) -> float:
-    filled, law = fill_cells(matrices, Y)
+    filled, cells = fill_cells(matrices, Y)
     whole = bind(matrices, filled, collapse=True).loglik()
-    return float(whole + (0.0 if law is None else law.log_volume))
+    return float(whole + (0.0 if cells is None else cells.log_volume))
 
 
 def _allocate(draws: int, shape: tuple[int, ...]) -> Array:

@@ -98,7 +98,7 @@ def weighted_dates(weights: Array, periods: Any, aggregation: Any) -> np.ndarray
     return weights.reshape(-1, *weights.shape[-2:]).any(axis=0)
 
 
-def continuable(weights: Array, periods: Any, aggregation: Any) -> Any:
+def as_calendar_tensor(weights: Array, periods: Any, aggregation: Any) -> Any:
     """Weights that follow the calendar as a tensor for `calendar_weights`; others as given."""
     calendar = _calendar(periods, aggregation) if isinstance(aggregation, str) else None
     if calendar is None:
@@ -124,7 +124,7 @@ def _tagged(weights: Array, name: str, calendar: Calendar | PeriodEnds) -> Any:
 
 
 def calendar_weights(tensors: list[Any], dates: int) -> dict[Any, Array]:
-    """The `continuable` weights behind some tensors, each with its values at so many dates."""
+    """The calendar's weights behind some tensors, each with its values at so many dates."""
     return {
         x: x.tag.calendar.weights(dates) for x in ancestors(tensors) if hasattr(x.tag, "calendar")
     }

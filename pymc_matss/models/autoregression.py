@@ -11,7 +11,7 @@ from pymc_matss.distributions.tensors import holds_tensor
 from pymc_matss.models.aggregation import (
     Calendar,
     aggregation_weights,
-    continuable,
+    as_calendar_tensor,
     period_ends,
     read_periods,
     weighted_dates,
@@ -70,7 +70,7 @@ def autoregression(rho: Any, q: Any, *, periods: Any = 1, aggregation: Any = Non
         check_dates({"q": shocks.shape, "the weights of aggregation": weights.shape})
         used = weighted_dates(weights, periods, aggregation)
         lags = _lags(order, np.ones(m, int), (used * np.arange(1, used.shape[1] + 1)).max(axis=1))
-        weights = continuable(weights, periods, aggregation) if tensors else weights
+        weights = as_calendar_tensor(weights, periods, aggregation) if tensors else weights
         (states,) = np.nonzero(lags.back < used.shape[1])
         rows = lags.variable[states]
         Z = place(
@@ -96,13 +96,16 @@ def _read_rho(rho: Any, m: int) -> tuple[Any, int]:
     order = shape[0] if len(shape) == 2 else 1
     if len(shape) < 2:
         rho = library(rho).broadcast_to(rho, (1, m))
-    if library(rho) is np and not (stationary := durbin_levinson(rho, order)[0]).all():
+    if library(rho) is not np:
+        return rho, order
+    stationary = durbin_levinson(rho, order)[0]
+    if not stationary.all():
         i = stationary.argmin()
         raise ValueError(
             f"rho must give a stationary autoregression (with one lag, -1 < rho < 1); got "
             f"{rho[:, i].tolist()} for variable {i}. For a unit root, use local_level."
         )
-    return (rho.copy() if library(rho) is np else rho), order
+    return rho.copy(), order
 
 
 def _lags(order: int, steps: np.ndarray, at_least: Any = 1) -> Lags:

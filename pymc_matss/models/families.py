@@ -14,7 +14,7 @@ from pymc_matss.distributions.state_names import (
     with_state_names,
 )
 from pymc_matss.distributions.tensors import holds_tensor
-from pymc_matss.models.aggregation import aggregation_weights, continuable, weighted_dates
+from pymc_matss.models.aggregation import aggregation_weights, as_calendar_tensor, weighted_dates
 from pymc_matss.models.algebra import block_diagonal, join, matrix, place, place_block, square
 from pymc_matss.models.components import Component
 
@@ -105,7 +105,7 @@ def bilinear_factor(
     used = weighted_dates(weights, periods, aggregation)
     rows, columns = np.nonzero(np.repeat(used, k, axis=1))
     if holds_tensor([Lambda, Phi, Omega]):
-        weights = continuable(weights, periods, aggregation)
+        weights = as_calendar_tensor(weights, periods, aggregation)
     loadings = weights[..., rows, columns // k] * Lambda.ravel()[rows * k + columns % k]
     labels = (f"factor {j}{lag}" for lag in lag_details(range(blocks)) for j in range(k))
     Z = place(np.zeros((m, blocks * k)), rows, columns, loadings)

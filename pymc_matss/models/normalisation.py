@@ -1,7 +1,7 @@
 """The paper's normalisation of a bilinear factor model, as changes of basis.
 
-The likelihood is the same for factors G F B, loadings Lambda G^-1 and W B^-T, and for scales
-multiplied on one side of the Kronecker product and divided on the other.
+The likelihood is the same for factors G F B, loadings Lambda G^-1 and W B^-T, and for
+covariances multiplied on one side of the Kronecker product and divided on the other.
 """
 
 from collections.abc import Sequence
@@ -11,10 +11,10 @@ import numpy as np
 from pymc_matss._types import Array
 
 
-def principal_basis(loadings: Array, scale: Array) -> Array:
-    """G with loadings G^-1 orthonormal and G scale G' diagonal, descending; for stacks of both."""
+def principal_basis(loadings: Array, covariance: Array) -> Array:
+    """G with loadings G^-1 orthonormal and G covariance G' diagonal, descending; for stacks."""
     _, R = np.linalg.qr(loadings)
-    _, vectors = np.linalg.eigh(R @ scale @ R.mT)
+    _, vectors = np.linalg.eigh(R @ covariance @ R.mT)
     return vectors[..., ::-1].mT @ R
 
 
@@ -41,9 +41,9 @@ def agreeing_signs(loadings: Array, anchors: Sequence[int] | None) -> Array:
 
 
 def nearly_tied(ordered: Array) -> list[int]:
-    """The factors j whose scale, in draws (..., k), is not clearly above that of factor j + 1.
+    """The factors j whose variance, in draws (..., k), is not clearly above factor j + 1's.
 
-    Sorting alone gives exactly tied scales a mean gap of about two standard deviations.
+    Sorting alone gives exactly tied variances a mean gap of about two standard deviations.
     """
     gaps = -np.diff(np.log(ordered.reshape(-1, ordered.shape[-1]).clip(np.finfo(float).tiny)))
     return np.flatnonzero(gaps.mean(axis=0) <= 3.5 * gaps.std(axis=0)).tolist()

@@ -111,6 +111,7 @@ def with_regression(
     if mean is None:
         return out if A1 is None else out | {"A1": with_zero_rows(A1, count)}
     mean, shape = matrix("mean", mean, (2,))
-    if shape != (expected := (count, sizes.get("r", shape[1]))):
+    expected = (count, sizes.get("r", shape[1]))
+    if shape != expected:
         raise ValueError(f"mean must have shape (covariates, r), here {expected}; got {shape}.")
     return out | {"A1": join([np.zeros((s, shape[1])) if A1 is None else A1, mean], -2)}

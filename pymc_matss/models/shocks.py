@@ -43,7 +43,8 @@ def read_shocks(name: str, value: Any) -> Shocks:
         return Shocks(value, False, square(name, value)[1])
     if library(value) is np:
         used = value[1:] if len(shape) == 2 and shape[0] > 1 else value
-        if (invalid := used[~(np.isfinite(used) & (used >= 0))]).size:
+        invalid = used[~(np.isfinite(used) & (used >= 0))]
+        if invalid.size:
             raise ValueError(
                 f"{name} of shape {shape} holds variances, which must be finite and non-negative; "
                 f"got {invalid[0]}. For correlated shocks, pass a square covariance matrix."

@@ -17,7 +17,7 @@ from pymc_matss.steps.base import Point, Step
 
 
 class FactorModel(NamedTuple):
-    """What `dynamic_factor_model` notes on its model, as the attribute `factor_model`."""
+    """What `dynamic_factor_model` records on its model, as the attribute `factor_model`."""
 
     problem: Problem
     tensors: Mapping[str, Any]  # for each field of `Parameters`
@@ -26,7 +26,7 @@ class FactorModel(NamedTuple):
     arguments: Mapping[str, Any] | None  # build it again, unless a prior was replaced
     is_extended: bool  # whether it has more than the paper's model, for which the moves are made
 
-    def movable(self, model: Any) -> tuple[list[str], list[str]]:
+    def movable(self, model: pm.Model) -> tuple[list[str], list[str]]:
         """The groups that a sweep can move, and the parameters whose conjugacy the user broke."""
         ours = {model["Y"], *self.defaults.values()}
         foreign = [x for x in (*model.basic_RVs, *model.potentials) if x not in ours]
@@ -46,11 +46,11 @@ class FactorModel(NamedTuple):
             groups.remove("sigma2")  # its move scales the variances too
         return groups, broken
 
-    def is_ready_made(self, model: Any) -> bool:
+    def is_ready_made(self, model: pm.Model) -> bool:
         """Whether `arguments` build this very model: no prior replaced, and no term added."""
         return self.arguments is not None and self.terms == {*model.basic_RVs, *model.potentials}
 
-    def has_default_priors(self, model: Any) -> bool:
+    def has_default_priors(self, model: pm.Model) -> bool:
         """Whether the factor model's own steps can move all its variables."""
         if self.is_extended:
             return False
@@ -63,8 +63,9 @@ class FactorModel(NamedTuple):
         return name != "Psi" or n > r
 
 
-def factor_model_of(model: Any) -> FactorModel:
-    if not isinstance(found := getattr(model, "factor_model", None), FactorModel):
+def factor_model_of(model: pm.Model) -> FactorModel:
+    found = getattr(model, "factor_model", None)
+    if not isinstance(found, FactorModel):
         raise TypeError(
             "FactorNUTS and FactorGibbs need what dynamic_factor_model returned; got another "
             "model, or a copy by pm.do. Call fit or pm.sample without choosing a sampler."
@@ -96,19 +97,21 @@ class _FactorStep(Step):
     grouped_statistics: ClassVar[dict[str, tuple[str, type]]]
     """For each sampler statistic, its group and its type."""
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
+    def __init__(
+        self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **_: Any
+    ) -> None:
         model = pm.modelcontext(model)
-        noted = factor_model_of(model)
+        built = factor_model_of(model)
         if vars is not None:
             raise TypeError(
                 f"{type(self).__name__} picks its own variables; got vars. Leave vars out."
             )
-        self._problem, self._groups = noted.problem, noted.movable(model)[0]
+        self._problem, self._groups = built.problem, built.movable(model)[0]
         moved = {
-            name: noted.defaults[name]
+            name: built.defaults[name]
             for group in self._groups
             for name in GROUPS[group]
-            if name in noted.defaults
+            if name in built.defaults
         }
         if not moved:
             raise ValueError(
@@ -116,7 +119,7 @@ class _FactorStep(Step):
                 "that it can sample. Call fit or pm.sample without choosing a sampler."
             )
         super().__init__(list(moved.values()), model, rng)
-        self._read = point_function(model, noted.tensors)
+        self._read = point_function(model, built.tensors)
         self._write = {
             name: (model.rvs_to_values[rv].name, model.rvs_to_transforms[rv])
             for name, rv in moved.items()
@@ -129,8 +132,8 @@ class _FactorStep(Step):
         self.declare(self._reported)
 
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
-        at = Parameters(**self._read(point))
-        sweep = Sweep(self._problem, at, self._groups, self.tuning, self.tune, self.rng)
+        parameters = Parameters(**self._read(point))
+        sweep = Sweep(self._problem, parameters, self._groups, self.tuning, self.tune, self.rng)
         getattr(sweep, self.sweep)()
         moved = {
             value: np.asarray(_unconstrain(transform, getattr(sweep.at, name)))

@@ -40,7 +40,7 @@ class RegimeStep(Step):
         self,
         vars: Any = None,
         *,
-        model: Any = None,
+        model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
         **_: Any,
@@ -54,7 +54,7 @@ class RegimeStep(Step):
             raise self._refusal("be a single path that enters at most one MatrixStateSpace")
         self._block = blocks[0] if blocks else None
         P, init, _ = rv.owner.op.dist_params(rv.owner)
-        self._law = point_function(model, {"P": P, "init": init})
+        self._probabilities = point_function(model, {"P": P, "init": init})
         self._values = keywords_of(model, self._block) if self._block else point_function(model, {})
         self._terms = NamedFunction(others, model.value_vars)
 
@@ -63,7 +63,7 @@ class RegimeStep(Step):
         if self._block and dates != len(self._block.Y):
             raise self._refusal(f"have the {len(self._block.Y)} dates of the data, not {dates}")
         tables = self._tabulate(point)
-        self._decides = self._date_of_start(point, tables)
+        self._start_date = self._date_of_start(point, tables)
         for path in np.random.default_rng(0).integers(len(tables), size=(8, dates)):
             self._verify(point, tables, path)
 
@@ -74,9 +74,12 @@ class RegimeStep(Step):
         if f"{OWN}Z" in given and stationary:  # both starts must follow the same date
             return min(1, len(dates) - 1)
         for regime in range(1, len(tables)):
-            values, calm = self._evaluate(point, regime * (dates == 1))[0], tables[0][0]
+            values, first_regime = (
+                self._evaluate(point, np.where(dates == 1, regime, 0))[0],
+                tables[0][0],
+            )
             starts = values.keys() & {*STARTS}
-            if any(not np.array_equal(values[name], calm[name]) for name in starts):
+            if any(not np.array_equal(values[name], first_regime[name]) for name in starts):
                 return 1
         return 0
 
@@ -94,7 +97,7 @@ class RegimeStep(Step):
 
     def _tabulate(self, point: Point) -> list[tuple[Values, Values]]:
         """The keywords and the other terms, on each path that stays in one regime."""
-        regimes, path = len(self._law(point)["init"]), point[self._name]
+        regimes, path = len(self._probabilities(point)["init"]), point[self._name]
         return [self._evaluate(point, np.full_like(path, regime)) for regime in range(regimes)]
 
     def _verify(self, point: Point, tables: Sequence[tuple[Values, Values]], path: Array) -> None:
@@ -111,8 +114,8 @@ class RegimeStep(Step):
                     raise self._refusal(
                         f"switch {name} date by date, but {name} has no axis of dates"
                     )
-                expected = np.stack(table)[path, dates] if dated else table[path[self._decides]]
-                first = int(not is_term and name in INTO_DATE and len(path) > 1)
+                expected = np.stack(table)[path, dates] if dated else table[path[self._start_date]]
+                first = 1 if not is_term and name in INTO_DATE and len(path) > 1 else 0
                 if not np.allclose(
                     value[first:], expected[first:], rtol=1e-9, atol=0, equal_nan=True
                 ):
@@ -131,14 +134,14 @@ class RegimeStep(Step):
         for regime, (_, terms) in enumerate(tables):
             for term in terms.values():
                 weights[:, regime] += term.reshape(len(old), -1).sum(axis=1)
-        chain = chain_of(**self._law(point), dates=weights)
+        chain = chain_of(**self._probabilities(point), dates=weights)
         self._verify(point, tables, old)
         if self._block is None:
             new = draw_hidden_path(chain, rng)
         else:
             Y = self._block.refreshed().filled(self._values(point))
             keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
-            new = redraw_regimes(keywords, self._block.start, Y, chain, old, rng, self._decides)
+            new = redraw_regimes(keywords, self._block.start, Y, chain, old, rng, self._start_date)
         if (new != old).any():
             self._verify(point, tables, new)
         if rng is not None:

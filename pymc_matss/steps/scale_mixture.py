@@ -18,7 +18,7 @@ from pymc_matss.steps.movable_variances import find_uses
 
 
 def variance_uses(
-    model: Any, block: Block, rvs: Sequence[Any], point: Point
+    model: pm.Model, block: Block, rvs: Sequence[Any], point: Point
 ) -> dict[Any, Use | str]:
     """What each of `rvs` multiplies in the block, or the reason why its move cannot serve it."""
     # A start has zeros and identities, at which a use could seem simpler than it is.
@@ -40,7 +40,7 @@ def variance_uses(
 class DatedVariances:
     """Reads and writes the variables of a `Layout` in a sampler's point."""
 
-    def __init__(self, model: Any, block: Block, layout: Layout) -> None:
+    def __init__(self, model: pm.Model, block: Block, layout: Layout) -> None:
         self.layout, self._block, self._keywords = layout, block, keywords_of(model, block)
         self.names = {x.name: model.rvs_to_values[model[x.name]].name for x in layout.uses}
         self._priors = {
@@ -96,7 +96,9 @@ class ScaleMixtureStep(Step):
     draws = ScaleMixtureRV
     default_blocked = False
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
+    def __init__(
+        self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **_: Any
+    ) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)
         rv, point = self.own_variable(model), initial_point_of(model)

@@ -28,15 +28,17 @@ def as_options(name: str, options: Any, set_here: tuple[str, ...]) -> dict[str, 
     return dict(options or {})
 
 
-def model_or_context(model: Any) -> Any:
-    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+def model_or_context(model: pm.Model | None) -> pm.Model:
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+    if model is None:
         raise TypeError("model is required outside a `with model:` block; got None. Pass model=.")
     if not isinstance(model, pm.Model):
         raise TypeError(f"model must be a pm.Model; got a {type(model).__name__}.")
     return model
 
 
-def find_block(model: Any, var_name: str | None) -> Block:
+def find_block(model: pm.Model | None, var_name: str | None) -> Block:
     blocks = blocks_of(model_or_context(model))
     chosen = [block for block in blocks if var_name in (None, block.name)]
     if len(chosen) != 1:

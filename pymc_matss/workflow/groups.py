@@ -7,7 +7,7 @@ from pymc_matss._compat import InferenceData, groups_of, set_group
 SAMPLE_DIMS = ("chain", "draw")
 
 
-def check_room(idata: InferenceData, group: str, name: str, draws: xr.Dataset) -> None:
+def check_same_draws(idata: InferenceData, group: str, name: str, draws: xr.Dataset) -> None:
     """Refuse to put `draws` of `name` into a group whose other variables have other draws."""
     others = groups_of(idata).get(group, xr.Dataset()).drop_vars(name, errors="ignore")
     if others.data_vars and not all(others[dim].equals(draws[dim]) for dim in SAMPLE_DIMS):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_matss.distributions.block import Block
@@ -16,7 +17,7 @@ _SETTINGS = "factor_model_settings"
 _OTHER_MODEL = "model must be the one that idata was fitted with"
 
 
-def settings_of(model: Any) -> dict[str, str]:
+def settings_of(model: pm.Model) -> dict[str, str]:
     """An attribute for a posterior: the ready-made model's numbers that its draws do not show."""
     if not hasattr(model, "factor_model"):
         return {}
@@ -40,7 +41,7 @@ def check_same_model(groups: Mapping[str, xr.Dataset], block: Block) -> None:
             _check_shape(_in_model_order(posterior[rv.name], block.model), rv, block.model)
 
 
-def aligned_draws(posterior: xr.Dataset, model: Any) -> xr.Dataset:
+def aligned_draws(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
     """The free variables' draws, with their dims and labels in the model's order."""
     if not all(posterior.sizes.get(dim) for dim in SAMPLE_DIMS):
         sizes = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS if dim in posterior.dims}
@@ -58,7 +59,7 @@ def aligned_draws(posterior: xr.Dataset, model: Any) -> xr.Dataset:
     return draws
 
 
-def _in_model_order(draws: xr.DataArray, model: Any) -> xr.DataArray:
+def _in_model_order(draws: xr.DataArray, model: pm.Model) -> xr.DataArray:
     own = model.named_vars_to_dims.get(draws.name) or ()
     named = len(set(own)) == len(own) and set(own) <= set(draws.dims)
     return draws.transpose(*SAMPLE_DIMS, *own if named else (), ..., missing_dims="ignore")
@@ -80,7 +81,7 @@ def _check_data(groups: Mapping[str, xr.Dataset], block: Block) -> None:
                 )
 
 
-def _check_settings(attrs: Mapping[Any, Any], model: Any) -> None:
+def _check_settings(attrs: Mapping[Any, Any], model: pm.Model) -> None:
     if _SETTINGS not in attrs:
         return
     then, now = (json.loads(x.get(_SETTINGS, "{}")) for x in (attrs, settings_of(model)))
@@ -94,7 +95,7 @@ def _check_settings(attrs: Mapping[Any, Any], model: Any) -> None:
         )
 
 
-def _check_shape(draws: xr.DataArray, rv: Any, model: Any) -> None:
+def _check_shape(draws: xr.DataArray, rv: Any, model: pm.Model) -> None:
     found = tuple(size for dim, size in draws.sizes.items() if dim not in SAMPLE_DIMS)
     expected = list(rv.type.shape)
     for axis, dim in enumerate(model.named_vars_to_dims.get(rv.name) or ()):

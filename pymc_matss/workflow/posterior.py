@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from rich.console import Console
 from rich.progress import track
@@ -42,7 +43,11 @@ class Posterior:
     """The draws of `idata`, thinned to every `thin`-th, for one observed MatrixStateSpace."""
 
     def __init__(
-        self, idata: InferenceData, model: Any, var_name: str | None = None, thin: int = 1
+        self,
+        idata: InferenceData,
+        model: pm.Model | None,
+        var_name: str | None = None,
+        thin: int = 1,
     ) -> None:
         groups = groups_of(idata)
         self.block = find_block(model, var_name)
@@ -122,8 +127,8 @@ class Posterior:
         for name, level in self._volatility_levels.items():
             calm[name] = np.broadcast_to(level(calm)["variance"], values[name].shape)
         for name, prior in self.mixture_priors.items():
-            law = prior(calm)
-            calm[name] = np.broadcast_to(law["rate"] / law["shape"], values[name].shape)
+            gamma = prior(calm)
+            calm[name] = np.broadcast_to(gamma["rate"] / gamma["shape"], values[name].shape)
         return calm
 
     def calm_keywords(self, values: Mapping[str, Array]) -> dict[str, Array]:
@@ -134,20 +139,20 @@ class Posterior:
             k: x[min(1, len(x) - 1) :].mean(0) if varies(k, x) else x for k, x in keywords.items()
         }
 
-    def refuse_own_lags(self, asked: str, way_out: str) -> None:
+    def refuse_own_lags(self, asked: str, cure: str) -> None:
         if "lag_rows" in self.block.keywords:
             raise ValueError(
                 f"{asked} needs a model without own lags, because a date that later dates regress "
-                f"on cannot be left out; got one with lag_rows. Use {way_out}."
+                f"on cannot be left out; got one with lag_rows. Use {cure}."
             )
 
-    def require_room(self, what: str, shape: Sequence[int]) -> None:
+    def require_memory_for_draws(self, what: str, shape: Sequence[int]) -> None:
         """Refuse an array of `shape` for every draw, if it cannot fit in memory."""
-        way_out = "Pass thin=10, or more, to use only some of the draws."
-        require_memory((*self.shape, *shape), what, way_out)
+        cure = "Pass thin=10, or more, to use only some of the draws."
+        require_memory((*self.shape, *shape), what, cure)
 
     def allocate(self, what: str, shape: Sequence[int]) -> Array:
-        self.require_room(what, shape)
+        self.require_memory_for_draws(what, shape)
         return np.empty((*self.shape, *shape))
 
     def under_panel_dims(self, name: str, array: xr.DataArray) -> xr.DataArray:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData, from_groups, groups_of
@@ -27,11 +28,11 @@ FORMAT = 1
 _GROUP = "pymc_matss"
 
 
-def _recipe(model: Any) -> xr.Dataset:
-    noted = getattr(model, "factor_model", None)
-    if noted is None or not noted.is_ready_made(model):
+def _recipe(model: pm.Model | None) -> xr.Dataset:
+    built = getattr(model, "factor_model", None)
+    if built is None or not built.is_ready_made(model):
         return xr.Dataset(attrs={"format": FORMAT, "model": "none"})
-    arguments = dict(noted.arguments)
+    arguments = dict(built.arguments)
     recipe, plain = xr.Dataset({"panel": arguments.pop("panel")}), {}
     for name, value in arguments.items():
         if np.ndim(value):
@@ -43,7 +44,7 @@ def _recipe(model: Any) -> xr.Dataset:
     )
 
 
-def _check_model(groups: Mapping[str, xr.Dataset], model: Any) -> None:
+def _check_model(groups: Mapping[str, xr.Dataset], model: pm.Model | None) -> None:
     for block in [] if model is None else blocks_of(model_or_context(model)):
         check_same_model(groups, block)
 
@@ -82,7 +83,9 @@ def read_groups(path: Path) -> dict[str, xr.Dataset]:
     return {name: restored(group) for name, group in stored.items()}
 
 
-def save(idata: InferenceData, path: str | os.PathLike[str], *, model: Any = None) -> None:
+def save(
+    idata: InferenceData, path: str | os.PathLike[str], *, model: pm.Model | None = None
+) -> None:
     """Save a fit as one netCDF file, which ArviZ opens too.
 
     Nothing is pickled. An existing file is replaced only once the new one is whole.
@@ -101,7 +104,9 @@ def save(idata: InferenceData, path: str | os.PathLike[str], *, model: Any = Non
     write_atomically(groups | {_GROUP: _recipe(model)}, as_path(path))
 
 
-def load(path: str | os.PathLike[str], *, model: Any = None) -> tuple[InferenceData, Any]:
+def load(
+    path: str | os.PathLike[str], *, model: pm.Model | None = None
+) -> tuple[InferenceData, pm.Model | None]:
     """Open a saved fit.
 
     Parameters

@@ -21,7 +21,7 @@ def read_delimited(text: str, layout: Layout) -> tuple[pd.DataFrame | dict[str, 
     starts = {sign: to_grid(_split(text, sign, SEARCH_ROWS)) for sign in _SEPARATORS}
     if not starts[","] and not starts[";"]:
         raise ValueError("The file is empty.")
-    separator = max(starts, key=lambda sign: _merit(starts[sign], sign, layout))
+    separator = max(starts, key=lambda sign: _separator_score(starts[sign], sign, layout))
     start = starts[separator]
     header = find_header(start, layout) or likeliest_header(start, layout)
     grid = _whole_grid(text, separator, header.number)
@@ -29,7 +29,7 @@ def read_delimited(text: str, layout: Layout) -> tuple[pd.DataFrame | dict[str, 
     return tables if len(tables) > 1 else tables.popitem()[1], separator
 
 
-def _merit(start: Grid, separator: str, layout: Layout) -> tuple[int, float]:
+def _separator_score(start: Grid, separator: str, layout: Layout) -> tuple[int, float]:
     """A separator is right if it gives a header with known names, and else if it gives figures."""
     header, parts = named_header(start, layout), 0
     # Words are parted by spaces too, as in a title that mentions a date and a unit.

@@ -82,7 +82,8 @@ def _header_of_dates(grid: Grid) -> Header | None:
         if len(dates) > 1 and not figures and len(dates) < len(row) and spans_table:
             return Header(number, None)
         if not dates and not figures and len(set(row[1:]) - {None}) == len(row) - 1:
-            widest = max(widest, len(row) * (len(row) > 1 and row[-1] is not None))
+            is_full = len(row) > 1 and row[-1] is not None
+            widest = max(widest, len(row) if is_full else 0)
         if len(figures) > 1:
             return None
     return None
@@ -99,7 +100,7 @@ def _header_above_dates(grid: Grid) -> Header | None:
         # A header outranks the titles above it, and a row of measures or codes just below it.
         if not dated and len(row) > 1:
             below = header is not None and number <= header + 2 and _follows(grid, header, number)
-            if header is None or len(row) >= len(grid[header]) + below:
+            if header is None or len(row) >= len(grid[header]) + (1 if below else 0):
                 header = number
     return None
 

@@ -1,5 +1,6 @@
 """The tables in an Excel workbook."""
 
+import datetime
 import io
 import re
 import warnings
@@ -46,7 +47,9 @@ def read_workbook(
     return tables
 
 
-def _read_sheets(contents: bytes, sheets: Sequence[str] | None) -> tuple[dict[str, Grid], Any]:
+def _read_sheets(
+    contents: bytes, sheets: Sequence[str] | None
+) -> tuple[dict[str, Grid], datetime.datetime]:
     """Each sheet's cells, with formulas replaced by their results, and the workbook's day zero."""
     grids, epoch = _load(contents, sheets, results=False)
     formulas = [
@@ -69,7 +72,7 @@ def _read_sheets(contents: bytes, sheets: Sequence[str] | None) -> tuple[dict[st
 
 def _load(
     contents: bytes, sheets: Sequence[str] | None, results: bool
-) -> tuple[dict[str, Grid], Any]:
+) -> tuple[dict[str, Grid], datetime.datetime]:
     try:
         import openpyxl
     except ImportError as error:
@@ -115,13 +118,14 @@ def _has_dates(grid: Grid) -> bool:
     return any(is_date(cell) and not is_number(cell) for row in grid.values() for cell in row)
 
 
-def _with_serial_dates(grid: Grid, header: Header, epoch: Any) -> Grid:
+def _with_serial_dates(grid: Grid, header: Header, epoch: datetime.datetime) -> Grid:
     """The grid with dates for the day numbers in its column of dates."""
     place, below = header.date_place, [number for number in grid if number > header.number]
     if place is None or not any(is_serial(cell_at(grid[number], place)) for number in below):
         return grid
     grid = {number: list(row) for number, row in grid.items()}
     for number in below:
-        if isinstance(cell := cell_at(grid[number], place), int | float):
+        cell = cell_at(grid[number], place)
+        if isinstance(cell, int | float):
             grid[number][place] = epoch + pd.Timedelta(days=cell).round("s")
     return grid

@@ -109,7 +109,9 @@ def _keys(frame: Frame, layout: Layout) -> Keys:
     rest = table if layout.date else table.drop(columns=key_names(keys))
     # If the only dates are in a column that was given another part, `check_keys` says so.
     found = date_columns(rest, layout, dated_names(rest.columns, layout))
-    if found is None and (found := date_columns(table, layout, [])) is None:
+    if found is None:
+        found = date_columns(table, layout, [])
+    if found is None:
         raise ValueError(
             f"Found no column of dates among {quoted(table.columns)}, and no dates across them. "
             "Say which column holds the date with date=..., or list those that hold its parts."

@@ -216,7 +216,8 @@ def _spell(parts: dict[str, str]) -> str:
     else:
         year = parts.pop("year")
         ((kind, text),) = parts.items()
-        return f"{year} {part_of_year(text) or _LETTERS.get(kind, '') * text.isdigit() + text}"
+        letter = _LETTERS.get(kind, "") if text.isdigit() else ""
+        return f"{year} {part_of_year(text) or letter + text}"
     if "hour" not in parts:
         return day
     if not parts["hour"].isdigit():

@@ -108,7 +108,8 @@ def _flat_names(columns: pd.MultiIndex) -> pd.Index:
     """A tuple for each series, with merged cells filled, and a plain name for other columns."""
     names: list[Hashable] = []
     for place, name in enumerate(columns):
-        if names and isinstance(last := names[-1], tuple) and not is_blank(name[-1]):
+        last = names[-1] if names else None
+        if isinstance(last, tuple) and not is_blank(name[-1]):
             name = tuple(old if is_blank(new) else new for old, new in zip(last, name, strict=True))
         filled = [cell for cell in name if not is_blank(cell)]
         if len(filled) < len(name) and len(filled) < 2:

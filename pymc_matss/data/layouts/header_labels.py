@@ -59,7 +59,8 @@ def level_labels(
         ]
         places["date"] = list(dict.fromkeys([*places["date"], *dated[:1], *within]))
     for place in free():
-        if places.get(part := suggested_part(levels[place]) or "") == []:
+        part = suggested_part(levels[place]) or ""
+        if places.get(part) == []:
             places[part] = [place]
     unsettled = [part for part, taken in places.items() if not taken]
     if len(free()) > len(unsettled):  # a level that never changes is only a title

@@ -74,7 +74,8 @@ def key_of_rows(table: pd.DataFrame, keys: Keys, labels: list[Hashable], parts: 
     unique.sort(key=lambda x: (not holds_text(table[x]), suggested_part(x) not in parts))
     if not unique:
         return {}
-    if (part := suggested_part(unique[0])) in parts:
+    part = suggested_part(unique[0])
+    if part in parts:
         return {part: unique[:1]}
     if part is not None:  # another column or the sheet has that part, which may be a mistake
         return {}

@@ -44,7 +44,8 @@ def to_cells(data: Any, layout: Layout) -> pd.DataFrame:
     layout.require("columns", [name for frame in frames.values() for name in frame.table])
     pieces = {}
     for name, frame in frames.items():
-        if (own := _layout_of_sheet(frame, layout)).columns != ():
+        own = _layout_of_sheet(frame, layout)
+        if own.columns != ():
             if len(frame.table) == 0 or frame.table.shape[1] < 2:
                 raise ValueError(
                     f"The table of {name} has no dates or no values. Remove it, or choose a "
@@ -116,7 +117,8 @@ def _joined(pieces: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
     sheet = pd.Series(np.repeat(range(len(pieces)), [len(piece) for piece in pieces.values()]))
     keys = cells.assign(source=sheet)[cells["value"].notna()][["date", *PARTS, "source"]]
     keys = keys.drop_duplicates()
-    if len(shared := keys["source"][keys.duplicated(["date", *PARTS], keep=False)].unique()):
+    shared = keys["source"][keys.duplicated(["date", *PARTS], keep=False)].unique()
+    if len(shared):
         raise ValueError(
             f"The sheets {first_few(list(pieces)[i] for i in shared)} give the same cells. If each "
             'is a unit, pass sheets_are="unit"; otherwise read only one of them.'

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_count
@@ -38,7 +39,7 @@ class _Builder:
     build: Callable[[xr.DataArray], Any]
     training: xr.DataArray
     keep: bool
-    model: Any = None
+    model: pm.Model | None = None
 
     def __call__(self) -> Any:
         model = self.build(self.training) if self.model is None else self.model
@@ -268,9 +269,10 @@ def backtest(
     }
     has_covariates, jobs = _has_covariates(builders[max(fits)], rules.original_units), {}
     for length, builder in builders.items():
-        carried = FixedLag(int(lags.max()))
+        fixed_lag = FixedLag(int(lags.max()))
         own = [
-            Origin(releases, rules, builder.training, count, {}, carried) for count in fits[length]
+            Origin(releases, rules, builder.training, count, {}, fixed_lag)
+            for count in fits[length]
         ]
         own = _with_covariates(own, builder) if has_covariates else own
         jobs[_name(length, length)] = _job(length, own, builder)

@@ -31,7 +31,7 @@ class Target(NamedTuple):
     variable: int
     rows: Array  # where its own dates are in the panel
     position: int
-    ahead: int  # how many own dates it comes after the last one published
+    horizon: int  # how many own dates it comes after the last one published
 
 
 class Prediction(NamedTuple):
@@ -106,7 +106,7 @@ def _early_variables(given: Information, target: Target) -> Array:
 def _ridge(given: Information, target: Target) -> Prediction:
     """`given` is standardised, so a regressor that is missing takes its mean, 0."""
     order = 4 if given.per_year[target.variable] == 4 else 5
-    backs = range(target.ahead, target.ahead + order)
+    backs = range(target.horizon, target.horizon + order)
     y, known = _own_values(given.training, target), _own_values(given.known, target)
     X = np.stack([_shifted(known, back) for back in backs], axis=-1)
     usable = ~np.isnan(y) & ~np.isnan(X).any(axis=-1)
@@ -120,7 +120,7 @@ def _ridge(given: Information, target: Target) -> Prediction:
 
 def _last_year(given: Information, target: Target) -> Prediction:
     year = int(given.per_year[target.variable])
-    back = year * -(-target.ahead // year)
+    back = year * -(-target.horizon // year)
     y, latest = _own_values(given.training, target), _own_values(given.known, target)
     for date in range(year, len(latest)):
         latest[date] = np.where(np.isnan(latest[date]), latest[date - year], latest[date])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant, subtensor
@@ -54,7 +55,7 @@ def data_behind_dated_matrices(block: Block) -> dict[str, Array]:
     return {x.name: x.get_value() for x in model.data_vars if x in reached}
 
 
-def _data(model: Any) -> dict[str, Array]:
+def _data(model: pm.Model) -> dict[str, Array]:
     return {x.name: x.get_value() for x in model.data_vars}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant, Variable
@@ -23,7 +24,7 @@ def fingerprint(*values: Any) -> str:
     return hashlib.sha256(repr(_describe(values)).encode()).hexdigest()
 
 
-def model_fingerprint(model: Any) -> str:
+def model_fingerprint(model: pm.Model) -> str:
     """A hash of all that a fit depends on, however the model was put together.
 
     The log density holds the data, the constants and the transforms. The random variables add what
@@ -44,7 +45,7 @@ def _is_opaque(op: Any) -> bool:
     return isinstance(op, FromFunctionOp) or library not in ("pytensor", "pymc", "pymc_matss")
 
 
-def _opaque_outputs(model: Any, terms: Sequence[Any]) -> list[Any]:
+def _opaque_outputs(model: pm.Model, terms: Sequence[Any]) -> list[Any]:
     """What such operations give near the initial point, whose own zeros could hide a change."""
     outputs = [x for node in toposort(terms) if _is_opaque(node.op) for x in node.outputs]
     if not outputs:

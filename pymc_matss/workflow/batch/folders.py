@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData, from_groups, groups_of
@@ -74,7 +75,7 @@ class Folder:
         attrs = {_MODEL: model} | ({_STAMP: stamp} if stamp else {})
         write_atomically({"summary": summary.assign_attrs(attrs)}, self._summary(name))
 
-    def read_fit(self, name: str, model: Any) -> tuple[InferenceData, str] | None:
+    def read_fit(self, name: str, model: pm.Model) -> tuple[InferenceData, str] | None:
         """The fit, and what it warned of; earlier releases kept that in the summary alone."""
         if not self._fit(name).exists():
             return None
@@ -85,7 +86,7 @@ class Folder:
         return idata, warning or ""
 
     def write_fit(
-        self, name: str, idata: InferenceData, model: Any, fingerprint: str, warning: str
+        self, name: str, idata: InferenceData, model: pm.Model, fingerprint: str, warning: str
     ) -> None:
         groups = groups_of(idata)
         attrs = {_MODEL: fingerprint, _WARNING: warning}

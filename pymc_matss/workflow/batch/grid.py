@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_count
@@ -47,7 +48,7 @@ def _summarise(
     per: Per,
     thin: int,
     idata: InferenceData,
-    model: Any,
+    model: pm.Model,
     rng: np.random.Generator,
 ) -> xr.Dataset:
     compute_log_likelihood(

@@ -40,14 +40,14 @@ Summarise = Callable[[InferenceData, Any, np.random.Generator], xr.Dataset]
 
 
 class Job(NamedTuple):
-    """Build a model, fit it, and boil the fit down: once, or in several ways that have names."""
+    """Build a model, fit it, and summarise the fit: once, or in several ways that have names."""
 
     build: Callable[[], Any]
     summarise: Summarise | Mapping[str, Summarise]
     inputs: Any = None  # what the fit is tied to beside its model and the run's settings
     stamps: Mapping[str, str] = {}  # by summary; a kept one with another stamp is made again
 
-    def fingerprint(self, model: Any) -> str:
+    def fingerprint(self, model: pm.Model) -> str:
         return fingerprint(model_fingerprint(model), self.inputs)
 
     def summaries(self, name: str) -> Mapping[str, Summarise]:
@@ -68,7 +68,7 @@ class Run(NamedTuple):
 
 class Fitted(NamedTuple):
     idata: InferenceData
-    model: Any
+    model: pm.Model
     warning: str
     fingerprint: str
 
@@ -84,7 +84,7 @@ def _needs_pm_sample(options: Mapping[str, Any]) -> bool:
     return bool(options.keys() & _NOT_FOR_FIT or options.keys() - its - {"target_accept"})
 
 
-def _fit(model: Any, rng: np.random.Generator, options: Mapping[str, Any]) -> InferenceData:
+def _fit(model: pm.Model, rng: np.random.Generator, options: Mapping[str, Any]) -> InferenceData:
     by_hand = not hasattr(model, "factor_model")
     sample = pm.sample if by_hand and _needs_pm_sample(options) else fit
     settings: dict[str, Any] = {"cores": 1, "progressbar": False, "quiet": True, **options}
@@ -94,7 +94,8 @@ def _fit(model: Any, rng: np.random.Generator, options: Mapping[str, Any]) -> In
 def _fit_or_read(name: str, job: Job, run: Run) -> Fitted:
     model = job.build()
     built = "" if run.folder is None else job.fingerprint(model)
-    if run.folder is not None and (kept := run.folder.read_fit(name, model)):
+    kept = None if run.folder is None else run.folder.read_fit(name, model)
+    if kept is not None:
         return Fitted(kept[0], model, kept[1], built)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

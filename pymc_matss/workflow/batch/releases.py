@@ -1,6 +1,6 @@
 """What a forecaster had of a panel at each origin, and what came afterwards."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ def read_lags(panel: xr.DataArray, given: Any) -> Array:
     return lags
 
 
-def with_values(panel: xr.DataArray, cells: Array, change: Any) -> xr.DataArray:
+def with_values(panel: xr.DataArray, cells: Array, change: Callable[[Array], Any]) -> xr.DataArray:
     """A copy with `change` applied to some cells, also in what `prepare` keeps of the originals."""
     out = panel.copy(data=np.where(cells, change(panel.to_numpy()), panel))
     for name in panel.coords.keys() & {"original", *EARLIER}:
@@ -78,7 +78,8 @@ class Releases(NamedTuple):
         if self.options is None:
             return panel
         unscaled = training["scale"].isnull().to_numpy()
-        if (new := unscaled & panel.notnull().to_numpy().any(axis=0)).any():
+        new = unscaled & panel.notnull().to_numpy().any(axis=0)
+        if new.any():
             warn(
                 f"{name_series(panel, new)} begin after the training sample, and are left out "
                 "until the next fit."

@@ -44,17 +44,17 @@ def _log_density(draws: Array, actual: Array, interquartile: Array) -> Array:
         return np.log(kernel.mean(axis=0) / (width * np.sqrt(nu) * special.beta(nu / 2, 0.5)))
 
 
-def diebold_mariano(differences: Array, origins: Array, reach: int) -> tuple[float, float]:
+def diebold_mariano(differences: Array, origins: Array, overlap: int) -> tuple[float, float]:
     """The statistic and two-sided p-value for a mean difference in loss of zero.
 
     It has Harvey, Leybourne and Newbold's correction for small samples. `origins` are positions
-    among the dates, and a forecast's error depends on `reach` dates, so the errors of origins
+    among the dates, and a forecast's error depends on `overlap` dates, so the errors of origins
     closer than that overlap, and their autocovariances count. If these make the variance negative,
     they get Bartlett's weights. Both results are NaN if the origins are too few.
     """
     order = np.argsort(origins)
     origins, centred, n = origins[order], (differences - differences.mean())[order], len(order)
-    h = int((np.searchsorted(origins, origins + max(reach, 1)) - np.arange(n)).max())
+    h = int((np.searchsorted(origins, origins + max(overlap, 1)) - np.arange(n)).max())
     if n <= h or not centred.any():
         return np.nan, np.nan
     lags = np.arange(h)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData
@@ -41,7 +43,7 @@ class Origin(NamedTuple):
     training: xr.DataArray
     seen: int  # the number of dates up to and including the origin
     future: Mapping[str, Array]  # covariates, at all dates after the training sample
-    carried: FixedLag  # shared by the origins of one fit
+    fixed_lag: FixedLag  # shared by the origins of one fit
 
     @property
     def steps(self) -> int:
@@ -51,19 +53,19 @@ class Origin(NamedTuple):
     def horizons(self) -> Array:
         return np.arange(1 - self.releases.lags.max(), 1 + self.steps)
 
-    def scores(self, idata: InferenceData, model: Any, rng: np.random.Generator) -> xr.Dataset:
+    def scores(self, idata: InferenceData, model: pm.Model, rng: np.random.Generator) -> xr.Dataset:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             vintage = self.releases.vintage(self.seen, self.training)
             outcome = self.releases.outcome(self.seen + self.steps, self.training)
             actual = self._scored(outcome)[-len(self.horizons) :]
             scores = self._score(self._draws(idata, model, vintage, rng), actual)
-            rivals = []
+            of_baselines = []
             for name in self.rules.baselines:
                 paths = self._baseline(name, vintage, outcome.get_index("time"))
-                rivals.append(self._score(paths[1:], actual, paths[0]))
-        if rivals:
-            stacked = xr.concat(rivals, "baseline")
+                of_baselines.append(self._score(paths[1:], actual, paths[0]))
+        if of_baselines:
+            stacked = xr.concat(of_baselines, "baseline")
             scores.update({f"baseline_{x}": stacked[x] for x in stacked if "actual" not in str(x)})
         notes = dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning)
         labels = {dim: outcome.get_index(dim) for dim in PANEL_DIMS[1:]}
@@ -75,7 +77,7 @@ class Origin(NamedTuple):
         return values.transpose(*PANEL_DIMS).to_numpy()
 
     def _draws(
-        self, idata: InferenceData, model: Any, vintage: xr.DataArray, rng: np.random.Generator
+        self, idata: InferenceData, model: pm.Model, vintage: xr.DataArray, rng: np.random.Generator
     ) -> Array:
         """(draw, horizon, variable, unit)."""
         block, first = find_block(model, None), len(vintage) + self.horizons[0] - 1
@@ -92,12 +94,12 @@ class Origin(NamedTuple):
             if first >= len(dates):
                 dates = dates.append(future_dates(dates, first + 1 - len(dates)))
             newer: Any = vintage if "transform" in block.panel.coords else vintage.to_numpy()
-            posterior = self.carried.posterior(idata, model, self.rules.thin)
+            posterior = self.fixed_lag.posterior(idata, model, self.rules.thin)
             request = Request(self.steps, dates[first], **options)
-            coming = draw_nowcast(posterior, newer, request, self.carried)
+            coming = draw_nowcast(posterior, newer, request, self.fixed_lag)
         return coming[block.name].to_numpy().reshape(-1, len(self.horizons), *vintage.shape[1:])
 
-    def _baseline(self, name: str, vintage: xr.DataArray, dates: Any) -> Array:
+    def _baseline(self, name: str, vintage: xr.DataArray, dates: pd.Index) -> Array:
         """The point forecast, and then the draws."""
         given = baselines.Information(
             self.training.to_numpy(),

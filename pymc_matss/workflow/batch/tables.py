@@ -19,11 +19,11 @@ def _targets(scores: xr.Dataset, baseline: str) -> Iterator[tuple[str, xr.Datase
 
     def part(prefix: str) -> xr.Dataset:
         own = {name: scores[prefix + name] for name in ("actual", *_SCORES)}
-        rival = {
+        theirs = {
             f"baseline_{name}": scores[f"baseline_{prefix}{name}"].sel(baseline=baseline, drop=True)
             for name in _SCORES
         }
-        return xr.Dataset(own | rival)
+        return xr.Dataset(own | theirs)
 
     parts = {"series": part("")}
     if "total" in scores.dims:
@@ -62,8 +62,8 @@ def _row(cells: xr.Dataset) -> dict[str, Any] | None:
     loss = (
         (cells["cell_crps"] - cells["baseline_cell_crps"]).sum(others).isel(origin=both.any(others))
     )
-    reach = int((cells["horizon"] + cells["publication_lag"]).where(both).max())
-    statistic, p_value = diebold_mariano(loss.to_numpy(), loss["dates_seen"].to_numpy(), reach)
+    overlap = int((cells["horizon"] + cells["publication_lag"]).where(both).max())
+    statistic, p_value = diebold_mariano(loss.to_numpy(), loss["dates_seen"].to_numpy(), overlap)
     if np.isnan(p_value):
         verdict = "too few origins"
     else:

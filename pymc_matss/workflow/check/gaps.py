@@ -56,13 +56,15 @@ def drop_gaps(
         labels, place = _as_names(replicates.get_index(by)), cells[dims.index(by)]
         parts = {labels[k]: tuple(x[place == k] for x in cells) for k in np.unique(place)}
     out: dict[str, dict[str, xr.DataArray]] = {}
-    for label, at in parts.items():
-        arrays = {"observed_data": observed.values[at]}
-        arrays["posterior_predictive"] = replicates.values[(..., *at)]
+    for label, positions in parts.items():
+        arrays = {"observed_data": observed.values[positions]}
+        arrays["posterior_predictive"] = replicates.values[(..., *positions)]
         if terms is not None:
-            arrays["log_likelihood"] = terms[..., at[0]]
+            arrays["log_likelihood"] = terms[..., positions[0]]
         for group, values in arrays.items():
-            coords = (draws if values.ndim > 1 else {}) | {f"{label}_obs": np.arange(len(at[0]))}
+            coords = (draws if values.ndim > 1 else {}) | {
+                f"{label}_obs": np.arange(len(positions[0]))
+            }
             out.setdefault(group, {})[label] = xr.DataArray(values, coords, tuple(coords))
     flat = {group: xr.Dataset(variables) for group, variables in out.items()}
     return from_groups({"posterior": groups["posterior"].sel(draws)} | flat)

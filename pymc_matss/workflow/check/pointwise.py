@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_choice
@@ -22,7 +23,7 @@ from pymc_matss.kalman.pointwise.variance_integral import (
     by_sampling,
 )
 from pymc_matss.kalman.whitened import Whitened
-from pymc_matss.workflow.groups import add_to_group, check_room
+from pymc_matss.workflow.groups import add_to_group, check_same_draws
 from pymc_matss.workflow.posterior import Posterior
 
 Per = Literal["date", "row"]
@@ -31,7 +32,7 @@ Per = Literal["date", "row"]
 def compute_log_likelihood(
     idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     kind: Literal["leave_out", "one_step", "conditional"] = "leave_out",
     unit: Per = "date",
@@ -78,7 +79,7 @@ def compute_log_likelihood(
     if kind == "leave_out":
         posterior.refuse_own_lags('kind="leave_out"', 'kind="one_step"')
     if extend_inferencedata:
-        check_room(idata, "log_likelihood", block.name, posterior.dataset)
+        check_same_draws(idata, "log_likelihood", block.name, posterior.dataset)
     mixture = _mixture_in_errors(posterior, kind)
     kept = ~np.isnan(block.Y).all(axis=2 if by_row else (1, 2)).ravel()
     terms = posterior.allocate("The pointwise terms", kept.shape)
@@ -146,8 +147,8 @@ def _mixture_in_errors(posterior: Posterior, kind: str) -> str | None:
 def _prior_of_ratios(
     posterior: Posterior, name: str, values: Mapping[str, Array], shape: tuple[int, ...]
 ) -> LogInverseGamma:
-    law = posterior.mixture_priors[name](values)
-    parameters = np.broadcast_arrays(law["shape"], law["rate"] / values[name])
+    prior = posterior.mixture_priors[name](values)
+    parameters = np.broadcast_arrays(prior["shape"], prior["rate"] / values[name])
     return LogInverseGamma(*(x.astype(float).reshape(shape) for x in parameters))
 
 

@@ -1,8 +1,9 @@
 """Replicated panels, for posterior predictive checks."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+import pymc as pm
 
 from pymc_matss._checks import check_choice
 from pymc_matss._compat import InferenceData
@@ -15,14 +16,14 @@ from pymc_matss.kalman.pointwise import leave_out
 from pymc_matss.kalman.simulation import draw_states_from_model, feed_back_lags
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves.variances import draw_variances
-from pymc_matss.workflow.groups import add_to_group, check_room
+from pymc_matss.workflow.groups import add_to_group, check_same_draws
 from pymc_matss.workflow.posterior import Posterior
 
 
 def replicate(
     idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     states: Literal["fresh", "smoothed", "leave_out"] = "fresh",
     fresh_variances: bool = True,
@@ -59,7 +60,7 @@ def replicate(
     if states == "leave_out":
         posterior.refuse_own_lags('states="leave_out"', 'states="fresh"')
     if extend_inferencedata:
-        check_room(idata, "posterior_predictive", block.name, posterior.dataset)
+        check_same_draws(idata, "posterior_predictive", block.name, posterior.dataset)
     out, gaps = posterior.allocate("The replicates", block.Y.shape), np.isnan(block.Y)
     for index, values, rng in posterior.draws("Replicates", progressbar, random_seed):
         matrices, Y = block.bind(posterior.keywords(values))
@@ -67,8 +68,10 @@ def replicate(
         if fresh_variances and posterior.mixture_priors:
             values = dict(values)
             for name, prior in posterior.mixture_priors.items():
-                law, no_errors = prior(values), np.zeros(values[name].shape)
-                values[name] = draw_variances(law["shape"], law["rate"], no_errors, no_errors, rng)
+                gamma, no_errors = prior(values), np.zeros(values[name].shape)
+                values[name] = draw_variances(
+                    gamma["shape"], gamma["rate"], no_errors, no_errors, rng
+                )
             new = block.bind(posterior.keywords(values))[0]
         errors = new.draw_errors(rng, 1)[0]
         if states == "fresh":

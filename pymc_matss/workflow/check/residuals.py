@@ -1,8 +1,7 @@
 """Standardised one-step residuals."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData
@@ -15,7 +14,7 @@ from pymc_matss.workflow.posterior import Posterior
 def residuals(
     idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     progressbar: bool = True,
@@ -53,7 +52,7 @@ def _standardised(matrices: Matrices, Y: Array) -> Array:
         x.reshape(*Y.shape[:2], -1)
         for x in (rows.V / np.sqrt(rows.S), rows.E * np.sqrt(rows.precision))
     )
-    # Each row then has the covariance U_Y: its part on W's span from V, and the rest from E.
+    # Each row then has the covariance U_Y: its projection on W from V, and the rest from E.
     alike = outside + (inside - outside @ matrices.J) @ matrices.unwhiten @ matrices.stacks.W.mT
     alike[~rows.defined.reshape(Y.shape[:2])] = np.nan
     values, vectors = np.linalg.eigh([matrices.right_precision(t) for t in range(len(matrices.J))])

@@ -103,20 +103,20 @@ def factor_draws(posterior: Posterior, progressbar: bool) -> Factors:
 
 
 def ordering(
-    loadings: Array, scale: Array, anchors: list[int] | None = None, Phi: Array | None = None
+    loadings: Array, covariance: Array, anchors: list[int] | None = None, Phi: Array | None = None
 ) -> Ordering:
     """For the row factors from Lambda, Omega and Phi, and for the column factors from W and U.
 
     If the model makes all shocks' variances equal, as Q = I does, they cannot order the factors.
     The variance that the first lag passes on does so instead.
     """
-    G = normalisation.principal_basis(loadings, scale)
-    variances = np.linalg.diagonal(G @ scale @ G.mT)
+    G = normalisation.principal_basis(loadings, covariance)
+    variances = np.linalg.diagonal(G @ covariance @ G.mT)
     if Phi is not None and np.allclose(variances, variances[..., :1], rtol=1e-9, atol=0):
-        scale = scale + Phi[..., 0, :, :] @ scale @ Phi[..., 0, :, :].mT
-        G = normalisation.principal_basis(loadings, scale)
+        covariance = covariance + Phi[..., 0, :, :] @ covariance @ Phi[..., 0, :, :].mT
+        G = normalisation.principal_basis(loadings, covariance)
     G = G * normalisation.agreeing_signs(loadings @ np.linalg.inv(G), anchors)[..., None]
-    return Ordering(G, variances, np.linalg.diagonal(G @ scale @ G.mT))
+    return Ordering(G, variances, np.linalg.diagonal(G @ covariance @ G.mT))
 
 
 def default_ordering(posterior: Posterior, progressbar: bool) -> tuple[Ordering, Ordering]:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_choice
@@ -31,11 +32,15 @@ def _positions(
 
 
 def _change_of_basis(
-    loadings: Array, scale: Array, form: str, anchors: list[int] | None, Phi: Array | None = None
+    loadings: Array,
+    covariance: Array,
+    form: str,
+    anchors: list[int] | None,
+    Phi: Array | None = None,
 ) -> Array:
     """G for every draw, such that the normalised loadings are `loadings` G^-1."""
     if form == "ordered":
-        return ordering(loadings, scale, anchors, Phi).basis
+        return ordering(loadings, covariance, anchors, Phi).basis
     if anchors is not None and len(set(anchors)) < len(anchors):
         raise ValueError(
             "The triangular form needs distinct anchors; got a repeated one. Name a different "
@@ -60,7 +65,7 @@ def _check_states(states: Any, posterior: Posterior) -> None:
 def identify(
     idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     form: Literal["ordered", "triangular"] = "ordered",
     row_anchors: Sequence[Any] | None = None,
@@ -115,7 +120,7 @@ def identify(
     B = _change_of_basis(raw.W, raw.U, form, columns)
     Omega, U, G_inverse = G @ raw.Omega @ G.mT, B @ raw.U @ B.mT, np.linalg.inv(G)
     size = np.linalg.trace(Omega) / k
-    scales = {
+    covariances = {
         "Omega": (Omega / size[..., None, None], "row_factor"),
         "U": (U * size[..., None, None], "column_factor"),
     }
@@ -123,7 +128,7 @@ def identify(
     label = posterior.label
     Phi = G[:, :, None] @ raw.Phi @ G_inverse[:, :, None]
 
-    def label_scale(x: Array, dim: str) -> xr.DataArray:
+    def label_covariance(x: Array, dim: str) -> xr.DataArray:
         return (
             label(np.linalg.diagonal(x).copy(), (dim,))
             if form == "ordered"
@@ -133,7 +138,7 @@ def identify(
     out = xr.Dataset({
         "Lambda": label(raw.Lambda @ G_inverse, (variable, "row_factor")),
         "W": label(raw.W @ np.linalg.inv(B), (unit, "column_factor")),
-        **{name: label_scale(*scale) for name, scale in scales.items()},
+        **{name: label_covariance(*covariance) for name, covariance in covariances.items()},
         "Phi": label(Phi, ("lag", "row_factor", "row_factor_"), lag=1 + np.arange(Phi.shape[2])),
         "sigma2": label(raw.sigma2 / size[..., None], (variable,)),
         "Psi_trace": label(raw.Psi_trace * size, ()),

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_choice, check_count
@@ -19,7 +20,7 @@ from pymc_matss.workflow.posterior import Posterior
 Basis = Literal["factors", "cholesky"] | None
 
 
-def _reach(Z: Array, T: Array, impact: Array, dates: int) -> Array:
+def _row_responses(Z: Array, T: Array, impact: Array, dates: int) -> Array:
     """(dates, m, shocks): how the rows respond to shocks that move the state by `impact`."""
     states = [impact]
     for _ in range(dates - 1):
@@ -40,8 +41,8 @@ class Shocks(NamedTuple):
     ) -> Array:
         """(dates, row shocks, column shocks, m, n)."""
         stacks = self.matrices.stacks
-        left = _reach(stacks.Z[0], stacks.T[0], stacks.R[0] @ self.left[:, rows], dates)
-        return self._spread(left, stacks.W[0] @ self.right[:, columns])
+        left = _row_responses(stacks.Z[0], stacks.T[0], stacks.R[0] @ self.left[:, rows], dates)
+        return self._panel_responses(left, stacks.W[0] @ self.right[:, columns])
 
     def error_variances(self, dates: int) -> Array:
         """(dates, m, n): what one date's measurement errors add to the variance from then on."""
@@ -49,19 +50,19 @@ class Shocks(NamedTuple):
         at_once = (np.arange(dates) == 0)[:, None, None]
         if "lag_rows" not in self.matrices.given or not H.any():
             return at_once * np.outer(np.diag(H), np.diag(U_Y))
-        return (self._spread(at_once * root(H), root(U_Y)) ** 2).sum(axis=(1, 2))
+        return (self._panel_responses(at_once * root(H), root(U_Y)) ** 2).sum(axis=(1, 2))
 
-    def own_variances(self, dates: int) -> Array:
+    def idiosyncratic_variances(self, dates: int) -> Array:
         """(dates, m, n): the same for one date's idiosyncratic shocks."""
         assert self.matrices.own is not None
         Z, T, R, Q = (x[0] for x in self.matrices.own)
-        left = _reach(Z, T, R @ root(Q), dates)
+        left = _row_responses(Z, T, R @ root(Q), dates)
         U_Y = np.linalg.inv(self.matrices.right_precision(0))
         if "lag_rows" not in self.matrices.given:
             return (left**2).sum(axis=2)[..., None] * np.diag(U_Y)
-        return (self._spread(left, root(U_Y)) ** 2).sum(axis=(1, 2))
+        return (self._panel_responses(left, root(U_Y)) ** 2).sum(axis=(1, 2))
 
-    def _spread(self, left: Array, right: Array) -> Array:
+    def _panel_responses(self, left: Array, right: Array) -> Array:
         return feed_back_lags(np.einsum("hia,jb->habij", left, right), self.matrices.given)
 
 
@@ -72,12 +73,12 @@ def _calm(posterior: Posterior, values: Mapping[str, Array]) -> Matrices:
     return Matrices(given, "given", (1, *posterior.block.Y.shape[1:]))
 
 
-def _lower_root(scale: Array) -> Array:
+def _lower_root(covariance: Array) -> Array:
     """The Cholesky factor; a shock that those before it determine gets a column of zeros."""
-    lower = np.zeros_like(scale)
-    for j in range(len(scale)):
-        rest = scale[j:, j] - lower[j:] @ lower[j]
-        if rest[0] > 1e-12 * scale[j, j]:
+    lower = np.zeros_like(covariance)
+    for j in range(len(covariance)):
+        rest = covariance[j:, j] - lower[j:] @ lower[j]
+        if rest[0] > 1e-12 * covariance[j, j]:
             lower[j:, j] = rest / np.sqrt(rest[0])
     return lower
 
@@ -129,7 +130,7 @@ def impulse_responses(
     idata: InferenceData,
     steps: int = 24,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     row_shock: int | Sequence[int] = 0,
@@ -182,7 +183,7 @@ def variance_decomposition(
     idata: InferenceData,
     horizons: int | Sequence[int] = (1, 12),
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     by: Literal["row", "column", "both"] = "both",
@@ -213,7 +214,7 @@ def variance_decomposition(
         forecast has no error.
     """
     check_choice("by", by, ("row", "column", "both"))
-    ahead = _counts("horizons", horizons, 1)
+    steps = _counts("horizons", horizons, 1)
     posterior = Posterior(idata, model, var_name, thin)
     used, sizes = _choose_basis(posterior, basis)
     rows, columns = [f"row {i}" for i in range(sizes.q)], [f"column {j}" for j in range(sizes.r)]
@@ -222,21 +223,21 @@ def variance_decomposition(
         "column": (columns, (1,)),
         "both": ([f"{row}, {column}" for row in rows for column in columns], ()),
     }[by]
-    names = [*names, *["idiosyncratic"] * (sizes.own is not None), "error"]
-    each_draw = (ahead.max(), sizes.q, sizes.r, sizes.m, sizes.n)
+    names = [*names, "error"] if sizes.own is None else [*names, "idiosyncratic", "error"]
+    each_draw = (steps.max(), sizes.q, sizes.r, sizes.m, sizes.n)
     require_memory(each_draw, "One draw's responses", "Ask for shorter horizons.")
     out = posterior.allocate(
-        "The variance decomposition", (len(ahead), len(names), sizes.m, sizes.n)
+        "The variance decomposition", (len(steps), len(names), sizes.m, sizes.n)
     )
     ordered = default_ordering(posterior, progressbar) if used == "factors" else ()
     for shocks in _shocks(posterior, ordered, "Variance decomposition", progressbar):
-        own = [] if sizes.own is None else [shocks.own_variances(ahead.max())]
-        errors = np.stack([*own, shocks.error_variances(ahead.max())], axis=1)
-        squares = (shocks.responses(ahead.max()) ** 2).sum(axis=pooled)
+        own = [] if sizes.own is None else [shocks.idiosyncratic_variances(steps.max())]
+        errors = np.stack([*own, shocks.error_variances(steps.max())], axis=1)
+        squares = (shocks.responses(steps.max()) ** 2).sum(axis=pooled)
         parts = np.concatenate([squares.reshape(len(errors), -1, sizes.m, sizes.n), errors], axis=1)
-        parts = parts.cumsum(axis=0)[ahead - 1]
+        parts = parts.cumsum(axis=0)[steps - 1]
         with np.errstate(invalid="ignore"):
             out[shocks.position] = parts / parts.sum(axis=1, keepdims=True)
     dims = ("horizon", "source", *posterior.block.dims[1:])
-    labelled = posterior.label(out, dims, horizon=ahead, source=names)
+    labelled = posterior.label(out, dims, horizon=steps, source=names)
     return labelled.rename("share").assign_attrs(basis=used)

@@ -1,9 +1,10 @@
 """Draws of the missing cells, with their labels."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_choice
@@ -19,7 +20,7 @@ from pymc_matss.workflow.predict.output import in_batches, require_prepared, uni
 def imputed_cells(
     idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     whole_rows: bool = False,
     original_units: bool = False,
@@ -88,6 +89,6 @@ def imputed_cells(
     if layout == "panel":
         return labelled
     places = zip(block.dims, np.nonzero(wanted), strict=True)
-    labels = [posterior.panel.get_index(dim)[at] for dim, at in places]
+    labels = [posterior.panel.get_index(dim)[positions] for dim, positions in places]
     index = xr.Coordinates.from_pandas_multiindex(pd.MultiIndex.from_arrays(labels), "cell")
     return labelled.drop_vars("cell").assign_coords(index)

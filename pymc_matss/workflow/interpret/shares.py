@@ -1,8 +1,7 @@
 """How much of each series' variance each factor accounts for."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData
@@ -15,7 +14,7 @@ from pymc_matss.workflow.posterior import Posterior
 def variance_shares(
     idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     random_seed: Seed = None,

@@ -1,8 +1,9 @@
 """Draws of the states, and of what follows from them, for each posterior draw."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_choice
@@ -20,7 +21,7 @@ STATE_DIMS = ("state_row", "state_column")
 def sample_states(
     idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     signal: bool = True,

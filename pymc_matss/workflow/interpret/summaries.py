@@ -10,7 +10,7 @@ from pymc_matss._compat import groups_of
 from pymc_matss._dates import format_date
 
 
-def summary(draws: Any, **options: Any) -> Any:
+def summary(draws: Any, **options: Any) -> pd.DataFrame | xr.Dataset:
     """`az.summary`, which in ArviZ 1 fails on a dim named "variable", as a panel's is.
 
     Parameters
@@ -23,10 +23,12 @@ def summary(draws: Any, **options: Any) -> Any:
     if isinstance(draws, xr.DataArray):
         draws = draws.to_dataset(name=draws.name or "x")
     elif not isinstance(draws, xr.Dataset):
-        if "posterior" not in (groups := groups_of(draws)):
+        groups = groups_of(draws)
+        if "posterior" not in groups:
             raise ValueError(f"draws must have a posterior group; got only {sorted(groups)}.")
         draws = groups["posterior"]
-    if coords := options.pop("coords", None):
+    coords = options.pop("coords", None)
+    if coords:
         draws = draws.sel(coords)
     for dim in [dim for dim in draws.dims if isinstance(draws.indexes.get(dim), pd.MultiIndex)]:
         labels = [", ".join(map(format_date, cell)) for cell in draws.indexes[dim]]

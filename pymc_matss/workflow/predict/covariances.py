@@ -26,7 +26,9 @@ def _left_root(matrices: Matrices) -> Array:
     return stacks.Z @ propagate(matrices, inputs)
 
 
-def scales(matrices: Matrices, first: int) -> tuple[list[tuple[Array, Array]], Array, Array]:
+def covariance_roots(
+    matrices: Matrices, first: int
+) -> tuple[list[tuple[Array, Array]], Array, Array]:
     """From date `first` on: the left and right roots of the signal's parts, H and U_Y."""
     U_Y = np.linalg.inv([matrices.right_precision(t) for t in range(len(matrices.J))])
     parts = [(matrices, matrices.stacks.W @ matrices.unwhiten.T)]
@@ -57,20 +59,22 @@ class Covariance:
                 "totals needs earlier dates that determine the diffuse start; got too few. Pass a "
                 "later since=, or give the model a finite P1."
             )
-        self._scales, self._missing = scales(self._matrices, 0), np.isnan(tail.Y)
+        self._roots, self._missing = covariance_roots(self._matrices, 0), np.isnan(tail.Y)
         self._lags = {name: given[name] for name in LAGS[:2] if name in given}
         self._first = first - tail.offset
 
     def times(self, weights: Array) -> Array:
         """Each cell's covariance with one weighted sum of cells; both are (dates, m, n)."""
-        (roots, H, U_Y), pull = self._scales, np.zeros(self._missing.shape)
+        (roots, H, U_Y), multipliers = self._roots, np.zeros(self._missing.shape)
         dates = slice(self._first, self._first + len(weights))
-        pull[dates] = weights
-        pull = feed_back_lags(pull[::-1], {k: x.mT for k, x in self._lags.items()})[::-1]
-        pull = pull * self._missing
-        out = H @ pull @ U_Y
+        multipliers[dates] = weights
+        multipliers = feed_back_lags(multipliers[::-1], {k: x.mT for k, x in self._lags.items()})[
+            ::-1
+        ]
+        multipliers = multipliers * self._missing
+        out = H @ multipliers @ U_Y
         for left, right in roots:
-            out += left @ np.tensordot(left, pull @ right, axes=([0, 1], [0, 1])) @ right.mT
+            out += left @ np.tensordot(left, multipliers @ right, axes=([0, 1], [0, 1])) @ right.mT
         if not self._missing.all():  # less the regression on the observed cells
             filled, _ = fill_cells(self._matrices, np.where(self._missing, np.nan, out))
             out -= with_missing_rows(self._matrices, filled, None)[0]

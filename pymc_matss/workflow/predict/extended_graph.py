@@ -16,7 +16,7 @@ from pymc_matss.kalman.keywords import INTO_DATE
 Values = Mapping[str, Array]
 
 
-class Sliding:
+class ExtendedFunction:
     """Tensors as a function of inputs that have more dates than the graph does.
 
     `axes` gives the axis of dates of each dated input. Outputs whose first axis is not the dates
@@ -48,7 +48,7 @@ class Sliding:
             reached += shift
             window = self._window(values, reached)
             for name in dated:
-                unused = int(name in INTO_DATE)
+                unused = 1 if name in INTO_DATE else 0
                 old, new = out[name][reached - self._dates :], window[name]
                 rounding = 1e-12 * np.abs(old[unused:]).max(initial=0)
                 if not np.allclose(new[unused:-shift], old[unused:], rtol=1e-9, atol=rounding):

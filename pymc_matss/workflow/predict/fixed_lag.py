@@ -5,9 +5,8 @@ then stays. The stretches are counted from the sample's end, and each has a seed
 an origin starts from does not depend on the other origins, or on the process that serves it.
 """
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 
 from pymc_matss._compat import InferenceData
 from pymc_matss._interrupts import interrupt_deferred
@@ -35,34 +34,35 @@ class FixedLag:
         self._date = 0
         self._draws: Draws = {}
 
-    def posterior(self, idata: InferenceData, model: Any, thin: int) -> Posterior:
+    def posterior(self, idata: InferenceData, model: pm.Model, thin: int) -> Posterior:
         if self._posterior is None:
             self._posterior = Posterior(idata, model, None, thin)
         return self._posterior
 
-    def layouts(self, ahead: Future) -> list[Layout]:
+    def layouts(self, extended: Future) -> list[Layout]:
         if self._layouts is None:
-            self._layouts = variance_layouts(ahead)
+            self._layouts = variance_layouts(extended)
         return self._layouts
 
     def settle(
-        self, ahead: Future, Y: Array, latest: int, latent: Latent, sweeps: int
+        self, extended: Future, Y: Array, latest: int, latent: Latent, sweeps: int
     ) -> tuple[int, Draws]:
         """A date up to `latest`, and the draws before it; none if no stretch is complete."""
         latest = min(latest, len(Y) - self._unpublished - _LOOK_AHEAD)
         if not self._draws or latest < self._date:
-            self._date, self._draws = ahead.dates, {}
-        while (end := self._date + _STRETCH) <= latest:
+            self._date, self._draws = extended.dates, {}
+        while self._date + _STRETCH <= latest:
+            end = self._date + _STRETCH
             seen, first = Y[: end + _LOOK_AHEAD], self._date
             if not self._draws:
                 first = min(
-                    first, first_change(padded_to(ahead.posterior.block.Y, len(seen)), seen)
+                    first, first_change(padded_to(extended.posterior.block.Y, len(seen)), seen)
                 )
-            update = Updater(ahead.until(len(seen)), seen, first, latent, sweeps)
+            update = Updater(extended.until(len(seen)), seen, first, latent, sweeps)
             settle = interrupt_deferred()(update.settle)
             self._draws = {
                 draw.position: settle(draw, self._draws.get(draw.position), end)
-                for draw in ahead.posterior.draws("", False, np.random.default_rng(end))
+                for draw in extended.posterior.draws("", False, np.random.default_rng(end))
             }
             self._date = end
         return self._date, self._draws

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_count
@@ -27,7 +28,7 @@ def forecast(
     idata: InferenceData,
     steps: int = 12,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     future: Mapping[str, Any] | None = None,
@@ -79,14 +80,16 @@ def forecast(
     """
     posterior = Posterior(idata, model, var_name, thin)
     block, panel = posterior.block, posterior.under_panel_dims("observed", posterior.panel)
-    posterior.require_room("The forecast", (check_count("steps", steps), *panel.shape[1:]))
-    ahead = Future(posterior, steps, future)
-    dates = ahead.dates
-    predictions = Predictions(posterior, panel, ahead.timeline, dates, original_units)
+    posterior.require_memory_for_draws(
+        "The forecast", (check_count("steps", steps), *panel.shape[1:])
+    )
+    extended = Future(posterior, steps, future)
+    dates = extended.dates
+    predictions = Predictions(posterior, panel, extended.timeline, dates, original_units)
     fixed = None
     if scenario is not None:
         scenario = posterior.under_panel_dims("scenario", scenario)
-        fixed = Scenario(scenario, panel, ahead.timeline[dates:], original_units)
+        fixed = Scenario(scenario, panel, extended.timeline[dates:], original_units)
     Y = np.concatenate([block.Y, np.full((steps, *block.Y.shape[1:]), np.nan)])
     first, published = predictions.first, None
     if totals is not None:
@@ -99,7 +102,7 @@ def forecast(
     )
 
     def predict(draw: Draw) -> Array:
-        given, cells = ahead.keywords(draw, ahead.values(draw))
+        given, cells = extended.keywords(draw, extended.values(draw))
         known = with_cells(Y, block.cells, cells)
         tail = tail_from(given, block.start, known, dates)
         matrices = tail.matrices()

@@ -18,15 +18,20 @@ from pymc_matss.distributions.tensors import evaluate, shape_of
 from pymc_matss.kalman.keywords import CONSTANT, as_real_array, check_values, varies
 from pymc_matss.models.aggregation import calendar_weights
 from pymc_matss.workflow.posterior import Draw, Posterior
-from pymc_matss.workflow.predict.extended_graph import Sliding, Values
-from pymc_matss.workflow.predict.persistent_paths import axis_of_dates, carry_on, path_parameters
+from pymc_matss.workflow.predict.extended_graph import ExtendedFunction, Values
+from pymc_matss.workflow.predict.persistent_paths import (
+    axis_of_dates,
+    continue_path,
+    path_parameters,
+)
 
 
 class Future:
     """The `steps` dates after a fit's sample, with what the user says of them in `future`."""
 
     def __init__(self, posterior: Posterior, steps: int, future: Mapping[str, Any] | None) -> None:
-        if not isinstance(future := {} if future is None else future, Mapping):
+        future = {} if future is None else future
+        if not isinstance(future, Mapping):
             raise TypeError(
                 f"future must be a dict of values by name; got a {type(future).__name__}."
             )
@@ -57,9 +62,10 @@ class Future:
             if x.name in future
         }
         rest = [x for x in needed if x.name not in future]
-        self.latent = [x for x in rest if self._has_law(x)]
-        """The dated random variables that are continued by their own law, parents first."""
-        if steps and (absent := [x.name for x in rest if x not in self.latent]):
+        self.latent = [x for x in rest if self._can_continue(x)]
+        """The dated random variables that are continued from their own prior, parents first."""
+        absent = [x.name for x in rest if x not in self.latent]
+        if steps and absent:
             raise ValueError(
                 f"future must give {absent[0]!r} at the {steps} dates after the sample, as in "
                 f"future={{{absent[0]!r}: values}}; got no values for it. Covariates are never "
@@ -70,8 +76,8 @@ class Future:
         self._inputs += calendars
         self._data |= {x.name: weights for x, weights in calendars.items()}
         self._axes |= {x.name: 0 for x in calendars}
-        self._laws = {x.name: self._law_of(x) for x in self.latent}
-        self.sliding = Sliding(sliding, self._inputs, self._axes, self.dates)
+        self._priors = {x.name: self._prior_of(x) for x in self.latent}
+        self.sliding = ExtendedFunction(sliding, self._inputs, self._axes, self.dates)
         """The keywords that follow from dated variables."""
         self.trial = self.values(Draw((0, 0), posterior.values(), np.random.default_rng(0)))
         """The first draw's values, continued, on which the model's form can be checked."""
@@ -99,29 +105,30 @@ class Future:
         return axes
 
     def _dated_inputs(self, tensors: list[Any], future: Mapping[str, Any]) -> list[Any]:
-        """Those that the tensors use, and those that the laws of these use in turn."""
+        """Those that the tensors use, and those that the priors of these use in turn."""
         reached = set(ancestors(tensors, blockers=self._inputs))
         for x in reversed(self._inputs):
             if x in reached and x.owner and x.name in self._axes and x.name not in future:
                 reached |= set(ancestors(x.owner.inputs, blockers=self._inputs))
         return [x for x in self._inputs if x in reached and x.name in self._axes]
 
-    def _has_law(self, x: Any) -> bool:
+    def _can_continue(self, x: Any) -> bool:
         """Whether x is a path that can be carried on, or is independent over dates."""
         op = x.owner and x.owner.op
         if axis_of_dates(x) is not None or isinstance(op, MarkovChainRV):
             return axis_of_dates(x) == self._axes[x.name]
         return isinstance(op, RandomVariable) and x.ndim > op.ndim_supp and not self._axes[x.name]
 
-    def _law_of(self, x: Any) -> Sliding:
+    def _prior_of(self, x: Any) -> ExtendedFunction:
         is_path = axis_of_dates(x) is not None
         given = path_parameters(x) if is_path else x.owner.op.dist_params(x.owner)
         parameters = {str(i): value for i, value in enumerate(given)}
-        return Sliding(parameters, self._inputs, self._axes, self.dates, x.name)
+        return ExtendedFunction(parameters, self._inputs, self._axes, self.dates, x.name)
 
     def _read(self, name: str, value: Any, shape: tuple[int, ...], dims: tuple[Any, ...]) -> Array:
         """The user's values, with (chain, draw) in front of `shape`."""
-        posterior, front = self.posterior, ()
+        posterior = self.posterior
+        front: tuple[int, ...] = ()
         if isinstance(value, pd.Series | pd.DataFrame) and value.index.dtype.kind != "i":
             time, *others = (dims or (posterior.block.dims[0], "column"))[: value.ndim]
             labels = dict(zip((time, *others), (x.rename(None) for x in value.axes), strict=False))
@@ -131,14 +138,15 @@ class Future:
             wanted |= {dim: pd.Index(x) for dim, x in posterior.model.coords.items() if x}
             wanted[posterior.block.dims[0]] = self.timeline[self.dates :]
             for dim in wanted.keys() & value.indexes.keys():
-                if len(absent := wanted[dim].difference(value.get_index(dim))):
+                absent = wanted[dim].difference(value.get_index(dim))
+                if len(absent):
                     raise ValueError(
                         f"future[{name!r}] must have the {dim} {format_date(absent[0])}; got "
                         "other labels. Extend it to cover that label, or pass a plain array."
                     )
                 value = value.sel({dim: wanted[dim]})
             if {"chain", "draw"} <= set(value.dims):
-                front = posterior.shape  # type: ignore[assignment]
+                front = posterior.shape
             order = [dim for dim in ("chain", "draw", *dims) if dim in value.dims]
             named = len(order) == value.ndim
             value = value.transpose(*order if named else order[: len(front)], ...)
@@ -156,12 +164,14 @@ class Future:
         shape[self._axes[name]] = self.total - self.dates
         dims = self.posterior.model.named_vars_to_dims.get(name) or ()
         array = self._read(name, value, tuple(shape), tuple(dims))
-        if sample.dtype.kind != "f" and (odd := array[array % 1 != 0]).size:
+        odd = array[array % 1 != 0]
+        if sample.dtype.kind != "f" and odd.size:
             raise ValueError(f"future[{name!r}] must hold whole numbers; got {odd[0]}.")
         owner = self.posterior.model[name].owner
         if owner and isinstance(owner.op, MarkovChainRV):
             count = shape_of("P", owner.op.dist_params(owner)[0])[-1]
-            if (odd := array[(array < 0) | (array >= count)]).size:
+            odd = array[(array < 0) | (array >= count)]
+            if odd.size:
                 raise ValueError(
                     f"future[{name!r}] must hold regimes from 0 to {count - 1}; got {odd[0]:g}."
                 )
@@ -169,7 +179,8 @@ class Future:
 
     def _read_keyword(self, name: str, value: Any, sample: Array) -> Array:
         block = self.posterior.block
-        shape = (self.total - self.dates, *sample.shape[varies(name, sample) :])
+        one_date = sample.shape[1:] if varies(name, sample) else sample.shape
+        shape = (self.total - self.dates, *one_date)
         array = self._read(name, value, shape, block.dims if name in ("D", "H_diag") else ())
         stack = array.reshape(-1, *shape[1:])
         for part in (stack[0], stack):  # a stack's entry 0 may go unchecked, as unused
@@ -194,13 +205,13 @@ class Future:
         return self.redraw(values, first or self.dates, draw.rng)
 
     def redraw(self, values: Values, first: int, rng: np.random.Generator) -> dict[str, Array]:
-        """The values with each latent variable drawn from its law from date `first` on."""
+        """The values with each latent variable drawn from its prior from date `first` on."""
         out, steps = dict(values), self.total - first
         for x in self.latent if steps else ():
             op, axis = x.owner.op, self._axes[x.name]
             past = np.moveaxis(out[x.name], axis, 0)[:first]
             if axis_of_dates(x) is not None:
-                new = carry_on(x, self.parameters(x, out), past, steps, rng)
+                new = continue_path(x, self.parameters(x, out), past, steps, rng)
             else:
                 batch = x.ndim - op.ndim_supp
                 parameters = [
@@ -212,9 +223,9 @@ class Future:
         return out
 
     def parameters(self, x: Any, values: Values) -> list[Array]:
-        """Those of a latent variable's law, the dated ones over the whole timeline."""
+        """Those of a latent variable's prior, the dated ones over the whole timeline."""
         total = self.total if axis_of_dates(x) is None else self.dates
-        return list(self._laws[x.name](values, total).values())
+        return list(self._priors[x.name](values, total).values())
 
     def keywords(self, draw: Draw, values: Values) -> tuple[dict[str, Array], Array]:
         """All keywords over the whole timeline, and the draw's imputed cells."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_count
@@ -26,7 +27,7 @@ from pymc_matss.workflow.predict.timeline import (
     ragged_edge,
     timeline_of,
 )
-from pymc_matss.workflow.predict.updating import Updater, responsive
+from pymc_matss.workflow.predict.updating import Updater, updatable_variables
 from pymc_matss.workflow.predict.vintages import read_vintage
 
 Cell = tuple[int, int, int]
@@ -106,7 +107,7 @@ def news(
     after: xr.DataArray,
     target: tuple[Any, Any, Any],
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     future: Mapping[str, Any] | None = None,
@@ -164,14 +165,14 @@ def news(
             "`prepare`; got others, which have no standardisation to undo. Leave the option out."
         )
     t, i, j = _locate(target, panel)
-    ahead = Future(posterior, max(t + 1 - len(block.Y), len(panel) - len(block.Y), 0), future)
-    fitted, old, new = (padded_to(np.asarray(Y), ahead.total) for Y in (block.Y, *panels))
-    edge = ragged_edge(new, due_dates(panel, ahead.total))
+    extended = Future(posterior, max(t + 1 - len(block.Y), len(panel) - len(block.Y), 0), future)
+    fitted, old, new = (padded_to(np.asarray(Y), extended.total) for Y in (block.Y, *panels))
+    edge = ragged_edge(new, due_dates(panel, extended.total))
     first = min(t, edge, first_change(fitted, old), first_change(fitted, new))
-    latent = responsive(ahead) if check_count("sweeps", sweeps, least=0) else Latent()
+    latent = updatable_variables(extended) if check_count("sweeps", sweeps, least=0) else Latent()
     # `expectations` integrates the cells out, so only latent variables call for sweeps.
     updates = [
-        Updater(ahead, Y, first, latent, sweeps if latent.variables else 0) for Y in (old, new)
+        Updater(extended, Y, first, latent, sweeps if latent.variables else 0) for Y in (old, new)
     ]
 
     dates, rows, units = released = np.nonzero(np.isnan(old) & ~np.isnan(new))
@@ -194,17 +195,22 @@ def news(
     if undo_standardization:
         center, scale = panel["center"].to_numpy(), panel["scale"].to_numpy()
         for name in ("before", "after", "withdrawals", "reweighting", "revisions", "weight"):
-            parts[name] = parts[name] * scale[i, j] + center[i, j] * (name in ("before", "after"))
+            parts[name] = parts[name] * scale[i, j]
+        for name in ("before", "after"):
+            parts[name] += center[i, j]
         center, scale = center[rows, units], scale[rows, units]
         observed, parts["expected"] = observed * scale + center, parts["expected"] * scale + center
         parts["weight"] /= scale
-    labels = [ahead.timeline, panel.get_index("variable"), panel.get_index("unit")]
+    labels = [extended.timeline, panel.get_index("variable"), panel.get_index("unit")]
     out = xr.Dataset(
         {
             k: posterior.label(x, dims[k], revised_variable=labels[1].to_numpy())
             for k, x in parts.items()
         },
-        {dim: ("release", x[at]) for dim, x, at in zip(block.dims, labels, released, strict=True)},
+        {
+            dim: ("release", x[positions])
+            for dim, x, positions in zip(block.dims, labels, released, strict=True)
+        },
         {"target": f"{labels[1][i]} in {labels[2][j]} at {format_date(labels[0][t])}"},
     )
     out["observed"] = ("release", observed)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._checks import check_count
@@ -25,7 +26,7 @@ from pymc_matss.workflow.predict.timeline import (
     position_of,
     ragged_edge,
 )
-from pymc_matss.workflow.predict.updating import Updater, responsive
+from pymc_matss.workflow.predict.updating import Updater, updatable_variables
 from pymc_matss.workflow.predict.vintages import read_vintage
 
 
@@ -47,7 +48,7 @@ def nowcast(
     panel: xr.DataArray,
     steps: int | None = None,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     thin: int = 1,
     since: Any = None,
@@ -98,34 +99,38 @@ def nowcast(
 
 
 def draw_nowcast(
-    posterior: Posterior, panel: xr.DataArray, request: Request, carried: FixedLag | None = None
+    posterior: Posterior, panel: xr.DataArray, request: Request, fixed_lag: FixedLag | None = None
 ) -> xr.Dataset:
-    """With `carried`, only the latest dates are swept, and earlier ones take its values."""
+    """With `fixed_lag`, only the latest dates are swept, and earlier ones take its values."""
     steps, since, future, original_units, random_seed, progressbar, sweeps, totals = request
     block, panel = posterior.block, read_vintage("panel", panel, posterior)
     if steps is None:
         steps = int(dates_to_period_end(panel)[-1].max())
     last = len(panel) + check_count("steps", steps, least=0)
-    posterior.require_room("The nowcast", (steps, *panel.shape[1:]))
-    ahead = Future(posterior, max(last - len(block.Y), 0), future)
-    timeline, Y = ahead.timeline[:last], padded_to(panel.to_numpy(), ahead.total)
+    posterior.require_memory_for_draws("The nowcast", (steps, *panel.shape[1:]))
+    extended = Future(posterior, max(last - len(block.Y), 0), future)
+    timeline, Y = extended.timeline[:last], padded_to(panel.to_numpy(), extended.total)
     edge = min(ragged_edge(Y, due_dates(panel, last)), len(block.Y), last - 1)
     begin = edge if since is None else position_of("since", since, timeline)
     predictions = Predictions(posterior, panel, timeline, begin, original_units)
     first = min(edge, predictions.first, first_change(padded_to(block.Y, len(Y)), Y))
     latent, settled = Latent(), Draws()
     if check_count("sweeps", sweeps, least=0):
-        latent = responsive(ahead, None if carried is None else carried.layouts(ahead))
-    if carried is not None and latent.variables:
+        latent = updatable_variables(
+            extended, None if fixed_lag is None else fixed_lag.layouts(extended)
+        )
+    if fixed_lag is not None and latent.variables:
         seen = Y[: len(panel)]
-        date, settled = carried.settle(ahead, seen, predictions.first, latent, sweeps)
+        date, settled = fixed_lag.settle(extended, seen, predictions.first, latent, sweeps)
         first = date if settled else first
     published = None
     if totals is not None:
         published = PublishedTotals(totals, predictions, Y[predictions.first : last])
-    update, end = Updater(ahead, Y, first, latent, sweeps), max(end_of_data(Y), first)
+    update, end = Updater(extended, Y, first, latent, sweeps), max(end_of_data(Y), first)
     paths = {
-        x.name: np.empty((*posterior.shape, last - begin, *ahead.trial[x.name].shape[1:]), x.dtype)
+        x.name: np.empty(
+            (*posterior.shape, last - begin, *extended.trial[x.name].shape[1:]), x.dtype
+        )
         for x in latent.variables
     }
 

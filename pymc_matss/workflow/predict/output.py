@@ -22,7 +22,8 @@ def in_batches(panels: Iterator[Array], size: int) -> Iterator[tuple[slice, Arra
     """Stacks of panels of `size` numbers each, and their places among all, to restore at once."""
     done = 0
     while batch := list(islice(panels, max(1, _BATCH_NUMBERS // size))):
-        yield slice(done, done := done + len(batch)), np.stack(batch)
+        yield slice(done, done + len(batch)), np.stack(batch)
+        done += len(batch)
 
 
 def require_prepared(panel: xr.DataArray) -> None:

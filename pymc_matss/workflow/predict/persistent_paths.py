@@ -37,7 +37,7 @@ def path_parameters(x: Any) -> list[Any]:
     return list(node.op.dist_params(node))
 
 
-def carry_on(
+def continue_path(
     x: Any, parameters: Sequence[Array], past: Array, steps: int, rng: np.random.Generator
 ) -> Array:
     """The values at the `steps` dates after `past`. Dates come first in both."""
@@ -54,7 +54,8 @@ def carry_on(
         return past[-1] + step.rng_fn(rng, *parameters, size).cumsum(axis=0)
     coefficients, sigma = parameters
     constant = coefficients[..., 0] if op.constant_term else 0.0
-    lags, path = coefficients[..., int(op.constant_term) :], list(past)
+    lags = coefficients[..., 1:] if op.constant_term else coefficients
+    path = list(past)
     for shock in sigma * rng.standard_normal((steps, *past.shape[1:])):
         recent = path[::-1][: op.ar_order]
         path.append(constant + shock + sum(lags[..., i] * y for i, y in enumerate(recent)))

@@ -79,7 +79,8 @@ class PublishedTotals:
     def __init__(
         self, given: Any, predictions: Predictions, Y: Array, scenario: Scenario | None = None
     ) -> None:
-        if not (totals := list(_read(given, predictions))):
+        totals = list(_read(given, predictions))
+        if not totals:
             raise ValueError(
                 "totals must fix at least one total; got none, or only NaN. Give it a value, or "
                 "leave totals out."
@@ -157,7 +158,8 @@ class PublishedTotals:
                 break
             J = np.concatenate([slopes, self._held]).reshape(-1, y.size)
             VJ = np.array([*map(covariance.times, slopes), *held]).reshape(J.shape)
-            factor, failed = linalg.lapack.dpotrf(gram := J @ VJ.T)
+            gram = J @ VJ.T
+            factor, failed = linalg.lapack.dpotrf(gram)
             if failed or (factor.diagonal() ** 2 <= 1e-12 * gram.diagonal()).any():
                 if step:
                     break

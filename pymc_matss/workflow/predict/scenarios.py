@@ -23,7 +23,7 @@ from pymc_matss.data.transforms import as_prepared
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import feed_back_lags
-from pymc_matss.workflow.predict.covariances import scales
+from pymc_matss.workflow.predict.covariances import covariance_roots
 from pymc_matss.workflow.predict.last_dates import LAGS, with_own_lags
 from pymc_matss.workflow.predict.timeline import position_of
 
@@ -149,7 +149,7 @@ class Scenario:
         require_memory((3, len(used), len(used)), "The scenario's covariance", "Fix fewer cells.")
         weights, (t, i, j) = weights[:, used], np.unravel_index(used, rest.shape)
 
-        roots, H, U_Y = scales(matrices, 1)
+        roots, H, U_Y = covariance_roots(matrices, 1)
         covariance = np.sum([a[t, i] @ a[t, i].T * (b[t, j] @ b[t, j].T) for a, b in roots], 0)
         a, b = np.nonzero(t[:, None] == t)
         covariance[a, b] += H[t[a], i[a], i[b]] * U_Y[t[a], j[a], j[b]]
@@ -164,9 +164,9 @@ class Scenario:
                 "scenario must fix only cells that the model leaves free; got one that the data "
                 "and the other cells determine exactly. Set one of them to NaN."
             )
-        pull = np.zeros(rest.shape)
-        pull[t, i, j] = weights.T @ linalg.cho_solve(factor, gap)
-        rest = rest + H @ pull @ U_Y
+        multipliers = np.zeros(rest.shape)
+        multipliers[t, i, j] = weights.T @ linalg.cho_solve(factor, gap)
+        rest = rest + H @ multipliers @ U_Y
         for left, right in roots:
-            rest += left @ np.tensordot(left, pull @ right, axes=([0, 1], [0, 1])) @ right.mT
+            rest += left @ np.tensordot(left, multipliers @ right, axes=([0, 1], [0, 1])) @ right.mT
         return rest

@@ -37,18 +37,18 @@ class Updated(NamedTuple):
     tail: Tail  # with a draw of the cells that are missing from rows observed in part
 
 
-def variance_layouts(ahead: Future) -> list[Layout]:
+def variance_layouts(extended: Future) -> list[Layout]:
     """Those of the volatility paths and mixtures that sweeps can update."""
-    posterior, latent = ahead.posterior, ahead.latent
+    posterior, latent = extended.posterior, extended.latent
     found = find_uses(posterior.block, list(filter(is_dated_variance, latent)), posterior.values())
     uses = [x for x in found.values() if isinstance(x, Use)]
-    supplied = {x.name for x in uses if x.keywords.keys() & ahead.direct.keys()}
+    supplied = {x.name for x in uses if x.keywords.keys() & extended.direct.keys()}
     return layouts_of([x for x in uses if not supplied & {x.name, *x.mixtures}])
 
 
-def responsive(ahead: Future, layouts: Sequence[Layout] | None = None) -> Latent:
+def updatable_variables(extended: Future, layouts: Sequence[Layout] | None = None) -> Latent:
     """The latent variables that sweeps can update, with a warning if there are others."""
-    model, block = ahead.posterior.model, ahead.posterior.block
+    model, block = extended.posterior.model, extended.posterior.block
 
     def enters(x: Any, tensors: list[Any]) -> bool:
         return x in ancestors(tensors, blockers=model.free_RVs)
@@ -56,13 +56,13 @@ def responsive(ahead: Future, layouts: Sequence[Layout] | None = None) -> Latent
     def is_free_regime(x: Any) -> bool:
         others = [rv for rv in model.basic_RVs if rv not in (block.rv, block.missing)]
         elsewhere = [*(y for rv in others for y in rv.owner.inputs), *model.potentials]
-        elsewhere += [block.keywords[name] for name in ahead.direct]
+        elsewhere += [block.keywords[name] for name in extended.direct]
         return isinstance(x.owner.op, MarkovChainRV) and not enters(x, elsewhere)
 
-    layouts = variance_layouts(ahead) if layouts is None else layouts
+    layouts = variance_layouts(extended) if layouts is None else layouts
     variances = {use.name for layout in layouts for use in layout.uses}
-    found = [x for x in ahead.latent if x.name in variances or is_free_regime(x)]
-    if others := [x.name for x in ahead.latent if x not in found]:
+    found = [x for x in extended.latent if x.name in variances or is_free_regime(x)]
+    if others := [x.name for x in extended.latent if x not in found]:
         warnings.warn(
             f"The new data do not update {', '.join(others)}: at new dates it is drawn from its "
             "prior. Only a MarkovChain, or a ScaleMixture or StochasticVolatility that multiplies "
@@ -76,12 +76,12 @@ def responsive(ahead: Future, layouts: Sequence[Layout] | None = None) -> Latent
 class Updater:
     """Gibbs sweeps for the data Y over the dates from `first` on; the rest of a draw is kept.
 
-    Y covers the timeline of `ahead`, and before `first` is what the model was fitted to.
+    Y covers the timeline of `extended`, and before `first` is what the model was fitted to.
     """
 
-    def __init__(self, ahead: Future, Y: Array, first: int, latent: Latent, sweeps: int) -> None:
-        self._ahead, self._Y, self._first = ahead, Y, first
-        self._end, block = max(end_of_data(Y), first), ahead.posterior.block
+    def __init__(self, extended: Future, Y: Array, first: int, latent: Latent, sweeps: int) -> None:
+        self._extended, self._Y, self._first = extended, Y, first
+        self._end, block = max(end_of_data(Y), first), extended.posterior.block
         self._changed = first_change(padded_to(block.Y, len(Y)), Y) < len(Y)
         self._latent = latent if self._changed and sweeps else Latent()
         # A cell starts from the fit's imputed value, if it has one.
@@ -92,14 +92,14 @@ class Updater:
         self._sweeps = sweeps if self._latent.variables or inexact else 0
 
     def __call__(self, draw: Draw, settled: Settled | None = None) -> Updated:
-        ahead, block, rng = self._ahead, self._ahead.posterior.block, draw.rng
+        extended, block, rng = self._extended, self._extended.posterior.block, draw.rng
         if settled is None:
-            values = ahead.values(draw)
+            values = extended.values(draw)
         else:
-            values = ahead.values(
+            values = extended.values(
                 draw._replace(values={**draw.values, **settled.values}), self._first
             )
-        given, imputed = ahead.keywords(draw, values)
+        given, imputed = extended.keywords(draw, values)
         Y = self._with_imputed(imputed)
         if settled is not None:
             Y = with_cells(Y, tuple(x[: len(settled.cells)] for x in self._cells), settled.cells)
@@ -111,8 +111,8 @@ class Updater:
             part = self._sweep(part, values, rng)
             tail = tail._replace(Y=np.concatenate([part.Y, tail.Y[length:]]))
         if self._latent.variables:
-            values = ahead.redraw(values, max(self._end, 1), rng)
-            dated = ahead.sliding(values, ahead.total)
+            values = extended.redraw(values, max(self._end, 1), rng)
+            dated = extended.sliding(values, extended.total)
             given |= dated
             tail = tail._replace(given=tail.given | at_dates(dated, slice(tail.offset, None)))
         return Updated(values, given, tail)
@@ -124,28 +124,31 @@ class Updater:
             index[(self._first <= self._cells[0]) & (self._cells[0] < end)] for index in self._cells
         )
         if settled is None:
-            earlier = self._with_imputed(self._ahead.posterior.keywords(draw.values).get("cells"))
+            earlier = self._with_imputed(
+                self._extended.posterior.keywords(draw.values).get("cells")
+            )
             before = earlier[self._cells][self._cells[0] < self._first]
         else:
             before = settled.cells
         cells = np.append(before, self.draw_cells(tail, draw.rng)[t - tail.offset, i, j])
-        return Settled({x.name: values[x.name] for x in self._ahead.latent}, cells)
+        return Settled({x.name: values[x.name] for x in self._extended.latent}, cells)
 
     def _with_imputed(self, imputed: Array | None) -> Array:
         if imputed is None:
             return self._guessed
-        kept = tuple(index[self._imputed] for index in self._ahead.posterior.block.cells)
+        kept = tuple(index[self._imputed] for index in self._extended.posterior.block.cells)
         return with_cells(self._guessed, kept, imputed[self._imputed])
 
     def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
         """Puts new arrays in `values`."""
-        window = Window(self._ahead, tail, values, self._first, self._latent)
-        if not (has_cells := (self._cells[0] >= self._first).any()):
+        window = Window(self._extended, tail, values, self._first, self._latent)
+        has_cells = (self._cells[0] >= self._first).any()
+        if not has_cells:
             window.project()
         for sweep in range(self._sweeps):
             if has_cells:
                 window.tail = window.tail._replace(Y=self.draw_cells(window.tail, rng))
-            window.sweep(rng, None if sweep else self._ahead.dates)
+            window.sweep(rng, None if sweep else self._extended.dates)
         return window.tail
 
     def draw_cells(self, tail: Tail, rng: np.random.Generator) -> Array:
@@ -156,5 +159,5 @@ class Updater:
             return tail.Y
         if len(t) > _EXACT_CELLS:
             return with_cells(tail.Y, cells, impute(tail.matrices(), tail.Y, cells, rng))
-        law = CellLaw(tail.matrices(), tail.Y, cells)
-        return with_cells(tail.Y, cells, law.mean + law.deviations(rng, 1)[0])
+        conditional = CellLaw(tail.matrices(), tail.Y, cells)
+        return with_cells(tail.Y, cells, conditional.mean + conditional.deviations(rng, 1)[0])

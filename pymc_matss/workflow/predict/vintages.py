@@ -47,9 +47,9 @@ def read_vintage(name: str, panel: Any, posterior: Posterior) -> xr.DataArray:
                 f"got one prepared with another {coord}."
             )
     panel = _same_dates(name, panel, fitted)
-    astray = panel.notnull().to_numpy().any(axis=2) & ~due_dates(fitted, len(panel))
-    if astray.any():
-        t, i = np.argwhere(astray)[0]
+    misdated = panel.notnull().to_numpy().any(axis=2) & ~due_dates(fitted, len(panel))
+    if misdated.any():
+        t, i = np.argwhere(misdated)[0]
         raise ValueError(
             f"{name} must keep to each variable's own dates in the fit; got "
             f"{panel.get_index('variable')[i]} at {format_date(panel.get_index('time')[t])}. A "
