@@ -14,7 +14,7 @@ from pymc_matss.data.transforms import as_prepared
 
 
 def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -> xr.DataArray:
-    """Put values on the prepared scale back in the data's original units.
+    """Undo `prepare`: put fitted, imputed or forecast values back in the data's original units.
 
     Parameters
     ----------
@@ -41,6 +41,15 @@ def restore(values: xr.DataArray, panel: xr.DataArray, *, levels: bool = True) -
 
     The forecast of a series that stops before the panel does needs the differences in between:
     join its imputed cells to the forecast along time. Otherwise it is NaN, with a warning.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    coming = matss.forecast(idata, 3, model=model, thin=10)["Y"]  # standardised growth rates
+    growth_rates = matss.restore(coming, panel, levels=False)
+    print(matss.restore(panel, panel)[-1].to_pandas())  # the last month's levels again
+    ```
     """
     if not isinstance(values, xr.DataArray):
         raise TypeError(

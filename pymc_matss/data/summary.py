@@ -16,6 +16,13 @@ def describe(panel: xr.DataArray) -> None:
     """Print a panel's shape, span and units, and each variable's frequency, span and gaps.
 
     Look at it after reading a table, to see that dates, variables and units are what you meant.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.describe(levels)
+    ```
     """
     panel = as_panel(panel, "panel")
     dates, seen = panel.get_index("time"), panel.notnull().to_numpy()

@@ -83,6 +83,16 @@ def to_panel(
         observation of each variable spans; in a weekly panel with slower variables, ``months``
         gives their calendar months. FRED-MD's transformation codes are in ``tcode``. Labels that
         come from rows are sorted; those that come from column names or keys keep their order.
+
+    Examples
+    --------
+    ```py
+    import pandas as pd
+
+    table = {"year": [2022, 2023, 2023], "state": ["CA", "CA", "NY"], "jobs": [17.7, 17.8, 9.7]}
+    panel = matss.to_panel(pd.DataFrame(table), date="year", unit="state")
+    print(panel.sel(variable="jobs").to_pandas())  # NaN for NY in 2022
+    ```
     """
     layout = Layout.from_options(
         date=date, variable=variable, unit=unit, value=value, columns=columns, series=series,

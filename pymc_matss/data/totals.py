@@ -167,8 +167,8 @@ def totals(
     mean : bool
         Divide each total by the sum of its weights.
     allow_prepared : bool
-        Accept values on the scale of `prepare`. These are otherwise refused, since a sum of
-        standardised logs or growth rates is not the total of anything.
+        Accept values that are still transformed and standardised by `prepare`. These are otherwise
+        refused, since a sum of standardised logs or growth rates is not the total of anything.
 
     Returns
     -------

@@ -59,13 +59,15 @@ def prepare(
         of FRED-MD, as in ``panel["tcode"]``. A quarterly variable in a monthly panel is
         differenced from quarter to quarter.
     default : str or int
-        The transformation of the variables that `transforms` leaves out.
+        The transformation of the variables that `transforms` leaves out. By default they stay in
+        levels.
     standardize : bool
-        Give each transformed series mean 0 and standard deviation 1.
+        Give each transformed series mean 0 and standard deviation 1, which the default priors
+        expect.
     like : DataArray, optional
-        An earlier result of `prepare`, whose transformations, centres, scales, bounds on outliers
-        and order of labels are applied instead. This puts a newer or revised panel on the scale of
-        an existing fit.
+        An earlier result of `prepare`, whose transformations, means, standard deviations, bounds on
+        outliers and order of labels are applied instead. This makes a newer or revised panel
+        comparable with one that was fitted.
     max_gap : int
         Take differences across up to so many missing values in a row, such as holidays. A
         difference across more is missing.
@@ -80,6 +82,14 @@ def prepare(
         Less the first dates, if differencing leaves them empty. Further coordinates hold what
         `restore` needs, and follow the panel through ``.sel``, ``.isel`` and netCDF. A warning
         names any series with values that enter no difference.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    growth = matss.prepare(levels[:36], {"hours": "diff"}, default="log_diff")
+    newer = matss.prepare(levels, like=growth)  # with the first three years' means and deviations
+    ```
     """
     given, panel = panel, as_panel(panel, "panel")
     precision = np.finfo(given.dtype if given.dtype.kind == "f" else float).eps

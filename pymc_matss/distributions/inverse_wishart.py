@@ -78,17 +78,27 @@ class LogCholesky(Transform):
 
 
 class InverseWishart(pm.distributions.Continuous):
-    """A k x k scale matrix X with density proportional to |X|^-(nu+k+1)/2 exp(-tr(scale X^-1) / 2).
+    """A prior for a k x k covariance matrix, and the fastest choice for U and for a full Psi.
 
-    Its mean is scale / (nu - k - 1) where nu > k + 1, as in `scipy.stats.invwishart`.
+    The density of X is proportional to |X|^-(nu+k+1)/2 exp(-tr(scale X^-1) / 2), as in
+    `scipy.stats.invwishart`. Its mean is scale / (nu - k - 1) where nu > k + 1. Passed directly as
+    U or Psi, and used nowhere else, it is drawn exactly from its conditional posterior.
 
     Parameters
     ----------
     name : str
     nu : float
-        Degrees of freedom, above k - 1.
+        Degrees of freedom, above k - 1. With k + 2 the prior is weak, and its mean is `scale`.
     scale : (k, k)
-        Positive definite.
+        Positive definite. If in doubt keep it small: one far above the true covariance pulls the
+        posterior up.
+
+    Examples
+    --------
+    ```py
+    with pm.Model():
+        U = matss.InverseWishart("U", nu=4, scale=np.eye(2))  # its mean is the identity
+    ```
     """
 
     rv_type = InverseWishartRV

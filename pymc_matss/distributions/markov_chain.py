@@ -60,9 +60,10 @@ def _stationary_distribution(P: Any, count: int) -> Any:
 
 
 class MarkovChain(pm.distributions.Discrete):
-    """A path of regimes 0, 1, ..., one for each date.
+    """A Markov chain of regimes 0, 1, ..., one for each date, for Markov-switching models.
 
-    Index with it, as in `kappa[regime]`; `pm.sample` gives it to `RegimeStep`.
+    Index with it to make a matrix switch, as in `kappa[regime]`. `pm.sample` draws the regimes with
+    the states integrated out, and `forecast` continues the chain.
 
     Parameters
     ----------
@@ -71,9 +72,18 @@ class MarkovChain(pm.distributions.Discrete):
         P[i, j] is the probability of moving from i to j. A vector makes the dates independent, as
         in a mixture. May have a prior, such as `pm.Dirichlet`.
     init : (regimes,), optional
-        The first date's probabilities; by default the stationary law of P.
+        The first date's probabilities; by default the stationary distribution of P.
     shape, dims
         The number of dates, or their dim.
+
+    Examples
+    --------
+    ```py
+    with pm.Model():
+        regime = matss.MarkovChain("regime", P=[[0.95, 0.05], [0.2, 0.8]], shape=60)
+        multiple = pm.math.constant([1.0, 5.0])[regime]  # calm and turbulent
+        Q = multiple[:, None, None] * np.eye(2)  # a covariance of the shocks for each date
+    ```
     """
 
     rv_type = MarkovChainRV

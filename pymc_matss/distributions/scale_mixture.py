@@ -22,23 +22,34 @@ class ScaleMixtureRV(InvGammaRV):
 
 
 class ScaleMixture(pm.distributions.Continuous):
-    """A variance for each date and variable, inverse gamma (nu / 2, nu * variance / 2).
+    """Random variances that make errors or shocks Student-t, so that outliers weigh less.
 
-    As `H_diag`, or a factor of it, it makes each row of errors multivariate Student-t. As a
-    factor of the variances in `Q`, or of the idiosyncratic shocks', it does the same for shocks.
-    `pm.sample` draws it from its conditional distribution.
+    Each date and variable has an independent inverse gamma (nu / 2, nu * variance / 2) variance. As
+    `H_diag`, or a factor of it, it makes each row of errors multivariate Student-t. As a factor of
+    the variances in `Q`, or of the idiosyncratic shocks', it does the same for shocks. `pm.sample`
+    draws it from its conditional distribution.
 
     Parameters
     ----------
     name : str
     nu : float or (m,)
-        Degrees of freedom; fixed, or with a prior.
+        Degrees of freedom, fixed or with a prior. Fewer give heavier tails.
     variance : float, (m,) or (dates, m), default 1
         The squared scale of the Student-t, which may be a `StochasticVolatility`.
         `H_diag=ScaleMixture(..., variance=sigma**2)` is the same model as
         `H_diag=sigma**2 * ScaleMixture(...)`, and mixes much better with many units.
     shape, dims
         (dates, m), or (dates, 1) for a variance that all rows share.
+
+    Examples
+    --------
+    ```py
+    Y = np.random.default_rng(0).standard_t(5, size=(40, 2, 3))
+    with pm.Model():
+        sigma = pm.HalfNormal("sigma", shape=2)
+        h = matss.ScaleMixture("h", nu=5, variance=sigma**2, shape=(40, 2))
+        matss.MatrixStateSpace("Y", Z=np.ones((2, 1)), T=[[0.5]], Q=[[1.0]], H_diag=h, observed=Y)
+    ```
     """
 
     @classmethod

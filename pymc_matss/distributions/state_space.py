@@ -170,11 +170,13 @@ def _variable(
 
 
 class MatrixStateSpace(pm.distributions.Continuous):
-    """A panel from the matrix normal state space model, with the states integrated out.
+    """The likelihood of a whole panel under a state space model, with the states integrated out.
 
-    The matrices are those of `System`, as arrays or as PyTensor variables. An invalid value, such
-    as an indefinite scale or an unstable T under a stationary start, has log density -inf.
-    `model.debug()` then lists the constraints.
+    Write priors for the matrices, pass them here with the data, and call `pm.sample` or `fit`. The
+    states are never sampled; `sample_states` draws them afterwards. The matrices are those of
+    `System`, as arrays or as PyMC variables. An invalid value, such as a covariance that is not
+    positive semidefinite or an explosive T under a stationary start, has log density -inf. If
+    sampling fails at its initial point, `model.debug()` lists the constraints.
 
     Parameters
     ----------

@@ -102,24 +102,34 @@ def _jitter_transform(lags: int, k: int, sigma: np.ndarray | None) -> Rescaled |
 def StationaryVAR(
     name: str, mu: Any = 0.0, sigma: Any = 0.5, *, shape: Any = None, dims: Any = None
 ) -> Any:
-    """Coefficients of a VAR that no sampler can push out of the stationary region.
+    """A prior for the coefficients of a VAR that is always stationary.
 
-    A normal variable, `<name>_free`, is mapped one to one onto that region through partial
-    autocorrelations. For a single series and lag the coefficient is x / sqrt(1 + x^2). With many
-    lags of many series, or a `sigma` below 0.01, samplers see that variable in smaller units, so
-    that PyMC's jitter still gives a sound start.
+    A normal variable, `<name>_free`, is mapped one to one onto the stationary region through
+    partial autocorrelations. For a single series and lag the coefficient is x / sqrt(1 + x^2). With
+    many lags of many series, or a `sigma` below 0.01, samplers see that variable in smaller units,
+    so that PyMC's jitter still gives a sound start.
 
     Parameters
     ----------
     name : str
     mu, sigma : float or array
-        Mean and standard deviation of the free variable. `mu=np.eye(k)` favours persistence.
+        Mean and standard deviation of the free variable. The defaults centre the coefficients on
+        zero; `mu=np.eye(k)` favours persistence.
     shape, dims
-        (k, k) for one lag, ready to pass as T; or (lags, k, k), for `companion`.
+        (k, k) for one lag, ready to pass as T; or (lags, k, k), for `bilinear_factor` or
+        `companion`.
 
     Returns
     -------
     The coefficients, as a `pm.Deterministic`.
+
+    Examples
+    --------
+    ```py
+    with pm.Model():
+        Phi = matss.StationaryVAR("Phi", shape=(2, 3, 3))  # two lags of three factors
+        factors = matss.bilinear_factor(matss.Stiefel("Lambda", shape=(6, 3)), Phi, np.eye(3))
+    ```
     """
     if shape is None and dims is not None:
         shape = shape_from_dims(convert_dims(dims), pm.modelcontext(None))

@@ -123,21 +123,30 @@ class Orthonormalised(Transform):
 
 
 class Stiefel(pm.distributions.Continuous):
-    """An n x r matrix W with orthonormal columns: uniform, or matrix von Mises-Fisher.
+    """A prior for loadings: an n x r matrix W with orthonormal columns, so that W'W = I.
 
-    The density is proportional to exp(tr(M' W)). The log density omits the normalising constant,
-    which is why M cannot be random.
+    Columns of length one leave the size of the factors to their covariance. The prior is uniform,
+    or matrix von Mises-Fisher, with density proportional to exp(tr(M' W)). The log density omits
+    the normalising constant, which is why M cannot be random.
 
     Parameters
     ----------
     name : str
     M : (n, r), optional
-        A centre times a concentration. By default W is uniform.
+        A guess at W times a concentration: the larger, the tighter. By default W is uniform.
     sampler : {"geodesic", "nuts"}
-        Whether `pm.sample` gives W to `StiefelStep`, or leaves it to NUTS with the other
-        continuous variables. A model of only NUTS variables can use nutpie or NumPyro.
+        By default W is sampled by this package's steps. With "nuts", a model that has only
+        continuous variables can use PyMC's NUTS, nutpie or NumPyro.
     shape, dims : optional
         (n, r), with r <= n. Required without M.
+
+    Examples
+    --------
+    ```py
+    with pm.Model():
+        W = matss.Stiefel("W", shape=(50, 4))  # 50 units load on 4 column factors
+        Lambda = matss.Stiefel("Lambda", M=20 * np.full((4, 1), 0.5))  # near equal loadings
+    ```
     """
 
     rv_type = StiefelRV

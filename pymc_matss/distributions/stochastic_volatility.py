@@ -59,13 +59,13 @@ class StochasticVolatilityRV(NumPyDraw):
 
 
 class StochasticVolatility(pm.distributions.Continuous):
-    """A variance for each date, whose logarithm is a stationary first-order autoregression.
+    """Volatility that persists: a variance for each date, whose logarithm is a stationary AR(1).
 
     log v[t] = log variance + rho (log v[t - 1] - log variance) + sigma e[t], with standard normal
     e[t]. The columns of a (dates, k) variable are independent paths. Where it multiplies `H_diag`,
     the variances in `Q` or those of the idiosyncratic shocks, or is the `variance` of a
-    `ScaleMixture` that does, `StateSpaceStep` has fast moves for it. Anywhere else it is left to
-    NUTS. `forecast` and `nowcast` carry it on.
+    `ScaleMixture` that does, `StateSpaceStep` samples it quickly. Anywhere else it is left to NUTS,
+    which is much slower. `forecast` and `nowcast` continue it from its last value.
 
     Parameters
     ----------

@@ -46,7 +46,7 @@ class Simulation:
     Y : (dates, m, n)
     states : (dates, s, r)
     idiosyncratic : (dates, s°, n) or None
-        Each series' own states.
+        The idiosyncratic states: those that belong to one series alone.
     """
 
     Y: Array
@@ -55,13 +55,17 @@ class Simulation:
 
 
 class System:
-    """A matrix normal state space model with known matrices.
+    """The Kalman filter, smoother and simulator of a model whose matrices are known.
 
-    ::
+    ```text
+    Y_t = D_t + Z_t A_t W' + E_t         E_t ~ MN(0, H_t, U_Y)     Y_t is m x n
+    A_t = C_t + T_t A_{t-1} + R_t e_t    e_t ~ MN(0, Q_t, U)       A_t is s x r
+    A_1 ~ MN(A1, P1, U)
+    ```
 
-        Y_t = D_t + Z_t A_t W' + E_t         E_t ~ MN(0, H_t, U_Y)     Y_t is m x n
-        A_t = C_t + T_t A_{t-1} + R_t e_t    e_t ~ MN(0, Q_t, U)       A_t is s x r
-        A_1 ~ MN(A1, P1, U)
+    There are m variables and n units. MN(M, P, U) is the matrix normal distribution with mean M,
+    covariance P across rows and covariance U across columns. It takes and returns NumPy arrays; to
+    estimate the matrices, give the same keywords to `MatrixStateSpace`.
 
     A matrix varies over time when it has one more leading axis, of length `dates`; U, A1 and P1
     cannot. Entry t of C, T, R and Q carries the state *into* date t, and entry 0 is unused.
@@ -72,39 +76,57 @@ class System:
     Parameters
     ----------
     Z : (m, s)
+        The variables' loadings on the rows of the state.
     T : (s, s)
+        The transition matrix.
     Q : (q, q)
-        May be singular.
+        The shocks' covariance across rows. May be singular.
     H : (m, m), optional
-        May be singular if n = r. One of H and H_diag is required.
+        The errors' covariance across variables. May be singular if n = r. One of H and H_diag is
+        required.
     H_diag : (m,), optional
         The variances of a diagonal H.
     R : (s, q), default identity
+        How the shocks enter the state.
     C : (s, r), default zeros
+        The state's intercept.
     D : (m, n), default zeros
+        The data's intercept.
     A1 : (s, r), default zeros
-        Goes with a matrix P1.
+        The first state's mean. Needs a matrix P1.
     P1 : (s, s), "stationary" or "diffuse", default "stationary"
-        "stationary" is the stationary law, mean included, of the first transition. "diffuse" is a
-        flat prior on the first state, treated exactly. In a matrix, `np.inf` on the diagonal makes
-        only that row diffuse.
+        The first state's covariance across rows. "stationary" takes it, and the mean, from the
+        stationary distribution of the first transition. "diffuse" is a flat prior, treated exactly,
+        for unit roots. In a matrix, `np.inf` on the diagonal makes only that row diffuse.
     W : (n, r), default identity
+        The units' loadings on the columns of the state. Orthonormal, unless U_Y is given.
     U : (r, r), default identity
+        The covariance across the state's columns.
     Psi : float or (n, n), optional
-        The orthogonal form: W'W = I and U_Y = W U W' + P Psi P, where P = I - W W'. Required if
-        n > r, without effect if n = r.
+        The errors' covariance across units in the directions that W leaves out: U_Y = W U W' + P
+        Psi P, where P = I - W W'. Required if n > r, without effect if n = r.
     U_Y : (n, n), optional
-        The GLS form: any W of full rank, with U = (W' U_Y^-1 W)^-1. Excludes U and Psi.
+        The errors' whole covariance across units, in place of U and Psi. W may then be any matrix
+        of full rank, and U = (W' U_Y^-1 W)^-1.
     lag_rows : (p, m, m), optional
     lag_columns : (p, n, n), default identities
     presample : (p, m, n), default zeros
-        Adds the sum over j of `lag_rows[j] @ Y[t - 1 - j] @ lag_columns[j].T` to D, as in a MARMA
-        model; `presample` holds the p dates before the first, oldest first.
+        These add the sum over j of `lag_rows[j] @ Y[t - 1 - j] @ lag_columns[j].T` to D, as in a
+        MARMA model; `presample` holds the p dates before the first, oldest first.
     idiosyncratic : mapping, optional
-        States B (s° x n) of each series' own, such as `autoregression` or any other family returns:
-        Z (m, s°), T, Q, and optionally R and P1, as above. They add Z B_t to Y_t, and their shocks
-        and start have the errors' right scale U_Y. W, Psi and U_Y must then be constant. H may be
-        singular, or zero, as long as the own shocks leave no row exact.
+        States B (s° x n) that give each series dynamics of its own, such as `autoregression` or any
+        other family returns: Z (m, s°), T, Q, and optionally R and P1, as above. They add Z B_t to
+        Y_t, and their shocks and start have the covariance U_Y across units. W, Psi and U_Y must
+        then be constant. H may be singular, or zero, as long as the idiosyncratic shocks leave some
+        noise in every row.
+
+    Examples
+    --------
+    ```py
+    system = matss.System(Z=[[1.0], [0.5]], H_diag=[0.3, 0.2], T=[[0.8]], Q=[[1.0]], U=np.eye(3))
+    Y = system.simulate(50, random_seed=0).Y  # 50 dates, 2 variables, 3 units
+    print(system.loglik(Y), system.smooth(Y).mean.shape)
+    ```
     """
 
     def __init__(
@@ -158,7 +180,7 @@ class System:
         return _loglik(*self._read(Y))
 
     def filter(self, Y: ArrayLike) -> Filtered:
-        """The state at each date given the dates so far.
+        """The Kalman filter: the state at each date given the data up to that date.
 
         From the first row that is missing in part, each date costs a pass over all before it.
         """
@@ -185,7 +207,7 @@ class System:
     def smooth(
         self, Y: ArrayLike, *, method: Literal["backward", "two_filter"] = "backward"
     ) -> Smoothed:
-        """The state at each date given all dates.
+        """The Kalman smoother: the state at each date given all the data.
 
         Parameters
         ----------
@@ -217,7 +239,7 @@ class System:
     ) -> Array:
         """Joint draws of all common states given the data, `(draws, dates, s, r)`.
 
-        `sample_disturbances` draws each series' own states with them.
+        `sample_disturbances` draws the idiosyncratic states with them.
 
         Parameters
         ----------
@@ -282,7 +304,7 @@ class System:
     def concentrate(
         self, Y: ArrayLike, X: Array | None = None, X_state: Array | None = None
     ) -> Concentrated:
-        """Maximise the likelihood over beta, which adds X beta W' to D and X_state beta to C.
+        """The GLS estimate of beta, which adds X beta W' to D and X_state beta to C.
 
         Parameters
         ----------
@@ -290,7 +312,7 @@ class System:
             Rows must be whole or wholly missing.
         X : (dates, m, covariates), optional
         X_state : (dates, s, covariates), optional
-            Entry 0 is unused: the law of the first state does not move with beta.
+            Entry 0 is unused: the distribution of the first state does not move with beta.
         """
         matrices, values = self._read(Y)
         count = len(find_cells(values)[0])

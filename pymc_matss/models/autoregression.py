@@ -26,16 +26,16 @@ def autoregression(rho: Any, q: Any, *, periods: Any = 1, aggregation: Any = Non
     """An autoregression for each variable, which starts from its stationary distribution.
 
     Variable i follows `x[t] = rho[0, i] x[t - 1] + rho[1, i] x[t - 2] + ... + e[t]` in every unit.
-    The first m rows of the state are the current values, and the rest are lags. rho and q are
-    arrays or PyTensor variables. A rho that is not stationary is refused if it is an array, and
-    has log density -inf if it is a variable.
+    Pass it as `idiosyncratic=` for autocorrelated errors. The first m rows of the state are the
+    current values, and the rest are lags. rho and q are arrays or PyTensor variables. A rho that is
+    not stationary is refused if it is an array, and has log density -inf if it is a variable.
 
     Parameters
     ----------
     rho : float, (m,) or (lags, m)
     q : (m,), (dates, m), (m, m) or (dates, m, m)
         The variances of independent shocks, or the covariance of correlated ones. A square matrix
-        is a covariance. If q is dated, entry 1 sets the start.
+        is a covariance. If q varies by date, its entry 1 sets the first state's covariance.
     periods : int, (m,) ints or a panel
         How many dates each variable's observations span, as in `bilinear_factor`.
     aggregation : None, "average", "growth", (m, dates back) or (dates, m, dates back)

@@ -62,23 +62,26 @@ def companion(Phi: Any, blocks: int | None = None) -> Any:
 def bilinear_factor(
     Lambda: Any, Phi: Any, Omega: Any, *, periods: Any = 1, aggregation: Any = "average"
 ) -> Component:
-    """Z, T, R and Q of Y_t = Lambda F_t W' + E_t, where the factors F_t follow a VAR.
+    """The keywords of a factor model Y_t = Lambda F_t W' + E_t, whose factors F_t follow a VAR.
 
-    Pass W, U, Psi and H or H_diag beside them. The first k rows of the state are F_t. Lambda, Phi
-    and Omega are arrays or PyTensor variables. The result adds with `+` to components such as
-    `seasonal`, and the factors then keep their stationary start.
+    It returns Z, T, R and Q. Unpack them with `**`, and pass W, U, Psi and H or H_diag beside them.
+    The first k rows of the state are F_t. Lambda, Phi and Omega are arrays or PyTensor variables.
+    The result adds with `+` to components such as `seasonal`, and the factors then keep their
+    stationary start.
 
     Parameters
     ----------
     Lambda : (m, k)
+        The variables' loadings on the k row factors.
     Phi : (lags, k, k) or (k, k)
+        The VAR's coefficients.
     Omega : (k, k) or (dates, k, k)
-        The left scale of the factors' shocks.
+        The covariance of the row factors' shocks.
     periods : int, (m,) ints or a panel
         How many dates each row's observations span: 3 for a quarterly row of a monthly panel. Or
         the panel, which says so itself. For months and quarters in a weekly panel, the weights then
-        follow the calendar, and Z has a matrix for each date. `forecast` and `nowcast` carry those
-        on, provided that one of Lambda, Phi and Omega is a PyTensor variable.
+        follow the calendar, and Z has a matrix for each date. `forecast` and `nowcast` continue
+        them past the sample, provided that one of Lambda, Phi and Omega is a PyTensor variable.
     aggregation : "average", "growth", (m, dates back) or (dates, m, dates back)
         How a slower row weighs the factors of its dates: equally, as in the paper; as Mariano and
         Murasawa do for growth rates, (1, 2, 3, 2, 1) / 3 for a quarter; or by any weights, the
@@ -116,16 +119,17 @@ def bilinear_factor(
 def marma(
     Sigma: Any, *, Phi: Any = None, Upsilon: Any = None, Theta: Any = None, presample: Any = None
 ) -> Component:
-    """The keywords of Y_t = sum Phi_j Y_{t-j} Upsilon_j' + E_t + sum Theta_j E_{t-j}.
+    """A matrix ARMA model: Y_t = sum Phi_j Y_{t-j} Upsilon_j' + E_t + sum Theta_j E_{t-j}.
 
-    E_t is MN(0, Sigma, U); pass U beside them. The likelihood conditions on `presample`. Predictive
-    draws and forecasts feed their own lags back. With Phi, the data must be complete. Without it,
-    the result adds with `+` to components such as `local_level`.
+    E_t is MN(0, Sigma, U); pass U, the covariance across units, beside these keywords. The
+    likelihood conditions on `presample`. Predictive draws and forecasts feed their own lags back.
+    With Phi, the data must be complete. Without it, the result adds with `+` to components such as
+    `local_level`.
 
     Parameters
     ----------
     Sigma : (m, m) or (dates, m, m)
-        The errors before the first date have that date's.
+        The errors' covariance across variables. Errors before the first date take that date's.
     Phi : (p, m, m) or (m, m), optional
     Upsilon : (p, n, n) or (n, n), default identities
     Theta : (q, m, m) or (m, m), optional

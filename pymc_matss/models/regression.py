@@ -57,11 +57,12 @@ def with_regression(
     mean: Any = None,
     scale: Any = "diffuse",
 ) -> Component:
-    """Add X beta W' to the data's mean and X_state beta to the state's, with beta in the state.
+    """Add covariates to a model, with their coefficients beta integrated out.
 
-    Under its conjugate prior, MN(mean, scale, U), beta (covariates x r) becomes the last rows of
-    the state. The likelihood then integrates it out, and state draws include it. For any other
-    prior, write `D=X @ beta @ W.T` or `C=X_state @ beta` in a model block.
+    It adds X beta W' to the data's mean and X_state beta to the state's. Under its conjugate prior,
+    MN(mean, scale, U), beta (covariates x r) becomes the last rows of the state. The likelihood
+    then integrates it out, and state draws include it. For any other prior, write `D=X @ beta @
+    W.T` or `C=X_state @ beta` in a model block.
 
     Parameters
     ----------
@@ -71,7 +72,9 @@ def with_regression(
     X_state : (dates, s, covariates), optional
         Entry 0 is unused.
     mean : (covariates, r), default zeros
+        The prior mean of beta.
     scale : (covariates, covariates) or "diffuse"
+        The prior covariance of beta across covariates. By default the prior is flat.
 
     Examples
     --------

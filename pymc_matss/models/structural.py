@@ -17,9 +17,10 @@ from pymc_matss.models.shocks import read_shocks
 
 
 def local_level(Omega: Any, *, start: Any = "diffuse") -> Component:
-    """A random walk for each series.
+    """A level that follows a random walk.
 
-    Components return keywords, and add up with `+`. Their arguments are arrays or PyTensor
+    Like the other components, it returns keywords to unpack into `System` or `MatrixStateSpace`, or
+    to pass as `idiosyncratic=`. Components add up with `+`. Their arguments are arrays or PyTensor
     variables.
 
     Parameters
@@ -28,8 +29,9 @@ def local_level(Omega: Any, *, start: Any = "diffuse") -> Component:
         The variances of independent shocks, or the covariance of correlated ones. A square matrix
         is a covariance. Zeros give a fixed intercept.
     start : "diffuse", float or (m,)
-        The variance of the first level, around zero. The data cannot tell two diffuse levels
-        apart, so give one of them a variance.
+        The prior variance of the first level, around zero. The default is a flat prior, which
+        cannot be simulated from. The data cannot tell two diffuse levels apart, so give one of them
+        a variance.
 
     Examples
     --------
@@ -145,12 +147,12 @@ def cycle(Omega: Any, period: Any, damping: Any) -> Component:
     Parameters
     ----------
     Omega : (m,), (dates, m), (m, m) or (dates, m, m)
-        The variances or the covariance of its shocks, as in `local_level`. If they are dated,
-        entry 1 sets the start.
+        The variances or the covariance of its shocks, as in `local_level`. If they vary by date,
+        entry 1 sets the first state's covariance.
     period : float
         Its length in dates, at least 2.
     damping : float
-        In [0, 1).
+        In [0, 1): the share of its amplitude that lasts to the next date.
 
     Examples
     --------

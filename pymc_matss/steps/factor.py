@@ -145,14 +145,22 @@ class _FactorStep(Step):
 class FactorNUTS(_FactorStep):
     """The default sampler of `dynamic_factor_model`, as a step for `pm.sample`.
 
-    With the factors integrated out, it draws the regimes, moves W with U and Psi integrated out
-    too, draws those, and runs NUTS on Lambda, Omega and Phi. It then draws the factors, and given
-    them the missing cells and the variances. Variables whose prior was replaced are left to other
-    steps.
+    `fit` uses it after a search for modes; passed to `pm.sample`, it does not search. With the
+    factors integrated out, it draws the regimes, moves W with U and Psi integrated out too, draws
+    those, and runs NUTS on Lambda, Omega and Phi. It then draws the factors, and given them the
+    missing cells and the variances. Variables whose prior was replaced are left to other steps.
 
     Parameters
     ----------
     model : pm.Model, optional
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    with model:
+        sampled = pm.sample(step=matss.FactorNUTS())
+    ```
     """
 
     name = "factor_nuts"
@@ -170,12 +178,22 @@ class FactorNUTS(_FactorStep):
 class FactorGibbs(_FactorStep):
     """The paper's partially collapsed Gibbs sampler of `dynamic_factor_model`, as a step.
 
-    Its random walks of Lambda and W are each helped by a larger move on the same conditional.
-    Variables whose prior was replaced are left to other steps.
+    Use it to reproduce the paper's method, here or by `fit(model, sampler="gibbs")`. It samples the
+    same posterior as `FactorNUTS`, but needs many times the draws. Its random-walk steps for Lambda
+    and W are each helped by a larger step on the same conditional distribution. Variables whose
+    prior was replaced are left to other steps.
 
     Parameters
     ----------
     model : pm.Model, optional
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    with model:
+        sampled = pm.sample(step=matss.FactorGibbs())
+    ```
     """
 
     name = "factor_gibbs"

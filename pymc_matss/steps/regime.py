@@ -21,14 +21,25 @@ Values = Mapping[str, Array]
 class RegimeStep(Step):
     """Draws each date's regime from its full conditional, with the states integrated out.
 
-    It serves `MarkovChain` variables, alone or within `StateSpaceStep`. It has nothing to tune, and
-    its cost is linear in the number of dates. Any matrix but U may switch. The regime may also
-    enter other terms of the model that have one entry a date, such as `pm.Normal("x", mu[regime])`.
+    `pm.sample` assigns it to `MarkovChain` variables, alone or within `StateSpaceStep`, so you need
+    to name it only when you choose all the steps yourself. It has nothing to tune, and its cost is
+    linear in the number of dates. Any matrix but U may switch. The regime may also enter other
+    terms of the model that have one entry a date, such as `pm.Normal("x", mu[regime])`.
 
     A date's matrices and terms must depend on no other date's regime, and A1 and P1 only on that of
     the first date or the second. At every iteration the step checks this on the old path, the new
     one and a random one, and raises an error where it fails. Its sampler statistic is
     `regime_changes`, the number of dates whose regime moved.
+
+    Examples
+    --------
+    ```py
+    x = np.repeat([0.0, 3.0], 10) + np.random.default_rng(0).normal(size=20)
+    with pm.Model():
+        regime = matss.MarkovChain("regime", P=[[0.9, 0.1], [0.1, 0.9]], shape=20)
+        pm.Normal("x", 3.0 * regime, observed=x)
+        idata = pm.sample(step=matss.RegimeStep([regime]))
+    ```
     """
 
     name = "regime"

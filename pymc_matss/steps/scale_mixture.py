@@ -89,7 +89,18 @@ class ScaleMixtureStep(Step):
 
     It has nothing to tune. Date by date, the variable must multiply variances in `H_diag`, in `Q`
     or of the idiosyncratic shocks, and enter nothing else; any other use is refused.
-    `StateSpaceStep` includes this move.
+    `StateSpaceStep` does the same, so you need this step only when you choose all the steps
+    yourself.
+
+    Examples
+    --------
+    ```py
+    Y = np.random.default_rng(0).standard_t(5, size=(20, 2, 3))
+    with pm.Model():
+        h = matss.ScaleMixture("h", nu=5, shape=(20, 2))
+        matss.MatrixStateSpace("Y", Z=np.ones((2, 1)), T=[[0.5]], Q=[[1.0]], H_diag=h, observed=Y)
+        idata = pm.sample(step=matss.ScaleMixtureStep([h]))
+    ```
     """
 
     name = "scale_mixture"

@@ -98,6 +98,13 @@ def save(
     model : pm.Model, optional
         A model as `dynamic_factor_model` built it, with no priors of your own, is saved with its
         panel. Any other model is code, which you keep, and pass to `load`.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.save(idata, "fit.nc", model=model)
+    ```
     """
     groups = {name: group for name, group in groups_of(idata).items() if name != _GROUP}
     _check_model(groups, model)
@@ -107,7 +114,7 @@ def save(
 def load(
     path: str | os.PathLike[str], *, model: pm.Model | None = None
 ) -> tuple[InferenceData, pm.Model | None]:
-    """Open a saved fit.
+    """Open a fit that `save` wrote, with its model if that was saved too.
 
     Parameters
     ----------
@@ -121,6 +128,14 @@ def load(
         In memory; the file is closed.
     model : pm.Model or None
         The one you passed, or else the ready-made model that was saved, or else None.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.save(idata, "fit.nc", model=model)
+    idata, model = matss.load("fit.nc")  # in this process or a later one
+    ```
     """
     groups = read_groups(as_path(path))
     recipe = groups.pop(_GROUP, xr.Dataset())

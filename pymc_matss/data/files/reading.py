@@ -61,6 +61,16 @@ def read_panel(
     -------
     DataArray, (time, variable, unit)
         As from `to_panel`. From a text file, the labels of variables and units are text.
+
+    Examples
+    --------
+    ```py
+    import pandas as pd
+
+    table = {"year": [2022, 2023, 2023], "state": ["CA", "CA", "NY"], "jobs": [17.7, 17.8, 9.7]}
+    pd.DataFrame(table).to_csv("jobs.csv", index=False)
+    matss.describe(matss.read_panel("jobs.csv", unit="state"))
+    ```
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(

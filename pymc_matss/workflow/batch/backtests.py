@@ -154,9 +154,10 @@ def backtest(
     totals: Mapping[str, Mapping[str, Any]] | None = None,
     baselines: Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """Forecast from each origin with what was known then, and score that beside simple baselines.
+    """Evaluate a model out of sample: forecast from past dates, and score it against baselines.
 
-    `backtest_table` and `plot_backtest` show the result.
+    Each forecast uses only what was known at its origin. `backtest_table` and `plot_backtest` show
+    the result.
 
     Parameters
     ----------
@@ -187,9 +188,10 @@ def backtest(
         hidden from the model and the baselines, and scored at horizons 0, -1 and so on.
     prepare : dict, optional
         Arguments of `prepare`, for a panel in its original units; `{}` only standardises. Each
-        training sample is prepared by itself, so no mean or scale has seen later data.
+        training sample is prepared by itself, so no mean or standard deviation has seen later data.
     original_units : bool
-        Score in the original units. By default the scores are on the scale that the model sees.
+        Score in the original units. By default the scores are in the transformed, standardised
+        units that the model sees.
     totals : dict, optional
         Totals to score as well: for each name, arguments of `totals`. Series that are absent
         throughout the panel are left out of them.
@@ -209,15 +211,16 @@ def backtest(
     Examples
     --------
     ```py
+    # Continues the example at the top of the API page.
     from functools import partial
 
     scores = matss.backtest(
-        matss.read_panel("states.csv")[:, :3, :4],
+        levels,
         partial(matss.dynamic_factor_model, row_factors=1, column_factors=1),
-        origins=["2018-12", "2019-06"],
+        origins=["2022-12", "2023-06"],
         steps=3,
         refit=None,
-        publication_lags={"UR": 1},
+        publication_lags={"sales": 1},
         prepare={"default": "log_diff"},
         original_units=True,
         totals={"nation": {"units": "all"}},

@@ -27,14 +27,23 @@ from pymc_matss.workflow.interpret.identification import identify
 
 
 def concentration_ratio(draws: xr.Dataset) -> xr.DataArray:
-    """For each column of W's posterior mean, its largest squared loading's share of the total.
+    """How much of each column factor rests on a single unit.
 
-    The paper takes a ratio above 0.4 to mean that a factor serves a single unit.
+    For each column of W's posterior mean, it is the largest squared loading over the sum of all.
+    The paper takes a ratio above 0.4 to mean that a factor serves a single unit, and so that there
+    are too many column factors.
 
     Parameters
     ----------
     draws : xarray.Dataset
         From `identify`.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    print(matss.concentration_ratio(matss.identify(idata, model=model)).values)
+    ```
     """
     if not isinstance(draws, xr.Dataset) or "W" not in draws:
         got = list(draws) if isinstance(draws, xr.Dataset) else f"a {type(draws).__name__}"
@@ -91,10 +100,15 @@ def factor_grid(
     ----------
     panel : xarray.DataArray
     row_factors, column_factors : sequences of int
+        The numbers of factors to try.
     model_options, fit_options : dict, optional
         Further arguments of `dynamic_factor_model` and of `fit`.
-    unit, thin
-        See `compute_log_likelihood`.
+    per : {"row", "date"}, default "row"
+        What one term of WAIC and LOO covers: see `compute_log_likelihood`.
+    unit : {"row", "date"}
+        The older name of `per`.
+    thin : int
+        Use every `thin`-th draw for the terms.
     executor : concurrent.futures.Executor, optional
         By default a local process for each core, which needs a script's `if __name__ ==
         "__main__":` guard. For a Dask cluster, pass `client.get_executor()`.
@@ -108,10 +122,18 @@ def factor_grid(
     Returns
     -------
     xarray.Dataset
-        Over (row_factors, column_factors): `waic`, `waic_se`, `p_waic`; `loo`, on the same scale,
-        and the share of its terms with `high_pareto_k`; the paper's diagnostics `smallest_Omega`
-        and the largest `concentration` ratio; and any `warning` or `error` of that fit. A failed
-        fit is NaN.
+        Over (row_factors, column_factors): `waic`, `waic_se`, `p_waic`; `loo`, which is -2 elpd so
+        that lower is better for both, and the share of its terms with `high_pareto_k`; the paper's
+        diagnostics `smallest_Omega` and the largest `concentration` ratio; and any `warning` or
+        `error` of that fit. A failed fit is NaN.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    table = matss.factor_grid(panel, row_factors=[1], column_factors=[1, 2], random_seed=0)
+    print(table[["waic", "loo", "concentration"]].to_dataframe())
+    ```
     """
     per = read_per(per, unit, default="row")
     counts = {"row_factors": row_factors, "column_factors": column_factors}

@@ -83,7 +83,7 @@ def _row(cells: xr.Dataset) -> dict[str, Any] | None:
 
 
 def backtest_table(scores: xr.Dataset, by: str | Sequence[str] = ()) -> pd.DataFrame:
-    """Whether a backtest's model beat its baselines.
+    """A table that says whether a backtest's model beat its baselines.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def backtest_table(scores: xr.Dataset, by: str | Sequence[str] = ()) -> pd.DataF
     pandas.DataFrame
         A row for each baseline and target: the series, each set of totals, and their nowcasts.
 
-        - `crps`: the model's.
+        - `crps`: the model's mean continuous ranked probability score. Lower is better.
         - `crps_ratio`, `rmse_ratio`: the model's over the baseline's. Below 1, the model wins.
         - `log_score_gain`: the model's less the baseline's. Above 0, the model wins.
         - `coverage`: of the model's central interval, which should be near `level`.
@@ -109,11 +109,11 @@ def backtest_table(scores: xr.Dataset, by: str | Sequence[str] = ()) -> pd.DataF
     Examples
     --------
     ```py
+    # Continues the example at the top of the API page.
     from functools import partial
 
-    panel = matss.read_panel("states.csv")[:, :3, :4]
     build = partial(matss.dynamic_factor_model, row_factors=1, column_factors=1)
-    scores = matss.backtest(panel, build, panel.time[-4:-1], refit=None, prepare={})
+    scores = matss.backtest(levels, build, levels.time[-5:-2], refit=None, prepare={})
     print(matss.backtest_table(scores, by="variable").round(2))
     ```
     """

@@ -23,17 +23,25 @@ def _terms(idata: InferenceData, var_name: str | None) -> xr.DataArray:
 
 
 def waic(idata: InferenceData, *, var_name: str | None = None) -> xr.Dataset:
-    """Watanabe's criterion on the deviance scale, -2 (lppd - p_waic): lower is better.
+    """WAIC, for comparing models of the same data: -2 (lppd - p_waic), so lower is better.
 
-    It uses the terms that `compute_log_likelihood` stored, of whatever kind and unit. The default
-    ones have the states integrated out, and WAIC then approximates -2 times LOO's elpd.
+    It uses the terms that `compute_log_likelihood` stored, of whatever kind. The default ones have
+    the states integrated out, and WAIC then approximates -2 times LOO's elpd.
 
     Returns
     -------
     xarray.Dataset
         `waic`; its standard error `se`, as if the terms were independent; `p_waic`, the sum of the
         terms' posterior variances; `lppd`; and each term's share, `waic_i`. The attributes `kind`
-        and `unit` say which terms were used.
+        and `unit` hold the `kind` and `per` that gave the terms.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.compute_log_likelihood(idata, model=model)
+    print(float(matss.waic(idata)["waic"]))
+    ```
     """
     terms = _terms(idata, var_name)
     count = terms.sizes["chain"] * terms.sizes["draw"]
@@ -47,10 +55,20 @@ def waic(idata: InferenceData, *, var_name: str | None = None) -> xr.Dataset:
 
 
 def loo(idata: InferenceData, *, var_name: str | None = None) -> Any:
-    """`az.loo`, pointwise, with the relative efficiency of the stored terms themselves.
+    """Leave-one-out cross-validation, from the terms that `compute_log_likelihood` stored.
 
-    Left to itself, ArviZ takes that from every variable of the unthinned posterior, which is slow
-    with thousands of latent variances and too high after `thin`. `az.compare` takes the results.
+    It is `az.loo`, pointwise, with the relative efficiency of the terms themselves. Left to itself,
+    ArviZ takes that from every variable of the unthinned posterior, which is slow with thousands of
+    latent variances and too high after `thin`. `az.compare` takes the results. If many Pareto k
+    exceed 0.7, compute the terms again with `per="row"`.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.compute_log_likelihood(idata, model=model, per="row")
+    print(matss.loo(idata))
+    ```
     """
     terms = _terms(idata, var_name)
     if terms.attrs.get("kind") == "one_step":

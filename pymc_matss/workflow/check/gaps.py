@@ -36,7 +36,17 @@ def drop_gaps(
     -------
     A new fit, for the replicated draws, with the groups `posterior`, `observed_data` and
     `posterior_predictive`. After `replicate(states="leave_out")` and `compute_log_likelihood` with
-    its default kind and unit, it has `log_likelihood` too, where a cell has the term of its date.
+    its default `kind` and `per`, it has `log_likelihood` too, where a cell has the term of its
+    date.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.replicate(idata, model=model, thin=5)
+    cells = matss.drop_gaps(idata, by="variable")  # for az.plot_ppc_pit, or az.plot_bpv
+    print(list(cells["observed_data"].data_vars))
+    ```
     """
     replicates = stored(idata, "posterior_predictive", var_name, "replicate")
     name, groups = str(replicates.name), groups_of(idata)

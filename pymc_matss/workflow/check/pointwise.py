@@ -43,9 +43,10 @@ def compute_log_likelihood(
     progressbar: bool = True,
     per: Per | None = None,
 ) -> InferenceData:
-    """Pointwise log-likelihood terms, ready for `az.loo`, `az.compare` and `waic`.
+    """Pointwise log-likelihood terms, which `loo`, `waic` and `az.compare` need.
 
-    A term's own `ScaleMixture` variances and imputed cells are integrated out of it. Those of the
+    Use it in place of `pm.compute_log_likelihood`, which gives one term for the whole panel. A
+    term's own `ScaleMixture` variances and imputed cells are integrated out of it. Those of the
     other terms, and the regimes, are parameters like any other.
 
     Parameters
@@ -56,8 +57,10 @@ def compute_log_likelihood(
         What each term is conditional on. "leave_out": all other data, as cross-validation needs.
         "one_step": the earlier dates, and the earlier rows of its date; without latent variances or
         imputed cells these terms add up to the log-likelihood. "conditional": a draw of the states.
+    per : {"date", "row"}, default "date"
+        A term for each date, or for each date and variable. Try rows if Pareto k is high.
     unit : {"date", "row"}
-        A term for each date, or for each date and variable. Rows have lower Pareto k.
+        The older name of `per`. It has nothing to do with the panel's units.
     tolerance : float
         The standard error allowed in a date's term, whose `ScaleMixture` variances are integrated
         out by importance sampling. All other terms are exact, or found by quadrature.
@@ -69,6 +72,14 @@ def compute_log_likelihood(
     `idata`, or else an xarray.Dataset. The terms have the observed variable's name, and dims
     (chain, draw, time), or (chain, draw, row) with `time` and `variable` as labels of the rows.
     Wholly missing dates or rows have no term.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.compute_log_likelihood(idata, model=model, per="row", thin=5)
+    print(idata["log_likelihood"]["Y"].sizes)
+    ```
     """
     check_choice("kind", kind, ("leave_out", "one_step", "conditional"))
     per = read_per(per, unit, default="date")

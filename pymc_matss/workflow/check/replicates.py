@@ -32,17 +32,17 @@ def replicate(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> InferenceData:
-    """One replicate of the panel, with its gaps, for each posterior draw.
+    """Simulate the panel again from each posterior draw, for posterior predictive checks.
 
     Parameters
     ----------
     idata, model, var_name, thin, random_seed, progressbar
         See `sample_states`.
     states : {"fresh", "smoothed", "leave_out"}
-        "fresh" simulates a new history along the draw's regimes; own lags feed back, and diffuse
-        rows of the first state come from their posterior. "smoothed" adds new errors to a draw of
-        the signal given the data. "leave_out" draws each date given all the others, which is what
-        LOO-PIT needs; such dates are not a joint draw of a history.
+        "fresh" simulates a new history along the draw's regimes; lags of the data feed back, and
+        diffuse rows of the first state come from their posterior. "smoothed" adds new errors to a
+        draw of the signal given the data. "leave_out" draws each date given all the others, which
+        is what LOO-PIT needs; such dates are not a joint draw of a history.
     fresh_variances : bool
         Whether each `ScaleMixture` is drawn anew from its prior. If not, the replicates have their
         outliers where the data do, as those of `pm.sample_posterior_predictive` have.
@@ -53,6 +53,15 @@ def replicate(
     -------
     `idata`, or else an xarray.Dataset. The replicates have the observed variable's name and dims
     (chain, draw, time, variable, unit), and are NaN where the data are.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.replicate(idata, model=model, thin=5, random_seed=0)
+    spread = idata["posterior_predictive"]["Y"].std(("time", "unit"))
+    print((spread > panel.std(("time", "unit"))).mean(("chain", "draw")).values)  # p-values
+    ```
     """
     check_choice("states", states, ("fresh", "smoothed", "leave_out"))
     posterior = Posterior(idata, model, var_name, thin)

@@ -21,9 +21,10 @@ def residuals(
 ) -> xr.DataArray:
     """One-step residuals that are independent and standard normal if the model is right.
 
-    Each row is predicted from the earlier dates and the earlier variables of its own date, given
-    the draw's regimes, `ScaleMixture` variances and imputed cells. The units are then decorrelated
-    by the symmetric root of U_Y, which keeps each residual as close to its own unit as can be.
+    Look in them for autocorrelation, changing volatility or heavy tails that the model misses. Each
+    row is predicted from the earlier dates and the earlier variables of its own date, given the
+    draw's regimes, `ScaleMixture` variances and imputed cells. The units are then decorrelated by
+    the symmetric square root of U_Y, which keeps each residual as close to its own unit as can be.
 
     Parameters
     ----------
@@ -35,6 +36,14 @@ def residuals(
     xarray.DataArray
         (chain, draw, time, variable, unit). NaN where the data are missing, and at the dates that
         determine a diffuse start.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    errors = matss.residuals(idata, model=model, thin=5)
+    print(float((errors * errors.shift(time=1)).mean()))  # autocorrelation, ideally near 0
+    ```
     """
     posterior = Posterior(idata, model, var_name, thin)
     block = posterior.block

@@ -73,8 +73,10 @@ def identify(
     states: xr.Dataset | None = None,
     progressbar: bool = False,
 ) -> xr.Dataset:
-    """Normalise a bilinear factor model's draws, and line up its chains. No fitted value changes.
+    """Fix the rotation, signs and sizes of a model's factors, so that draws can be summarised.
 
+    The likelihood does not change if factors and loadings are rotated together, so raw draws of the
+    loadings mean little. This applies one normalisation to all draws, and changes no fitted value.
     Lambda and W become orthonormal, Omega and U diagonal and descending, and the mean of Omega's
     diagonal 1. It works from the keywords, so a hand-written block may name its variables freely.
     Omega is Q in regime 0, and sigma2 is H's diagonal with any `ScaleMixture` at its `variance`.
@@ -105,6 +107,14 @@ def identify(
         its name if that is one of these. Its attributes `tied_row_factors` and
         `tied_column_factors` list each j whose variance is too close to that of j + 1 for the two
         to be told apart; there is a warning if there are any.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    draws = matss.identify(idata, model=model, row_anchors=["jobs"])  # jobs loads positively
+    print(draws["Lambda"].mean(("chain", "draw")).to_pandas())
+    ```
     """
     check_choice("form", form, ("ordered", "triangular"))
     posterior = Posterior(idata, model, var_name)

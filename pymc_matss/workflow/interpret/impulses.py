@@ -138,10 +138,11 @@ def impulse_responses(
     basis: Basis = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
-    """The panel's response to a shock of one standard deviation, on the scale it was fitted on.
+    """Each series' response to a shock of one standard deviation, in the units that were fitted.
 
-    The shocks form a matrix of independent entries. The matrices are those of a calm date: regime
-    0, with whatever else varies over time averaged.
+    The shocks form a matrix of independent entries: in a factor model, one for each pair of a row
+    factor and a column factor. The matrices are those of a calm date: regime 0, with whatever else
+    varies over time averaged.
 
     Parameters
     ----------
@@ -153,14 +154,22 @@ def impulse_responses(
         Which entry is shocked, counted from 0. A sequence adds a dim of that name.
     basis : {"factors", "cholesky"}, optional
         "factors" shocks the factors as `identify` orders and signs them by default, whatever
-        `thin` is, and warns as it does if two are tied. "cholesky" uses the lower triangular roots
-        of Q and U, so a shock moves only the rows and columns from its own on. The default is
-        "factors" for a factor model with fewer factors than series.
+        `thin` is, and warns as it does if two are tied. "cholesky" uses the Cholesky factors of Q
+        and U, so a shock moves only the rows and columns from its own on. The default is "factors"
+        for a factor model with fewer factors than series.
 
     Returns
     -------
     xarray.DataArray, (chain, draw, horizon, variable, unit)
         Its attribute `basis` says which was used.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    responses = matss.impulse_responses(idata, steps=6, model=model, thin=5)
+    print(responses.sel(variable="jobs").median(("chain", "draw")).to_pandas())
+    ```
     """
     dates = check_count("steps", steps, least=0) + 1
     posterior = Posterior(idata, model, var_name, thin)
@@ -190,10 +199,12 @@ def variance_decomposition(
     basis: Basis = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
-    """Each shock's share of the variance of a forecast's error, the present state being known.
+    """The forecast error variance decomposition (FEVD): each shock's share, by horizon.
 
-    It is that of a calm date: see `impulse_responses`. Student-t errors count with their squared
-    scale, which is (nu - 2) / nu of their variance.
+    For each factor's share of a series' variance in the sample, use `variance_shares` instead. Here
+    the present state is taken as known, and the matrices are those of a calm date: see
+    `impulse_responses`. Student-t errors count with their squared scale, which is (nu - 2) / nu of
+    their variance.
 
     Parameters
     ----------
@@ -209,9 +220,17 @@ def variance_decomposition(
     Returns
     -------
     xarray.DataArray, (chain, draw, horizon, source, variable, unit)
-        Sources such as "row 0, column 1", then "idiosyncratic" if the series have states of their
-        own, and last "error", the measurement error. The shares add up to 1, or are NaN where the
-        forecast has no error.
+        Sources such as "row 0, column 1", then "idiosyncratic" if the model has such states, and
+        last "error", the measurement error. The shares add up to 1, or are NaN where the forecast
+        has no error.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    fevd = matss.variance_decomposition(idata, horizons=[1, 12], model=model, thin=5)
+    print(fevd.sel(variable="jobs", unit="CA").mean(("chain", "draw")).to_pandas())
+    ```
     """
     check_choice("by", by, ("row", "column", "both"))
     steps = _counts("horizons", horizons, 1)

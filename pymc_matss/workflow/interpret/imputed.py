@@ -42,6 +42,7 @@ def imputed_cells(
         Whether to undo `prepare`, whose result must have been the model's `observed`. See `restore`
         for how differences become levels.
     layout : {"cells", "panel"}
+        Return the missing cells alone, or the whole panel with them filled in.
 
     Returns
     -------
@@ -49,6 +50,14 @@ def imputed_cells(
         As "cells", (chain, draw, cell), indexed by time, variable and unit, as in
         `.sel(variable="UR", unit="CA")`. As "panel", (chain, draw, time, variable, unit): the data
         with those cells filled in.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    cells = matss.imputed_cells(idata, model=model, original_units=True)
+    print(cells.median(("chain", "draw")).to_series())
+    ```
     """
     check_choice("layout", layout, ("cells", "panel"))
     posterior = Posterior(idata, model, var_name, thin)

@@ -20,14 +20,15 @@ def variance_shares(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """The share of each factor, and of the noise, in the sample variance of each series.
+    """Each factor's share of each series' variance in the sample, like an R-squared.
 
-    For a bilinear factor model, with the factors in the ordered form of `identify`. A draw of the
-    states splits a series, less D and its own lags, into a part for each factor and the noise. A
-    part's share is its covariance with the series over the observed dates, divided by the series'
-    variance. So the shares add up to one, parts that are correlated divide what they have in common
-    equally, and a share near zero can be slightly negative. It warns, as `identify` does, of
-    factors that are tied: add up their shares.
+    For each shock's share of a forecast's error, use `variance_decomposition` instead. This needs a
+    bilinear factor model, and takes the factors in the ordered form of `identify`. A draw of the
+    states splits a series, less its intercept D and any `lag_rows` terms, into a part for each
+    factor and the noise. A part's share is its covariance with the series over the observed dates,
+    divided by the series' variance. So the shares add up to one, parts that are correlated divide
+    what they have in common equally, and a share near zero can be slightly negative. It warns, as
+    `identify` does, of factors that are tied: add up their shares.
 
     Parameters
     ----------
@@ -40,6 +41,14 @@ def variance_shares(
         `factors` (chain, draw, variable, unit, row_factor, column_factor) and `noise` (chain, draw,
         variable, unit), and like it `idiosyncratic` and `other_common` if the model has such
         states beside its factors. NaN for a series that does not vary.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    shares = matss.variance_shares(idata, model=model, thin=5).mean(("chain", "draw"))
+    print(1 - shares["noise"].to_pandas())  # what the factors explain of each series
+    ```
     """
     posterior = Posterior(idata, model, var_name, thin)
     block = posterior.block

@@ -30,7 +30,7 @@ def sample_states(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """One joint draw of the states for each posterior draw.
+    """Draw the states, such as factors or trends, and the fitted values, for each posterior draw.
 
     Parameters
     ----------
@@ -41,9 +41,9 @@ def sample_states(
     var_name : str, optional
         Which observed MatrixStateSpace, if the model has several.
     thin : int
-        Use every `thin`-th draw.
+        Use every `thin`-th draw, to save time and memory.
     signal : bool
-        Whether to return the signal too, each draw of which is as large as the data.
+        Whether to return the fitted values too. Each draw of them is as large as the data.
     components : bool
         Whether to return each component's part of the signal, such as the factors' or a season's.
     method : {"simulation", "precision"}
@@ -56,8 +56,18 @@ def sample_states(
     xarray.Dataset
         The common `states` (chain, draw, time, state_row, state_column), with the coordinate
         `state_name`; `signal`, the data's mean given all states, (chain, draw, time, variable,
-        unit); and `components`, which add up to that along their dim `component`. Where the model
-        leaves the states' rotation open, pass this to `identify`.
+        unit); and `components`, which add up to that along their dim `component`. A factor model
+        leaves the states' rotation open, so pass this to `identify` as `states=` before you plot
+        factors.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    states = matss.sample_states(idata, model=model, thin=5, random_seed=0)
+    fitted = states["signal"].mean(("chain", "draw"))
+    factors = matss.identify(idata, model=model, states=states)["factors"]
+    ```
     """
     check_choice("method", method, ("simulation", "precision"))
     posterior = Posterior(idata, model, var_name, thin)

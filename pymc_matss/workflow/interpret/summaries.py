@@ -11,7 +11,10 @@ from pymc_matss._dates import format_date
 
 
 def summary(draws: Any, **options: Any) -> pd.DataFrame | xr.Dataset:
-    """`az.summary`, which in ArviZ 1 fails on a dim named "variable", as a panel's is.
+    """ArviZ's table of means, intervals, effective sizes and R-hat.
+
+    Use it in place of `az.summary`, which in ArviZ 1 fails on a dim named "variable", as a panel's
+    is. For a factor model, summarise the result of `identify`, not the raw fit.
 
     Parameters
     ----------
@@ -19,6 +22,14 @@ def summary(draws: Any, **options: Any) -> pd.DataFrame | xr.Dataset:
         Such as `identify` returns; of a fit, its posterior is summarised.
     **options
         Passed to `az.summary`.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    draws = matss.identify(idata, model=model)
+    print(matss.summary(draws[["Lambda", "Phi"]]))
+    ```
     """
     if isinstance(draws, xr.DataArray):
         draws = draws.to_dataset(name=draws.name or "x")

@@ -39,11 +39,12 @@ def forecast(
     progressbar: bool = True,
     totals: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
 ) -> xr.Dataset:
-    """One joint draw of the coming dates for each posterior draw.
+    """Forecast the whole panel: one simulated path for each posterior draw.
 
-    The last state is drawn given the data. Each `MarkovChain` goes on from its last regime, and
-    each `ScaleMixture`, like any variable that is independent over dates, is drawn from its prior.
-    A `StochasticVolatility`, `pm.AR` or random walk goes on from its last values.
+    Take means or quantiles over chain and draw for point forecasts and intervals. The last state is
+    drawn given the data. Each `MarkovChain` goes on from its last regime, and each `ScaleMixture`,
+    like any variable that is independent over dates, is drawn from its prior. A
+    `StochasticVolatility`, `pm.AR` or random walk goes on from its last values.
 
     Parameters
     ----------
@@ -60,16 +61,18 @@ def forecast(
         free. The other cells are conditioned on them exactly, within each draw: the parameters,
         regimes, Student-t variances and imputed cells do not respond.
     original_units : bool
-        Undo `prepare`, and read `scenario` in the original units too.
+        Undo `prepare`, so that growth rates become levels again, and read `scenario` in the
+        original units too.
     components : bool
         Whether to return each component's part of the forecast, as in `sample_states`, and last the
-        "error". They add up to the forecast on the model's scale, which they keep.
+        "error". They add up to the forecast in the prepared units, which they keep even with
+        `original_units`.
     totals : dict or list of dicts, optional
         Published totals to hold fixed. Each dict has arguments of `totals` (`units`, `variables`,
         `weights`, `mean`, `allow_prepared`), and "values": a DataArray like that function's result
         for any of the returned dates and groups, NaN where free. The draws meet them exactly.
-        Their law is exact if the totals are linear in the modelled values; under logs each free
-        draw moves to the nearest one that meets them.
+        Their distribution is exact if the totals are linear in the modelled values; under logs each
+        free draw moves to the nearest one that meets them.
 
     Returns
     -------
@@ -77,6 +80,15 @@ def forecast(
         The observed variable by name, (chain, draw, time, variable, unit). A variable whose
         `period` is above 1 is NaN between its own dates. With `components`, also those, with the
         dim `component`.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    coming = matss.forecast(idata, 6, model=model, thin=5, original_units=True, random_seed=0)
+    jobs = coming["Y"].sel(variable="jobs", unit="CA")
+    print(jobs.quantile([0.05, 0.5, 0.95], ("chain", "draw")).to_pandas())
+    ```
     """
     posterior = Posterior(idata, model, var_name, thin)
     block, panel = posterior.block, posterior.under_panel_dims("observed", posterior.panel)

@@ -117,7 +117,7 @@ def news(
     progressbar: bool = True,
     undo_standardization: bool = False,
 ) -> xr.Dataset:
-    """Split the change in one cell's expected value, from one panel to another, by its causes.
+    """Explain the change in a nowcast between two vintages by the news in each release.
 
     In each draw, `after - before` is the sum of `impact`, `revisions`, `withdrawals` and
     `reweighting`.
@@ -132,9 +132,11 @@ def news(
         Labels. The date of a quarterly variable may be written as "2020Q2".
     future, sweeps
         See `nowcast`.
+    undo_standardization : bool
+        Report growth rates or changes as the data have them, not in standard deviations. Logs and
+        differences always stay, because the parts do not add up in levels.
     standardized : bool
-        If False, undo the standardisation of `prepare`. Logs and differences always stay, for the
-        parts add up only on that scale.
+        False is the older way to write `undo_standardization=True`.
 
     Returns
     -------
@@ -148,6 +150,15 @@ def news(
         - `revisions` (revised_variable): the effect of cells whose values changed.
         - `withdrawals`: the effect of cells that only `before` has.
         - `reweighting`: the effect of the change in regimes and Student-t variances.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    before, after = levels[:-1], levels  # the last month is released
+    causes = matss.news(idata, before, after, ("2023-12", "sales", "CA"), model=model, thin=10)
+    print(causes["impact"].mean(("chain", "draw")).groupby("unit").sum().to_pandas())
+    ```
     """
     posterior = Posterior(idata, model, var_name, thin)
     block = posterior.block

@@ -59,11 +59,11 @@ def nowcast(
     progressbar: bool = True,
     totals: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
 ) -> xr.Dataset:
-    """Draws of a newer or revised panel's missing and coming cells, without refitting.
+    """Estimate what a newer or revised panel has yet to publish, without refitting.
 
-    The parameters keep their posterior. The states respond to the panel exactly; regimes and
-    dated variances respond through Gibbs sweeps, from the first date that has changed or is
-    returned.
+    The parameters keep their posterior. The states respond to the panel exactly; regimes,
+    volatility and Student-t variances respond through Gibbs sweeps, from the first date that has
+    changed or is returned.
 
     Parameters
     ----------
@@ -91,6 +91,14 @@ def nowcast(
     xarray.Dataset
         The observed variable by name, (chain, draw, time, variable, unit), with the data where
         there are any, and each updated regime, volatility path and `ScaleMixture` by name.
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    now = matss.nowcast(idata, levels, model=model, thin=10, original_units=True)
+    print(now["Y"].sel(time="2023-12-01", variable="sales").mean(("chain", "draw")).to_pandas())
+    ```
     """
     request = Request(
         steps, since, future, original_units, random_seed, progressbar, sweeps, totals
