@@ -34,5 +34,6 @@ nav:
   - Performance: performance.md
   - Limits: limits.md
   - From statsmodels or pymc-extras: coming_from.md
+  - Glossary: glossary.md
   - API: api.md
   - Architecture: architecture.md
