@@ -1,10 +1,11 @@
 """All the Python code of the README, the manual and the docstrings runs, with short samplers.
 
 A page's blocks run in order, and start from nothing but a file "states.csv". A docstring's may
-also take `np`, `pm` and `matss` for granted.
+also take `np`, `pm` and `matss` for granted, and if it says so continue from the API page's fit.
 """
 
 import ast
+import copy
 import re
 from pathlib import Path
 from textwrap import dedent
@@ -19,6 +20,12 @@ from tests.short_samplers import short_samplers
 
 ROOT = Path(__file__).parents[1]
 FENCE = re.compile(r"^ *```(?:py|python)\b[^\n]*\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
+API_PAGE = ROOT / "docs" / "api.md"
+CONTINUES = "# Continues the example at the top of the API page."
+WITHOUT_EXAMPLE = {
+    *("MissingCellsStep", "StateSpaceStep", "StiefelStep", "fit"),
+    *("plot_factors", "plot_fit", "plot_forecast", "plot_loadings", "plot_news", "plot_regimes"),
+}
 
 
 def code_of(text):
@@ -32,7 +39,8 @@ def code_of(text):
 def texts():
     """Each page and docstring by name, with the names that its code may assume."""
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
-        yield page.name, page.read_text(encoding="utf-8"), {}
+        if page != API_PAGE:  # `api_example` runs it
+            yield page.name, page.read_text(encoding="utf-8"), {}
     for path in sorted(ROOT.glob("pymc_matss/**/*.py")):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
@@ -55,6 +63,20 @@ def write_states(path):
     pd.Series(levels.ravel(), index, name="value").to_csv(path)
 
 
+@pytest.fixture(scope="module")
+def api_example():
+    """What the code at the top of the API page makes, run once and as it is written."""
+    names = {}
+    exec(compile(code_of(API_PAGE.read_text(encoding="utf-8")), API_PAGE.name, "exec"), names)
+    return {name: names[name] for name in ("levels", "panel", "model", "idata")}
+
+
+def test_every_public_name_has_an_example_that_uses_it():
+    examples = {name: code_of(getattr(matss, name).__doc__) for name in matss.__all__}
+    lacking = {name for name, code in examples.items() if f"matss.{name}(" not in code}
+    assert lacking == WITHOUT_EXAMPLE
+
+
 def test_both_kinds_of_fence_are_found_at_any_indent():
     text = "```py\na = 1\n```\n```sh\nls\n```\n- item\n  ```python\n  b = 2\n  ```\n"
     assert code_of(text) == "\na = 1\n\n\n\n\n\n\nb = 2\n"
@@ -66,9 +88,12 @@ def test_both_kinds_of_fence_are_found_at_any_indent():
     ("name", "code", "assumed"),
     [pytest.param(name, code_of(x), names, id=name) for name, x, names in texts() if code_of(x)],
 )
-def test_the_code_runs(name, code, assumed, tmp_path, monkeypatch):
+def test_the_code_runs(name, code, assumed, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if "states.csv" in code:
         write_states("states.csv")
+    if CONTINUES in code:
+        shared = request.getfixturevalue("api_example")
+        assumed = assumed | shared | {"idata": copy.deepcopy(shared["idata"])}  # some add groups
     with short_samplers():
         exec(compile(code, name, "exec"), assumed | {"__name__": "__main__"})

@@ -136,7 +136,7 @@ def test_dates_by_variables_are_a_panel_of_one_unit(read):
 def test_months_across_are_not_units(read):
     months = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
     rows = [",".join(map(str, [2019 + i, *np.arange(12) + 12.5 * i, 7])) for i in range(2)]
-    with pytest.warns(UserWarning, match="'Annual', which are none"):
+    with pytest.warns(UserWarning, match="'Annual', which are not dates"):
         found = read("\n".join([f"Year,{months},Annual", *rows]))
     assert found.shape == (24, 1, 1)
     assert found.sel(time="2020-02-01").item() == 13.5
