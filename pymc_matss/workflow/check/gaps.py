@@ -72,9 +72,8 @@ def drop_gaps(
         if terms is not None:
             arrays["log_likelihood"] = terms[..., positions[0]]
         for group, values in arrays.items():
-            coords = (draws if values.ndim > 1 else {}) | {
-                f"{label}_obs": np.arange(len(positions[0]))
-            }
+            numbers = {f"{label}_obs": np.arange(len(positions[0]))}
+            coords = (draws if values.ndim > 1 else {}) | numbers
             out.setdefault(group, {})[label] = xr.DataArray(values, coords, tuple(coords))
     flat = {group: xr.Dataset(variables) for group, variables in out.items()}
     return from_groups({"posterior": groups["posterior"].sel(draws)} | flat)

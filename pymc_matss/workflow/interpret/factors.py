@@ -64,8 +64,8 @@ def _read(keywords: Mapping[str, Array], n: int) -> dict[str, Array]:
         raise ValueError(
             "model must be a bilinear factor model, with T and R those of a VAR's companion form "
             f"and no more factors than variables; got another, with {k} shocks and {s} states. "
-            "Write the factors with bilinear_factor. Other models need no normalisation: call "
-            'summary on the fit itself, and use basis="cholesky" for impulse responses.'
+            "Write the factors with bilinear_factor. For any other model, call summary on the fit "
+            'itself, and use basis="cholesky" for impulse responses.'
         )
     W = keywords.get("W", np.eye(n))
     if "U_Y" in keywords:
