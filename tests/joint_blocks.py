@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 import pymc_matss as matss
 from pymc_matss.distributions.block import NamedFunction, blocks_of, point_function
 from pymc_matss.distributions.tensors import INTERPRETED
+from pymc_matss.moves.rotations.sections import SpanSection
 from pymc_matss.moves.tuning import StepSize
 from tests.cases import scale
 from tests.joint import largest_shift, small_panel
@@ -118,7 +119,22 @@ def own_states(Y):
     return [matss.StateSpaceStep(starts=0, max_treedepth=2, **QUICK)]
 
 
-BLOCKS = {x.__name__: x for x in (conjugate, other_priors, mixed_steps, volatile, own_states)}
+def rotating(Y):
+    """Two factors, under priors that their rotation changes a little."""
+    Lambda, Omega = (
+        matss.Stiefel("Lambda", np.eye(M, 2)),
+        matss.InverseWishart("Omega", 5, np.eye(2)),
+    )
+    Phi = matss.StationaryVAR("Phi", mu=np.diag([0.3, 0.0]), shape=(2, 2))
+    matss.MatrixStateSpace(
+        "Y", Z=Lambda, T=Phi, Q=Omega, H_diag=np.full(M, 0.3), W=np.eye(N, R), Psi=1.0, observed=Y
+    )
+    return [matss.StateSpaceStep(starts=0, max_treedepth=2, **QUICK)]
+
+
+BLOCKS = {
+    x.__name__: x for x in (conjugate, other_priors, mixed_steps, volatile, own_states, rotating)
+}
 
 
 @cache
@@ -149,7 +165,12 @@ def prior_draws(name, count):
 def features(value):
     value = np.asarray(value, float)
     parts = [np.arcsinh(value), np.arcsinh(value**2), np.log((value**2).sum() + 1e-3)]
-    if value.ndim == 2 and len(value) == value.shape[1] > 1:  # a covariance
+    if (
+        value.ndim == 2
+        and len(value) > 1
+        and value.shape == value.T.shape
+        and np.allclose(value, value.T)
+    ):  # a covariance
         size = np.sqrt(value.diagonal())
         parts += [np.log(size), value / np.outer(size, size), np.linalg.slogdet(value)[1]]
     return np.concatenate(parts, axis=None)
@@ -175,6 +196,12 @@ def worst_scores(name, count, sweeps):
                 factors = move.conditional.factors  # any direction will do
                 ridge = np.resize([0.2, -0.2, 0.1], len(factors.plain))
                 step.tuning[key]["ridges"] = [ridge] if factors.plain.any() else []
+                step.tuning[key]["section"] = None
+                if guesses := move.conditional.rotations:  # and any axes
+                    section = SpanSection(guesses[-1], np.ones((M, 1)), np.eye(M, 2), 1.0)
+                    root = np.full(move.conditional.size, 0.35)
+                    root[:4] = 0.02  # the spare entries
+                    step.tuning[key] |= {"section": section, "root": root}
 
     def describe(point):
         found = {name: features(x) for name, x in read(point).items()}

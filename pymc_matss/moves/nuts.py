@@ -13,6 +13,9 @@ from pymc_matss._types import Array
 Density = Callable[[Array], tuple[float, Array]]
 """A log density and its gradient."""
 
+Transition = Callable[[Density, Array], Array]
+"""From a point to the next, for any density."""
+
 
 class Phase(NamedTuple):
     """A point of a trajectory."""

@@ -11,7 +11,7 @@ from pymc_matss.steps.block.conditional import Conditional
 from tests import joint_blocks
 
 COUNT, LIMIT = 200, 4.2
-DEAR = ("volatile", "own_states")
+DEAR = ("volatile", "own_states", "rotating")
 
 
 @pytest.mark.parametrize("name", joint_blocks.BLOCKS)

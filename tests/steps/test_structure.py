@@ -191,3 +191,33 @@ def test_a_variable_that_the_step_cannot_move_is_named():
         assert model.rvs_to_values[model["count"]] not in matss.StateSpaceStep().vars
         with pytest.raises(ValueError, match="continuous variables and regimes; got 'count'"):
             matss.StateSpaceStep([model["count"]])
+
+
+@pytest.mark.parametrize(
+    ("loadings", "lags", "has_Omega", "is_found"),
+    [("free", 1, False, True), ("Stiefel", 2, True, True), ("leaning", 1, False, False)],
+)
+def test_the_factors_rotation_is_held_where_the_posterior_ignores_it(
+    loadings, lags, has_Omega, is_found
+):
+    with pm.Model() as model:
+        if loadings == "Stiefel":
+            Lambda = matss.Stiefel("Lambda", shape=(3, 2))
+        else:
+            Lambda = pm.Normal("Lambda", 3.0 * (loadings == "leaning") * np.eye(3, 2))
+        Omega = matss.InverseWishart("Omega", 4, np.eye(2)) if has_Omega else np.eye(2)
+        factors = matss.bilinear_factor(
+            Lambda, matss.StationaryVAR("Phi", shape=(lags, 2, 2)), Omega
+        )
+        matss.MatrixStateSpace("Y", **factors, H_diag=np.ones(3), observed=random_model()[1])
+        step, rng = matss.StateSpaceStep(starts=0), np.random.default_rng(0)
+    point = {k: x + rng.normal(size=x.shape) for k, x in initial_point_of(model).items()}
+    move = step.sweep.gradient_moves["filter"]
+    density, x = move.conditional.density(point), move.conditional.vector(point)
+    rotations = move._symmetry(density, x, rng)
+    assert (rotations is not None) == is_found
+    if is_found:
+        turned = [rotations.at_random(x, rng) for _ in range(3)]
+        assert np.abs(turned - x).max() > 0.1
+        found = [rotations.log_density(density, y) for y in turned]
+        assert_close(np.array(found), np.full(3, rotations.log_density(density, x)))

@@ -25,6 +25,7 @@ from pymc_matss.steps.block.likelihoods import (
     ScaledPrior,
     Summarised,
 )
+from pymc_matss.steps.block.rotating import guess_rotations
 from pymc_matss.steps.block.scalings import OF_LOGARITHMS, factors_of, scaling_of
 from pymc_matss.steps.block.structure import Structure
 
@@ -75,6 +76,9 @@ class Conditional:
         in_vector = [(places[rv], scaling_of(model, rv, shapes[rv])) for rv in moving]
         in_vector += [(places[rv], OF_LOGARITHMS) for rv in scalings]
         self.factors = factors_of(self.size, in_vector)
+        self.rotations = guess_rotations(
+            model, structure.blocks, {rv: (places[rv], shapes[rv]) for rv in moving}
+        )
 
         x = pt.tensor("x", dtype="float64", shape=(self.size,))
         fixed = {rv: values[rv].type(name=values[rv].name) for rv in scalings}

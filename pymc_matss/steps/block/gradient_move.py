@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.moves import curvature as curvatures
-from pymc_matss.moves.nuts import Density, straight_nuts
+from pymc_matss.moves.nuts import Density, Phase, Trajectory, Transition, straight_nuts
 from pymc_matss.moves.slicing import slice_step
 from pymc_matss.moves.tuning import StepSize
 from pymc_matss.steps.base import Point
@@ -28,6 +28,10 @@ _EARLY = 200
 """The iterations of warm-up to which `early_max_treedepth` applies, as in PyMC."""
 
 
+Tuning = dict[str, Any]
+"""What one chain's warm-up has learnt about one move."""
+
+
 class NutsOptions(NamedTuple):
     target_accept: float = 0.8
     max_treedepth: int = 10
@@ -41,9 +45,8 @@ def _along(density: Density, x: Array, direction: Array, distance: float) -> flo
 class GradientMove:
     """Its mass matrix is the mean curvature over the later part of warm-up."""
 
-    def __init__(self, conditional: Conditional, options: NutsOptions, trajectories: int) -> None:
-        """After warm-up, each iteration takes that many `trajectories`."""
-        self.conditional, self._options, self._trajectories = conditional, options, trajectories
+    def __init__(self, conditional: Conditional, options: NutsOptions) -> None:
+        self.conditional, self._options = conditional, options
 
     def _curvature(
         self, density: Density, x: Array, rng: np.random.Generator, most: int = _MOST_FOR_DENSE
@@ -53,9 +56,7 @@ class GradientMove:
                 return curvatures.diagonal_curvature(density, x, rng)
             return curvatures.dense_curvature(density, x)
 
-    def _adapt(
-        self, density: Density, x: Array, tuning: dict[str, Any], rng: np.random.Generator
-    ) -> None:
+    def _adapt(self, density: Density, x: Array, tuning: Tuning, rng: np.random.Generator) -> None:
         curvature = self._curvature(density, x, rng)
         diagonal = curvature.diagonal() if curvature.ndim == 2 else curvature
         for name, value in (("curvature", curvature), ("variances", 1 / diagonal)):
@@ -64,9 +65,7 @@ class GradientMove:
         is_loose = tuning["variances"].value() > _LOOSE**2
         tuning["sliced"] = np.flatnonzero(is_loose & self.conditional.is_logarithm)
 
-    def _slice(
-        self, density: Density, x: Array, tuning: dict[str, Any], rng: np.random.Generator
-    ) -> Array:
+    def _slice(self, density: Density, x: Array, tuning: Tuning, rng: np.random.Generator) -> Array:
         """The logarithm of a scale that may be zero has a long tail, and a steep wall opposite.
 
         No one mass suits both, so some of these coordinates also move alone in each iteration.
@@ -77,8 +76,13 @@ class GradientMove:
                 x = x + axis * slice_step(partial(_along, density, x, axis), _SLICE_WIDTH, rng)
         return x
 
+    def _transition(
+        self, density: Density, x: Array, nuts: Transition, tuning: Tuning, rng: np.random.Generator
+    ) -> Array:
+        return nuts(density, x)
+
     def sample(
-        self, point: Point, tuning: dict[str, Any], tune: bool, rng: np.random.Generator
+        self, point: Point, tuning: Tuning, tune: bool, rng: np.random.Generator
     ) -> tuple[Point, dict[str, Any]]:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         options, iteration = self._options, tuning.get("iteration", 0)
@@ -93,10 +97,15 @@ class GradientMove:
         root, size, depth = tuning["root"], step.size(tune), options.max_treedepth
         if tune and iteration < _EARLY:
             depth = min(depth, options.early_max_treedepth)
-        of_z, z, diverging = curvatures.standardised(density, x, root), np.zeros(len(x)), False
-        for _ in range(1 if tune else self._trajectories):
-            end, path = straight_nuts(of_z, z, size, depth, rng)
-            z, diverging = end.position, diverging or path.diverging
+        ends: list[tuple[Phase, Trajectory]] = []
+
+        def nuts(target: Density, start: Array) -> Array:
+            of_z = curvatures.standardised(target, start, root)
+            ends.append(straight_nuts(of_z, np.zeros(len(start)), size, depth, rng))
+            return start + curvatures.times(root, ends[-1][0].position)
+
+        x = self._transition(density, x, nuts, tuning, rng)
+        ((end, path),) = ends
         if tune:
             tuning |= {"step": step.updated(path.acceptance), "iteration": iteration + 1}
         statistics = {
@@ -105,10 +114,10 @@ class GradientMove:
             "n_steps": path.steps,
             "tree_depth": path.steps.bit_length(),
             "reached_max_treedepth": path.steps == 2**depth - 1,
-            "diverging": diverging,
+            "diverging": path.diverging,
             "energy": end.energy,
         }
-        return self.conditional.point(point, x + curvatures.times(root, z)), statistics
+        return self.conditional.point(point, x), statistics
 
     def root_at(self, point: Point, rng: np.random.Generator, rough: bool = False) -> Array:
         """A root of about the covariance there. A `rough` one is diagonal unless it is small."""

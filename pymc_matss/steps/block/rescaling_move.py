@@ -9,7 +9,7 @@ from pymc_matss.moves.curvature import covariance_root
 from pymc_matss.moves.nuts import Density
 from pymc_matss.moves.ridges import find_ridges, move_along
 from pymc_matss.steps.base import Point
-from pymc_matss.steps.block.gradient_move import GradientMove
+from pymc_matss.steps.block.gradient_move import GradientMove, Tuning
 
 
 class RescalingMove(GradientMove):
@@ -20,16 +20,14 @@ class RescalingMove(GradientMove):
     """
 
     def sample(
-        self, point: Point, tuning: dict[str, Any], tune: bool, rng: np.random.Generator
+        self, point: Point, tuning: Tuning, tune: bool, rng: np.random.Generator
     ) -> tuple[Point, dict[str, Any]]:
         curvature = self.conditional.prior_curvature(point)
         tuning["known"] = curvature - curvature / (1 + curvature)  # the rest must not be flat
         self._set_root(tuning)
         return super().sample(point, tuning, tune, rng)
 
-    def _adapt(
-        self, density: Density, x: Array, tuning: dict[str, Any], rng: np.random.Generator
-    ) -> None:
+    def _adapt(self, density: Density, x: Array, tuning: Tuning, rng: np.random.Generator) -> None:
         def rest(y: Array) -> tuple[float, Array]:
             (logp, gradient), pull = density(y), tuning["known"] * (y - x)
             return logp + pull @ (y - x) / 2, gradient + pull
@@ -39,16 +37,14 @@ class RescalingMove(GradientMove):
         with np.errstate(all="ignore"):
             tuning["ridges"] = find_ridges(density, x, self.conditional.factors)
 
-    def _slice(
-        self, density: Density, x: Array, tuning: dict[str, Any], rng: np.random.Generator
-    ) -> Array:
+    def _slice(self, density: Density, x: Array, tuning: Tuning, rng: np.random.Generator) -> Array:
         with np.errstate(all="ignore"):
             for ridge in tuning["ridges"]:
                 x = move_along(density, x, self.conditional.factors, ridge, rng)
         return super()._slice(density, x, tuning, rng)
 
     @staticmethod
-    def _set_root(tuning: dict[str, Any]) -> None:
+    def _set_root(tuning: Tuning) -> None:
         known = tuning["known"]
         if "curvature" in tuning and known.any():
             rest = tuning["curvature"].value()

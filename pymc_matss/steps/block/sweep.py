@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_matss.distributions.block import Block, NamedFunction
+from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.stiefel import StiefelRV
-from pymc_matss.distributions.tensors import is_random, total_of
+from pymc_matss.distributions.tensors import total_of
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.column_move import ColumnMove
 from pymc_matss.steps.block.conditional import Conditional, other_terms
 from pymc_matss.steps.block.gradient_move import NutsOptions
-from pymc_matss.steps.block.rescaling_move import RescalingMove
+from pymc_matss.steps.block.rotating_move import RotatingMove
 from pymc_matss.steps.block.structure import read_structure
 from pymc_matss.steps.block.variance_move import VarianceMove
 from pymc_matss.steps.cells import MissingCellsStep
@@ -27,13 +27,6 @@ _NUTS_STATISTICS = {
     "reached_max_treedepth": bool,
     "energy": np.float64,
 }
-
-
-def _has_rotations(block: Block) -> bool:
-    """Whether several shocks have free loadings. Beside named factors, only those count."""
-    factors = [x for x in block.state_names[0] if x.component == "factors"]
-    count = sum(", lag" not in x.label for x in factors) or block.sizes["q"]
-    return count > 1 and is_random(block.keywords["Z"])
 
 
 class Sweep:
@@ -60,18 +53,16 @@ class Sweep:
         }
         by_nuts = (*structure.by_statistics, *structure.by_filter)
         self.columns = [ColumnMove(model, columns, by_nuts) for columns in structure.columns]
-        # One mass must suit every rotation of the factors, so a weak factor moves in short steps.
-        rotates = any(map(_has_rotations, structure.blocks))
         groups = {
-            "statistics": (structure.by_statistics, [], 1),
-            "prior": (structure.by_prior, [], 1),
-            "filter": (structure.by_filter, structure.scaled, 2 if rotates else 1),
+            "statistics": (structure.by_statistics, []),
+            "prior": (structure.by_prior, []),
+            "filter": (structure.by_filter, structure.scaled),
         }
         self.gradient_moves = {
-            name: RescalingMove(
-                Conditional(model, structure, moving, scaled, point, compile_kwargs), options, count
+            name: RotatingMove(
+                Conditional(model, structure, moving, scaled, point, compile_kwargs), options
             )
-            for name, (moving, scaled, count) in groups.items()
+            for name, (moving, scaled) in groups.items()
             if moving
         }
 

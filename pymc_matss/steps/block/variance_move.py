@@ -156,7 +156,7 @@ class VarianceMove:
         self.parameters = None
         if variances.parameters:
             conditional = WithPathsInTow(model, structure, variances, point, compile_kwargs)
-            self.parameters = GradientMove(cast(Conditional, conditional), options, 1)
+            self.parameters = GradientMove(cast(Conditional, conditional), options)
 
     def _surrogate(
         self, point: Point, information: Mapping[str, Array], rng: np.random.Generator | None
