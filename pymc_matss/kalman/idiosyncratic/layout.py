@@ -11,10 +11,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_matss._types import Array
-from pymc_matss.kalman.kernels.sparse_filter import Entries
+from pymc_matss.kalman.kernels.sparse_rows import Entries, Plan, Rows
 
 _GROUP_STATES = 16
-"""Independent parts share a group up to this size, below which a date's cost is mostly overhead."""
+"""Blocks share a group up to this size, below which a date's cost is mostly overhead."""
 
 
 class SparseSystem(NamedTuple):
@@ -26,96 +26,124 @@ class SparseSystem(NamedTuple):
     RQR: Entries
     P1: Entries  # with a finite variance in place of an infinite one
     flat: Array  # (s,), boolean: the states with a flat prior on their first mean
-    kept: Array  # (s,), boolean: the states whose columns of Z and T need a gradient
+    kept: Array  # (2, s), boolean: the states whose columns of Z, and of T, need a gradient
 
 
 class Selection(NamedTuple):
-    """Some of a matrix's entries, with their rows and columns as a group counts them."""
+    """Some of a matrix's entries, sorted by row, with rows and columns as a group counts them."""
 
     which: Array
     rows: Array
     columns: Array
+    starts: Array
 
-    def of(self, entries: Entries) -> Entries:
-        return Entries(self.rows, self.columns, entries.values.take(self.which, axis=1))
+    def entries(self, matrix: Entries) -> Entries:
+        return Entries(self.rows, self.columns, matrix.values.take(self.which, axis=1))
+
+    def by_row(self, matrix: Entries) -> Rows:
+        return Rows(self.starts, self.columns, matrix.values.take(self.which, axis=1))
 
 
 class Layout(NamedTuple):
-    """One group. The last four are those of `SparseModel`."""
+    """One group."""
 
     rows: Array
     states: Array
     Z: Selection
-    H: Selection
     T: Selection
+    diagonal: Selection
     RQR: Selection
     P1: Selection
-    computed: Array
-    places: Array
-    kept: Array
-    driven: Array
+    plan: Plan
 
 
 def layouts_of(system: SparseSystem, dates: int, m: int) -> tuple[Layout, ...]:
+    """H must be diagonal."""
     T = system.T
-    may_copy = (T.values == 1).all(axis=0) & ~system.kept[T.columns]
-    indices = tuple(np.stack(x[:2]).astype(np.int64).tobytes() for x in system[:5])
-    return _layouts(indices, may_copy.tobytes(), system.kept.tobytes(), dates, m)
+    may_copy = (T.values == 1).all(axis=0) & ~system.kept[1, T.columns]
+    may_scale = (np.abs(T.values) <= 1).all(axis=0)  # more would let rounding errors grow
+    matrices = system.Z, T, system.RQR, system.P1
+    indices = tuple(np.array(x[:2], np.int64).tobytes() for x in matrices)
+    flags = tuple(x.tobytes() for x in (may_copy, may_scale, system.kept))
+    return _layouts(indices, flags, dates, m)
 
 
 @lru_cache(maxsize=32)
 def _layouts(
-    indices: tuple[bytes, ...], may_copy: bytes, kept: bytes, dates: int, m: int
+    indices: tuple[bytes, ...], flags: tuple[bytes, ...], dates: int, m: int
 ) -> tuple[Layout, ...]:
-    Z, H, T, RQR, P1 = (np.frombuffer(x, np.int64).reshape(2, -1) for x in indices)
-    is_kept, layouts = np.frombuffer(kept, bool), []
-    s = len(is_kept)
-    copies = np.frombuffer(may_copy, bool) & (np.bincount(T[0], minlength=s)[T[0]] == 1)
-    group = _groups(np.hstack([Z + np.array([[s], [0]]), H + s, T, RQR, P1]), s, m)
+    Z, T, RQR, P1 = (np.frombuffer(x, np.int64).reshape(2, -1) for x in indices)
+    may_copy, may_scale = (np.frombuffer(x, bool) for x in flags[:2])
+    kept, layouts = np.frombuffer(flags[2], bool).reshape(2, -1), []
+    s = kept.shape[1]
+    is_only_in_row, is_only_in_column = (np.bincount(x, minlength=s)[x] == 1 for x in T)
+    copies = may_copy & is_only_in_row
+    scales = may_scale & is_only_in_row & is_only_in_column & (T[0] == T[1]) & ~copies
+    block = _components(np.hstack([Z + np.array([[s], [0]]), T, RQR, P1]), s + m)
+    # States that T links lie together, so that each row of T and of Z fills few lanes.
+    order, group = block[:s] * s + _components(T, s), _groups(block, s)
     for number in range(group.max() + 1):
         states, rows = np.flatnonzero(group[:s] == number), np.flatnonzero(group[s:] == number)
-        inside = _select(T, states, states)
-        computed, places = _places(inside, copies[inside.which], len(states), dates)
-        selections = (
-            _select(Z, rows, states),
-            _select(H, rows, rows),
-            _select(T, states[computed], states),
-            _select(RQR, states, states),
-            _select(P1, states, states),
+        staying = _select(T, states, states, copies | scales)
+        computed, places = _places(staying, order[states], dates)
+        loaded, leading = kept[:, states]
+        chosen = np.append(np.flatnonzero(loaded), np.flatnonzero(leading & ~loaded))
+        among_kept = np.full(len(states), -1)
+        among_kept[chosen] = np.arange(len(chosen))
+        blocks = _blocks(block[s + rows], np.sort(block[states]))
+        layouts.append(
+            Layout(
+                rows,
+                states,
+                Z=_select(Z, rows, states),
+                T=_select(T, states[computed], states),
+                diagonal=_select(T, states, states, scales),
+                RQR=_select(RQR, states, states),
+                P1=_select(P1, states, states),
+                plan=Plan(places, computed, chosen, int(loaded.sum()), among_kept, blocks),
+            )
         )
-        kept_here = np.flatnonzero(is_kept[states])
-        driven = np.append(computed, np.setdiff1d(selections[3].rows, computed))
-        layouts.append(Layout(rows, states, *selections, computed, places, kept_here, driven))
     return tuple(layouts)
 
 
-def _groups(links: Array, s: int, m: int) -> Array:
-    """The group of each state, and then of each row."""
-    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(s + m, s + m))
-    count, part = csgraph.connected_components(graph, directed=False)
-    states, rows = (np.bincount(x, minlength=count) for x in (part[:s], part[s:]))
-    group, number, filled = np.zeros(count, np.intp), 0, 0
+def _components(links: Array, count: int) -> Array:
+    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
+
+
+def _groups(block: Array, s: int) -> Array:
+    """From the block of each state and then of each row, its group."""
+    states, rows = (np.bincount(x, minlength=block.max() + 1) for x in (block[:s], block[s:]))
+    group, number, filled = np.zeros(len(states), np.intp), 0, 0
     for index, size in enumerate(np.maximum(states, rows)):
         if filled and filled + size > _GROUP_STATES:
             number, filled = number + 1, 0
         group[index], filled = number, filled + size
-    return group[part]
+    return group[block]
 
 
-def _select(indices: Array, rows: Array, columns: Array) -> Selection:
-    which = np.flatnonzero(np.isin(indices[0], rows))
-    i, j = indices[0][which], indices[1][which]
-    return Selection(which, np.searchsorted(rows, i), np.searchsorted(columns, j))
+def _blocks(of_rows: Array, of_places: Array) -> Array:
+    """Those of a `Plan`, given the block of each row and of each place."""
+    _, first, inverse = np.unique(of_rows, return_index=True, return_inverse=True)
+    spans = (np.searchsorted(of_places, of_rows, side) for side in ("left", "right"))
+    return np.stack([first[inverse], *spans], axis=1)
 
 
-def _places(T: Selection, copies: Array, s: int, dates: int) -> tuple[Array, Array]:
+def _select(indices: Array, rows: Array, columns: Array, among: Array | bool = True) -> Selection:
+    which = np.flatnonzero(np.isin(indices[0], rows) & among)
+    which = which[np.argsort(indices[0][which], kind="stable")]
+    i, j = np.searchsorted(rows, indices[0][which]), np.searchsorted(columns, indices[1][which])
+    return Selection(which, i, j, np.searchsorted(i, np.arange(len(rows) + 1)))
+
+
+def _places(staying: Selection, order: Array, dates: int) -> tuple[Array, Array]:
     """The computed states, and each state's place at each date. A state is copied only once."""
-    taken, first = np.unique(T.columns[copies], return_index=True)
-    source = np.full(s, -1)
-    source[T.rows[copies][first]] = taken
-    computed = np.flatnonzero(source < 0)
-    source[computed] = np.setdiff1d(np.arange(s), taken)
-    places = np.tile(np.arange(s), (dates, 1))
+    taken, first = np.unique(staying.columns, return_index=True)
+    source, by_place = np.full(len(order), -1), np.argsort(order, kind="stable")
+    source[staying.rows[first]] = taken
+    computed = by_place[source[by_place] < 0]
+    source[computed] = by_place[~np.isin(by_place, taken)]
+    places = np.tile(np.argsort(by_place), (dates, 1))
     for t in range(1, dates):
         places[t] = places[t - 1, source]
-    return computed, places
+    return np.sort(computed), places

@@ -10,7 +10,7 @@ from pymc_matss._types import Array
 from pymc_matss.kalman.draws_as_columns import one_by_one, side_by_side
 from pymc_matss.kalman.idiosyncratic.columns import ColumnSplit
 from pymc_matss.kalman.idiosyncratic.systems import entries_of
-from pymc_matss.kalman.kernels import sparse_filter
+from pymc_matss.kalman.kernels import sparse_rows
 from pymc_matss.kalman.matrices import Matrices, root
 
 
@@ -28,7 +28,7 @@ def propagate(T: Array, inputs: Array) -> Array:
     """A_t = T_t A_{t-1} + inputs_t from the first of `inputs` (draws, dates, s, columns)."""
     columns = side_by_side(inputs)
     A = padded(contiguous(columns))
-    sparse_filter.propagate(entries_of(T), A)
+    sparse_rows.propagate(entries_of(T), A)
     return one_by_one(A[..., : columns.shape[2]], len(inputs))
 
 

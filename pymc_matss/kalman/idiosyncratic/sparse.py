@@ -11,15 +11,10 @@ from pymc_matss._memory import reuse_freed_memory
 from pymc_matss._types import Array
 from pymc_matss.kalman.idiosyncratic.layout import Layout, SparseSystem, layouts_of
 from pymc_matss.kalman.kernels import sparse_smoother
-from pymc_matss.kalman.kernels.sparse_filter import (
-    SparseModel,
-    chosen_rows,
-    filter_covariances,
-    filter_means,
-    propagate,
-    times,
-)
+from pymc_matss.kalman.kernels.sparse_filter import Means, filter_covariances, filter_means
+from pymc_matss.kalman.kernels.sparse_rows import Entries, SparseModel, propagate, times
 from pymc_matss.kalman.kernels.sparse_smoother import SparseScore
+from pymc_matss.kalman.kernels.start import widened
 from pymc_matss.kalman.whitened import no_density, undetermined_start
 
 
@@ -31,49 +26,91 @@ class Data(NamedTuple):
     A1: Array | None = None  # (states, columns)
 
 
-class _Pass(NamedTuple):
-    """What is linear in the data and the start; padded, with the states in their places."""
-
-    V: Array  # (dates, m, columns): standardised innovations
-    first: Array  # (s, columns): the start
-    last: Array  # (s, columns): the last filtered mean
-
-
 class Backward(NamedTuple):
     u: Array  # (dates, m, columns): S^-1 times the columns less their mean
     G: Array  # (dates, s, columns): RQR G is the smoothed shock
     states: Array  # (dates, s, columns): smoothed
 
 
-def _combined(matrices: Array, weights: Array, out: Array | None = None) -> Array:
-    """matrices @ weights, added to the first columns of `out`, or as it is."""
-    product = matrices.reshape(-1, matrices.shape[-1])[:, : len(weights)] @ weights
-    product = product.reshape(*matrices.shape[:-1], weights.shape[1])
-    if out is not None:
-        out[..., : weights.shape[1]] += product
-    return product
+class Gradient(NamedTuple):
+    """For the values of a `SparseSystem`'s entries, then for C and A1, and for all of P1."""
+
+    Z: Array
+    H: Array
+    T: Array
+    RQR: Array
+    C: Array
+    A1: Array
+    P1: Array
+
+
+def joined(first: Entries, second: Entries, rows: int, columns: int) -> Entries:
+    """With the second's indices moved on by so many rows and columns."""
+    count = len(first.rows)
+    values = np.empty((max(len(first.values), len(second.values)), count + len(second.rows)))
+    values[:, :count], values[:, count:] = first.values, second.values
+    indices = np.append(first.rows, second.rows + rows)
+    return Entries(indices, np.append(first.columns, second.columns + columns), values)
+
+
+def summed(gradient: Array, like: Array) -> Array:
+    """Over the dates, if the stack `like` is constant."""
+    return gradient if len(like) > 1 else gradient.sum(axis=0, keepdims=True)
+
+
+def _with_errors_as_states(system: SparseSystem, m: int) -> SparseSystem:
+    """The kernels take only independent errors. Correlated ones become m more states."""
+    s, H, rows = len(system.flat), system.H, np.arange(m)
+    return SparseSystem(
+        joined(system.Z, Entries(rows, rows, np.ones((1, m))), 0, s),
+        Entries(rows, rows, np.zeros((1, m))),
+        system.T,
+        joined(system.RQR, H, s, s),
+        joined(system.P1, H._replace(values=H.values[:1]), s, s),
+        np.pad(system.flat, (0, m)),
+        np.pad(system.kept, ((0, 0), (0, m))),
+    )
+
+
+def _without_error_states(gradient: Gradient, system: SparseSystem) -> Gradient:
+    s, H, shocks = len(system.flat), system.H, len(system.RQR.rows)
+    dH = summed(gradient.RQR[:, shocks:], H.values)
+    dH[0] += gradient.P1[s + H.rows, s + H.columns]
+    return gradient._replace(
+        Z=gradient.Z[:, : len(system.Z.rows)],
+        H=dH,
+        RQR=summed(gradient.RQR[:, :shocks], system.RQR.values),
+        A1=gradient.A1[:s],
+        P1=gradient.P1[:s, :s],
+    )
 
 
 class _Group:
     def __init__(self, layout: Layout, system: SparseSystem, observed: Array, strict: bool) -> None:
-        self.layout, s = layout, len(layout.states)
-        Z, H, T, RQR, P1 = (x.of(y) for x, y in zip(layout[2:7], system[:5], strict=True))
-        self.model = SparseModel(Z, H, T, RQR, *layout[7:], observed.take(layout.rows, axis=1))
-        self.P = scratch(s, s)
-        self.P[P1.rows, P1.columns] = P1.values[0]
-        self.P1 = self.P[None].copy()
+        self.layout, self.places, s = layout, layout.plan.places[0], len(layout.states)
+        self.model = SparseModel(
+            layout.Z.by_row(system.Z),
+            system.H.values.take(layout.rows, axis=1),
+            layout.T.by_row(system.T),
+            layout.diagonal.entries(system.T),
+            layout.RQR.entries(system.RQR),
+            layout.plan,
+            observed.take(layout.rows, axis=1),
+        )
+        self.P, P1 = scratch(s, s), layout.P1.entries(system.P1)
+        self.P[self.places[P1.rows], self.places[P1.columns]] = P1.values[0]
         self.log_determinant, self.gains = filter_covariances(self.model, self.P)
         if np.isnan(self.log_determinant):
             raise no_density()
-        flat = np.flatnonzero(system.flat[layout.states])
-        self.diffuse = len(flat)
+        flat = self.places[system.flat[layout.states]]
+        self.diffuse = d = len(flat)
         if self.diffuse:
             # The innovations are linear in the start (de Jong, 1991).
-            V, start = zeros(*self.model.observed.shape, len(flat)), scratch(s, len(flat))
-            start[flat, np.arange(len(flat))] = 1.0
-            self.slopes = self._filter(V, V[:1, :0].copy(), start)
-            stacked = V.reshape(-1, V.shape[2])
-            self.root = self._start_root((stacked.T @ stacked)[: len(flat), : len(flat)], strict)
+            start = scratch(s, d)
+            start[flat, np.arange(d)] = 1.0
+            self.slopes = self._filter(Data(np.empty((*observed.shape, 0))), start)
+            stacked = _stacked(self.slopes.V)
+            self.root = self._start_root((stacked.T @ stacked)[:d, :d], strict)
 
     def _start_root(self, gram: Array, strict: bool) -> Array:
         """A root of the flat rows' posterior covariance, in the directions that have one."""
@@ -87,12 +124,7 @@ class _Group:
         self.log_determinant += 2 * np.log(lower.diagonal()).sum()
         return linalg.lapack.dtrtri(lower, lower=True)[0].T
 
-    def _filter(self, V: Array, C: Array, start: Array) -> _Pass:
-        last = start.copy()
-        filter_means(self.model, self.gains, V, C, last)
-        return _Pass(V, start, last)
-
-    def intercepts(self, data: Data, width: int) -> Array:
+    def _intercepts(self, data: Data, width: int) -> Array:
         if data.C is None:
             return np.empty((1, 0, width))
         states = self.layout.states[self.layout.states < data.C.shape[1]]
@@ -100,23 +132,48 @@ class _Group:
         C[..., : data.C.shape[2]] = data.C[:, states]
         return C
 
-    def forward(self, data: Data, room: int = 0) -> _Pass:
-        """With the start's flat rows at their estimate, and `room` further columns of zeros."""
-        (dates, m), states, count = self.model.observed.shape, self.layout.states, data.X.shape[2]
-        V, start = (
-            chosen_rows(contiguous(data.X), self.layout.rows, count + room),
-            scratch(len(states), count + room),
-        )
+    def _filter(self, data: Data, start: Array) -> Means:
+        C = self._intercepts(data, start.shape[1])
+        return filter_means(self.model, self.gains, contiguous(data.X), self.layout.rows, C, start)
+
+    def forward(self, data: Data) -> Means:
+        """With the start's flat rows at their estimate."""
+        states, count = self.layout.states, data.X.shape[2]
+        start = scratch(len(states), count)
         if data.A1 is not None:
             known = states[states < len(data.A1)]
-            start[: len(known), :count] = data.A1[known]
-        out = self._filter(V, self.intercepts(data, V.shape[2]), start)
+            start[self.places[: len(known)], :count] = data.A1[known]
+        means = self._filter(data, start)
         if self.diffuse:
-            slopes = self.slopes.V.reshape(dates * m, -1)[:, : self.diffuse]
-            pull = slopes.T @ V.reshape(dates * m, -1)[:, :count]
-            for part, slope in zip(out, self.slopes, strict=True):
-                _combined(slope, -self.root @ (self.root.T @ pull), part)
-        return out
+            pull = _stacked(self.slopes.V)[:, : self.diffuse].T @ _stacked(means.V)[:, :count]
+            estimate = -self.root @ (self.root.T @ pull)
+            for part, slope in zip(means, self.slopes, strict=True):
+                part[..., :count] += _combined(slope, estimate)
+        return means
+
+    def score(self, data: Data, weight: int) -> tuple[float, Array, SparseScore]:
+        """The innovations' squares, u, and the gradient."""
+        means, count = self.forward(data), data.X.shape[2]
+        squares = np.vdot(means.V, means.V)
+        if self.diffuse:
+            # The start's log determinant has the gradient of further columns' squares.
+            start = widened(means.first[None], count + self.diffuse)[0]
+            further = _combined(self.slopes.first, np.sqrt(weight) * self.root)
+            start[:, count : count + self.diffuse] = further
+            means = self._filter(data, start)
+        C = self._intercepts(data, count + self.diffuse)
+        found = sparse_smoother.score(self.model, self.gains, means, C, float(weight))
+        return squares, means.V[..., :count], found
+
+
+def _stacked(matrices: Array) -> Array:
+    return matrices.reshape(-1, matrices.shape[-1])
+
+
+def _combined(matrices: Array, weights: Array) -> Array:
+    """The first columns of padded matrices, times `weights`."""
+    product = _stacked(matrices)[:, : len(weights)] @ weights
+    return product.reshape(*matrices.shape[:-1], weights.shape[1])
 
 
 class SparseFilter:
@@ -130,92 +187,80 @@ class SparseFilter:
         self, system: SparseSystem, observed: Array, strict: bool = True, rows: Array | None = None
     ) -> None:
         reuse_freed_memory()
-        self.system = system
-        layouts = [
-            x for x in layouts_of(system, *observed.shape) if rows is None or rows[x.rows].any()
-        ]
+        (dates, m), H, self._given = observed.shape, system.H, system
+        if len(H.rows) != m or (H.rows != H.columns).any():
+            system = _with_errors_as_states(system, m)
+        self._system = system
+        layouts = [x for x in layouts_of(system, dates, m) if rows is None or rows[x.rows].any()]
         self._groups = [_Group(layout, system, observed, strict) for layout in layouts]
         self.log_determinant = sum(group.log_determinant for group in self._groups)
         """log |S|, with what integrating out a diffuse start adds."""
 
+    def _by_row(self, parts: list[Array], data: Data) -> Array:
+        """The groups' rows together."""
+        if parts[0].shape[1] == data.X.shape[1]:
+            return parts[0][..., : data.X.shape[2]]
+        out = np.zeros(data.X.shape)
+        for group, part in zip(self._groups, parts, strict=True):
+            out[:, group.layout.rows] = part[..., : out.shape[2]]
+        return out
+
     def innovations(self, data: Data) -> Array:
         """(dates, m, columns): independent and standard normal; zero in missing rows."""
-        out = np.empty(data.X.shape)
-        for group in self._groups:
-            out[:, group.layout.rows] = group.forward(data).V[..., : out.shape[2]]
-        return out
+        return self._by_row([group.forward(data).V for group in self._groups], data)
 
     def precision_times(self, data: Data) -> Array:
         """The u of `Backward` alone."""
-        u = np.empty(data.X.shape)
-        for group in self._groups:
-            V = group.forward(data).V
+        parts = [group.forward(data).V for group in self._groups]
+        for group, V in zip(self._groups, parts, strict=True):
             sparse_smoother.smooth(group.model, group.gains, V, False)
-            u[:, group.layout.rows] = V[..., : u.shape[2]]
-        return u
+        return self._by_row(parts, data)
 
     def smooth(self, data: Data) -> Backward:
         """The states follow from their smoothed start and shocks (Koopman, 1993)."""
-        system, (dates, _, count) = self.system, data.X.shape
-        u, G = np.zeros(data.X.shape), zeros(dates, len(system.flat), count)
-        first = scratch(len(system.flat), count)
+        system, (dates, _, count), s = self._system, data.X.shape, len(self._given.flat)
+        G, first, u = zeros(dates, len(system.flat), count), scratch(len(system.flat), count), []
         for group in self._groups:
-            V, first[group.layout.states], _ = group.forward(data)
-            G[:, group.layout.states] = sparse_smoother.smooth(group.model, group.gains, V, True)
-            u[:, group.layout.rows] = V[..., :count]
+            means, states = group.forward(data), group.layout.states
+            first[states] = means.first[group.places]
+            G[:, states] = sparse_smoother.smooth(group.model, group.gains, means.V, True)
+            u.append(means.V)
         A = times(system.RQR, G)
         if data.C is not None:
             A[:, : data.C.shape[1], :count] += data.C
         A[0] = first + times(system.P1, G[:1])[0]
         propagate(system.T, A)
-        return Backward(u, G[..., :count], A[..., :count])
+        return Backward(self._by_row(u, data), G[:, :s, :count], A[:, :s, :count])
 
     def last_state(self, data: Data) -> tuple[Array, Array]:
         """Its mean and covariance, given all the dates."""
-        s, count = len(self.system.flat), data.X.shape[2]
-        mean, covariance = np.empty((s, count)), np.zeros((s, s))
+        size, count, s = len(self._system.flat), data.X.shape[2], len(self._given.flat)
+        mean, covariance = np.empty((size, count)), np.zeros((size, size))
         for group in self._groups:
-            states, places = group.layout.states, group.layout.places[-1]
+            states, places = group.layout.states, group.layout.plan.places[-1]
             mean[states] = group.forward(data).last[places, :count]
             P = group.P[np.ix_(places, places)]
             if group.diffuse:
                 reach = _combined(group.slopes.last[places], group.root)
                 P += reach @ reach.T
             covariance[np.ix_(states, states)] = P
-        return mean, covariance
+        return mean[:s], covariance[:s, :s]
 
-    def gradient(self, data: Data, weight: int) -> tuple[float, Array, SparseScore]:
+    def gradient(self, data: Data, weight: int) -> tuple[float, Array, Gradient]:
         """The innovations' squares, u, and the gradient of -(squares + weight log |S|) / 2."""
-        system, count, squares = self.system, data.X.shape[2], 0.0
-        u, s = np.empty(data.X.shape), len(system.flat)
+        system, count, s = self._system, data.X.shape[2], len(self._system.flat)
         Z, H, T, RQR = (np.zeros(x.values.shape) for x in system[:4])
-        out = SparseScore(
-            Z,
-            H,
-            T,
-            RQR,
-            np.zeros((1, 0, count) if data.C is None else data.C.shape),
-            np.zeros((s, count)),
-            np.zeros((s, s)),
-        )
-        for group in self._groups:
-            layout, (V, A1, _) = group.layout, group.forward(data, group.diffuse)
-            squares += np.vdot(V, V)
-            if group.diffuse:
-                # The start's log determinant has the gradient of these columns' squares.
-                further, root = slice(count, count + group.diffuse), np.sqrt(weight) * group.root
-                V[..., further] = _combined(group.slopes.V, root)
-                A1[..., further] = _combined(group.slopes.first, root)
-            C = group.intercepts(data, V.shape[2])
-            start = C, A1[None], group.P1
-            found = sparse_smoother.score(group.model, group.gains, V, start, float(weight))
-            if len(self._groups) == 1:
-                u = V[..., :count]
-            else:
-                u[:, layout.rows] = V[..., :count]
-            for total, selection, part in zip(out[:4], layout[2:6], found, strict=False):
-                total[:, selection.which] = part
-            out.C[:, layout.states[: C.shape[1]]] = found.C[..., :count]
-            out.A1[layout.states] = found.A1[:, :count]
-            out.P1[layout.states[:, None], layout.states] = found.P1[:, : len(layout.states)]
-        return squares, u, out
+        C = np.zeros((1, 0, count) if data.C is None else data.C.shape)
+        out = Gradient(Z, H, T, RQR, C, np.zeros((s, count)), np.zeros((s, s)))
+        squares, u, scores = zip(*(x.score(data, weight) for x in self._groups), strict=True)
+        for group, found in zip(self._groups, scores, strict=True):
+            layout, places = group.layout, group.places
+            Z[:, layout.Z.which], H[:, layout.rows] = found.Z, found.h
+            T[:, layout.T.which], T[:, layout.diagonal.which] = found.T, found.diagonal
+            RQR[:, layout.RQR.which] = found.RQR
+            C[:, layout.states[: found.C.shape[1]]] = found.C[..., :count]
+            out.A1[layout.states] = found.A1[places, :count]
+            out.P1[layout.states[:, None], layout.states] = found.P1[places[:, None], places]
+        if system is not self._given:
+            out = _without_error_states(out, self._given)
+        return sum(squares), self._by_row(list(u), data), out

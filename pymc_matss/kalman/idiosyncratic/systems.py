@@ -9,8 +9,8 @@ from pymc_matss._compiled.jit import contiguous
 from pymc_matss._compiled.padded import padded, scratch
 from pymc_matss._types import Array
 from pymc_matss.kalman.idiosyncratic.layout import SparseSystem
-from pymc_matss.kalman.kernels.sparse_filter import Entries
-from pymc_matss.kalman.kernels.sparse_smoother import SparseScore
+from pymc_matss.kalman.idiosyncratic.sparse import Gradient, joined, summed
+from pymc_matss.kalman.kernels.sparse_rows import Entries
 from pymc_matss.kalman.kernels.start import sum_over_powers
 from pymc_matss.kalman.keywords import OWN
 from pymc_matss.kalman.matrices import Matrices, OwnStacks
@@ -28,24 +28,11 @@ def entries_of(stack: Array, varying: Array | bool = False) -> Entries:
     return Entries(rows.copy(), columns.copy(), contiguous(stack[:, rows, columns]))
 
 
-def _joined(first: Entries, second: Entries, rows: int, columns: int) -> Entries:
-    """With the second's indices moved on by so many rows and columns."""
-    count = len(first.rows)
-    values = np.empty((max(len(first.values), len(second.values)), count + len(second.rows)))
-    values[:, :count], values[:, count:] = first.values, second.values
-    indices = np.append(first.rows, second.rows + rows)
-    return Entries(indices, np.append(first.columns, second.columns + columns), values)
-
-
 def _dense(entries: Entries, values: Array, like: Array) -> Array:
     """A gradient for entries, as a stack like the matrix's."""
     out = np.zeros(like.shape)
     out[:, entries.rows, entries.columns] = values if len(out) > 1 else values.sum(axis=0)
     return out
-
-
-def _summed(gradient: Array, like: Array) -> Array:
-    return gradient if len(like) > 1 else gradient.sum(axis=0, keepdims=True)
 
 
 class StateGradient(NamedTuple):
@@ -67,7 +54,7 @@ class StateEquation:
         Z = np.broadcast_to(varying.get("Z", False), stacks.Z.shape[1:])
         T = np.broadcast_to(varying.get("T", False), stacks.T.shape[1:])
         self.Z, self.T = entries_of(stacks.Z, Z), entries_of(stacks.T, T)
-        self.kept = Z.any(axis=0) | T.any(axis=0)
+        self.kept = np.array([Z.any(axis=0), T.any(axis=0)])
         R, Q = (_pattern(getattr(stacks, x), varying.get(x, False)) for x in "RQ")
         self._shocked, self._varies = np.flatnonzero(R.any(axis=1)), np.any(varying.get("R", False))
         self._R, R = stacks.R[:, self._shocked], R[self._shocked]
@@ -99,10 +86,10 @@ class StateEquation:
             out["C"] = dC[:, : A1.shape[1]]
             out["T"][first] += out["C"] @ A1.T + 2 * dP[:, :s] @ T[first] @ self.P1
             dRQR[min(1, len(dRQR) - 1)] += dP[np.ix_(self._shocked, self._shocked)]
-        out["Q"] = dRQR if self._selects else _summed(self._R.mT @ dRQR @ self._R, Q)
+        out["Q"] = dRQR if self._selects else summed(self._R.mT @ dRQR @ self._R, Q)
         out["R"] = np.zeros(R.shape)
         if self._varies:
-            out["R"][:, self._shocked] = _summed(dRQR @ self._R @ (Q + Q.mT), R)
+            out["R"][:, self._shocked] = summed(dRQR @ self._R @ (Q + Q.mT), R)
         return out
 
 
@@ -136,19 +123,17 @@ class Systems:
         self.outside = SparseSystem(own.Z, self.H, own.T, own.RQR, own.start, own.flat, own.kept)
         stacked = matrices.given.get("stacked_P1")
         self.inside = SparseSystem(
-            _joined(common.Z, own.Z, 0, s),
+            joined(common.Z, own.Z, 0, s),
             self.H,
-            _joined(common.T, own.T, s, s),
-            _joined(common.RQR, own.RQR, s, s),
-            _joined(common.start, own.start, s, s)
-            if stacked is None
-            else entries_of(stacked[None]),
+            joined(common.T, own.T, s, s),
+            joined(common.RQR, own.RQR, s, s),
+            joined(common.start, own.start, s, s) if stacked is None else entries_of(stacked[None]),
             np.append(common.flat, own.flat),
-            np.append(common.kept, own.kept),
+            np.hstack([common.kept, own.kept]),
         )
 
     def split(
-        self, inside: SparseScore, outside: SparseScore | None
+        self, inside: Gradient, outside: Gradient | None
     ) -> tuple[Array, StateGradient, StateGradient]:
         """The gradient for H's stack, for the common states' entries, and for the own states'."""
         s, common, own = len(self.common.P1), [], []
@@ -157,7 +142,7 @@ class Systems:
             common.append(values[:, :count])
             own.append(values[:, count:])
             if outside is not None:
-                own[-1] = _summed(own[-1], getattr(outside, name)) + getattr(outside, name)
+                own[-1] = summed(own[-1], getattr(outside, name)) + getattr(outside, name)
         dH, dP1 = inside.H, inside.P1[s:, s:]
         if outside is not None:
             dH, dP1 = dH + outside.H, dP1 + outside.P1

@@ -1,257 +1,213 @@
-"""The filter of `filter`, for many states and matrices that are mostly zeros.
+"""The filter of `filter`, for the models of `sparse_rows`.
 
-Most rows of such a T only copy a state, as in a seasonal or a companion form. No number moves for
-those: a state keeps its place in memory, and a computed row takes the place of a state that drops
-out. A date's rows are taken together. So a date costs m s^2, where a dense T costs s^3.
+Rows are taken one at a time here too. But P, which may outgrow the nearest cache, is updated only
+once for each date: a row allows for those before it through their gains.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_matss._compiled.jit import inlined, kernel, loop
-from pymc_matss._compiled.padded import (
-    add,
-    add_outer,
-    assign,
-    assign_plain,
-    at,
-    blank,
-    clear,
-    scratch,
-    zeros,
-)
-from pymc_matss._compiled.products import add_product, multiply
-from pymc_matss._compiled.simd import LANES
+from pymc_matss._compiled.padded import add, assign, at, blank, clear, scratch
+from pymc_matss._compiled.products import add_product
+from pymc_matss._compiled.simd import LANES, load, load_plain, store, zero
 from pymc_matss._types import Array
-
-_DENSE_GAIN = 20
-"""A dense product does so many multiplications in the time of one on scattered entries."""
-
-
-class Entries(NamedTuple):
-    """Those of a matrix that are not always zero."""
-
-    rows: Array
-    columns: Array
-    values: Array  # (1 or dates, entries)
-
-
-class SparseModel(NamedTuple):
-    Z: Entries
-    H: Entries
-    T: Entries  # of the computed rows only, which are counted among themselves
-    RQR: Entries
-    computed: Array  # the states whose row of T is no plain copy
-    places: Array  # (dates, s): where each state lies in memory
-    kept: Array  # the states whose rows of P the gradient needs
-    driven: Array  # the computed states, and then the others that have shocks
-    observed: Array  # (dates, m), boolean
-
-
-class _Room(NamedTuple):
-    """Scratch, named after what it holds."""
-
-    TP: Array  # (computed, s)
-    corner: Array  # (computed, computed): of T P T'
-    T_transposed: Array  # (s, computed)
-    ZP: Array  # (m, s)
-    F: Array  # (m, m)
-    Z_transposed: Array  # (s, m)
-    places: Array  # one for each entry of Z or T
+from pymc_matss.kalman.kernels.sparse_rows import (
+    Placed,
+    SparseModel,
+    diagonal_of,
+    gathered,
+    placed,
+    row_dot,
+    scale_both_sides,
+    scale_rows,
+    times_rows,
+)
 
 
 class SparseGains(NamedTuple):
-    """The pass over the covariances, padded. States are in their places; missing rows are zero."""
+    """The pass over the covariances. States are in their places, and missing rows are zero."""
 
-    whitener: Array  # (dates, m, m): the inverse of the Cholesky factor of F = Z P Z' + H
-    gain: Array  # (dates, m, s): whitener Z P
-    kept: Array  # (dates, kept, s): rows of the filtered P
-
-
-@inlined
-def add_times(out: Array, factor: float, matrix: Entries, t: int, places: Array, X: Array) -> None:
-    """out += factor * matrix @ X, where the rows of X are in their places."""
-    values = at(matrix.values, t)
-    for e in range(len(values)):
-        place = places[np.uintp(matrix.columns[e])]
-        add(out[np.uintp(matrix.rows[e])], factor * values[e], X[np.uintp(place)])
+    whitener: Array  # (dates, m): 1 / sqrt(F), for a row's variance F given all before it
+    gain: Array  # (dates, m, s), padded: P z / sqrt(F)
+    links: Array  # (dates, m, m): z_i' gain_j for the rows j < i of one block, otherwise unset
+    kept: Array  # (dates, kept, s), padded: rows of the filtered P
 
 
-@inlined
-def add_right_product(
-    out: Array, factor: float, X: Array, entries: tuple[Array, Array, Array], room: Array
-) -> None:
-    """out += factor * X @ matrix, for its rows, columns and values; `room` has its shape."""
-    rows, columns, values = entries
-    if room.size < _DENSE_GAIN * len(values):
-        clear(room)
-        for e in range(len(values)):
-            room[np.uintp(rows[e]), np.uintp(columns[e])] = values[e]
-        add_product(out, factor, X, room)
-        return
-    for first in range(0, len(out), 8):  # so many rows stay in the nearest cache
-        for e in range(len(values)):
-            value, row, column = factor * values[e], np.uintp(rows[e]), np.uintp(columns[e])
-            for a in range(first, min(first + 8, len(out))):
-                out[np.uintp(a), column] += value * X[np.uintp(a), row]
+class Room(NamedTuple):
+    """Scratch for a pass in either direction."""
+
+    Z: Array  # a place for each entry
+    T: Array
+    diagonal: Array  # (s,), padded: T's own entries there, and otherwise ones
+    computed: Array  # (computed, columns), padded
+
+
+@kernel
+def room_for(model: SparseModel, columns: int) -> Room:
+    diagonal = scratch(1, model.plan.places.shape[1])[0]
+    diagonal.fill(1.0)
+    Z, T = np.empty(len(model.Z.columns), np.intp), np.empty(len(model.T.columns), np.intp)
+    return Room(Z, T, diagonal, scratch(len(model.plan.computed), columns))
 
 
 @inlined
-def placed(out: Array, matrix: Entries, places: Array) -> Array:
-    """The places of the entries' columns, in the first of `out`."""
-    for e in range(len(matrix.columns)):
-        out[e] = places[np.uintp(matrix.columns[e])]
-    return out
+def rows_in_use(observed: Array) -> int:
+    """How many rows come before the trailing missing ones."""
+    count = len(observed)
+    while count and not observed[count - 1]:
+        count -= 1
+    return count
 
 
 @inlined
-def _transform_covariance(
-    MP: Array, MPM: Array, M: Entries, t: int, places: Array, P: Array, room: _Room, spare: Array
-) -> None:
-    """M P and M P M', where M is the matrix of date t and P holds the states at `places`."""
-    clear(MP)
-    clear(MPM)
-    add_times(MP, 1.0, M, t, places, P)
-    transposed = placed(room.places, M, places), M.rows, at(M.values, t)
-    add_right_product(MPM, 1.0, MP, transposed, spare)
-
-
-@inlined
-def _predict_covariance(P: Array, model: SparseModel, t: int, room: _Room) -> None:
-    before, places, computed, T = model.places[t - 1], model.places[t], model.computed, model.T
-    TP, corner = room.TP, room.corner
-    _transform_covariance(TP, corner, T, t, before, P, room, room.T_transposed)
+def _predict_covariance(P: Array, model: SparseModel, t: int, room: Room) -> None:
+    """P = T P T' + RQR"""
+    places, computed, TP, RQR = model.plan.places[t], model.plan.computed, room.computed, model.RQR
+    if len(model.diagonal.rows):
+        diagonal_of(room.diagonal, model.diagonal, t, places)
+        scale_both_sides(P, room.diagonal)
+    T = placed(model.T, t, model.plan.places[t - 1], room.T)
+    times_rows(TP, T, P)
     for a in range(len(computed)):
         place = np.uintp(places[computed[a]])
-        for b in range(len(computed)):
-            TP[b, place] = 0.5 * (corner[a, b] + corner[b, a])
+        for b in range(len(P)):
+            P[b, place] = TP[a, b]
+    times_rows(TP, T, P)
     for a in range(len(computed)):
         place = np.uintp(places[computed[a]])
         assign(P[place], 1.0, TP[a])
-        for b in range(len(P)):
-            P[b, place] = TP[a, b]
-    values = at(model.RQR.values, t)
+        for b in range(a):  # a recursion does not damp its rounding's skew part
+            other = np.uintp(places[computed[b]])
+            P[other, place] = TP[a, other]
+    values = at(RQR.values, t)
     for e in range(len(values)):
-        P[places[model.RQR.rows[e]], places[model.RQR.columns[e]]] += values[e]
+        row, column = places[np.uintp(RQR.rows[e])], places[np.uintp(RQR.columns[e])]
+        P[np.uintp(row), np.uintp(column)] += values[e]
+
+
+@inlined
+def _linked(links: Array, first: int, end: int, X: Array, start: int) -> Any:
+    """The lanes from `start` on of links[first:end] @ X[first:end]."""
+    total = zero()
+    for j in range(first, end):
+        total += links[np.uintp(j)] * load(X, j * X.shape[1] + start)
+    return total
+
+
+@inlined
+def _condition(gain: Array, links: Array, Z: Placed, i: int, first: int) -> float:
+    """Take the rows from `first` up to i out of gain[i]. Returns the variance that they explain."""
+    explained = 0.0
+    for j in range(np.uintp(first), np.uintp(i)):
+        links[j] = row_dot(Z, i, gain[j])
+        explained += links[j] ** 2
+    for group in range(gain.shape[1] // LANES):
+        start = group * LANES
+        store(gain[i], start, load(gain[i], start) - _linked(links, first, i, gain, start))
+    return explained
 
 
 @loop
-def _invert_root(whitener: Array, F: Array, observed: Array) -> float:
-    """Eliminate F's observed rows. Returns their log determinant, NaN if they are singular."""
-    clear(whitener)
-    m, log_determinant, product = len(F), 0.0, 1.0
-    for i in range(m):
-        whitener[i, i] = F[i, i]  # until row i is the pivot, the variance that it started with
-    for i in range(m):
-        if not observed[i]:
-            clear(whitener[i])
-            continue
-        variance = F[i, i]
-        if not 1e-13 * abs(whitener[i, i]) < variance < np.inf:
-            return np.nan
-        product *= variance
-        if not 1e-20 < product < 1e20:
-            log_determinant, product = log_determinant + np.log(product), 1.0
-        whitener[i, i] = 1.0
-        add_outer(whitener[i + 1 :], -1.0 / variance, F[i, i + 1 :], whitener[i], m - i - 1)
-        add_outer(F[i + 1 :], -1.0 / variance, F[i, i + 1 :], F[i], m - i - 1)
-        assign(whitener[i], 1.0 / np.sqrt(variance), whitener[i])
-    return log_determinant + np.log(product)
-
-
-@loop
-def _filter_covariances(model: SparseModel, P: Array, out: SparseGains, room: _Room) -> float:
-    Z, ZP, F, log_determinant = model.Z, room.ZP, room.F, 0.0
+def _filter_covariances(model: SparseModel, P: Array, out: SparseGains, room: Room) -> float:
+    plan, log_determinant, product = model.plan, 0.0, 1.0
     for t in range(len(model.observed)):
         if t > 0:
             _predict_covariance(P, model, t, room)
-        places, errors = model.places[t], at(model.H.values, t)
-        _transform_covariance(ZP, F, Z, t, places, P, room, room.Z_transposed)
-        for e in range(len(errors)):
-            F[model.H.rows[e], model.H.columns[e]] += errors[e]
-        log_determinant += _invert_root(out.whitener[t], F, model.observed[t])
-        if np.isnan(log_determinant):
-            break
-        multiply(out.gain[t], out.whitener[t], ZP)
-        add_product(P, -1.0, out.gain[t].T, out.gain[t])
-        for a in range(len(model.kept)):
-            assign(out.kept[t, a], 1.0, P[places[model.kept[a]]])
-    return log_determinant
+        places, gain, h = plan.places[t], out.gain[t], at(model.h, t)
+        Z, count = placed(model.Z, t, places, room.Z), rows_in_use(model.observed[t])
+        times_rows(gain[:count], Z, P)
+        for i in range(len(gain)):
+            if not model.observed[t, i]:
+                clear(gain[i])
+                continue
+            alone = row_dot(Z, i, gain[i]) + h[i]
+            variance = alone - _condition(gain, out.links[t, i], Z, i, plan.blocks[i, 0])
+            if not 1e-13 * abs(alone) < variance < np.inf:
+                return np.nan
+            product *= variance
+            if not 1e-20 < product < 1e20:
+                log_determinant, product = log_determinant + np.log(product), 1.0
+            out.whitener[t, i] = 1.0 / np.sqrt(variance)
+            assign(gain[i], out.whitener[t, i], gain[i])
+        add_product(P, -1.0, gain.T, gain[:count])
+        for a in range(len(plan.kept)):
+            assign(out.kept[t, a], 1.0, P[np.uintp(places[np.uintp(plan.kept[a])])])
+    return log_determinant + np.log(product)
 
 
 @kernel
 def filter_covariances(model: SparseModel, P: Array) -> tuple[float, SparseGains]:
-    """The sum of log |F|, NaN if the rows have no density, and the gains.
+    """The sum of log F, NaN if the rows have no density, and the gains.
 
     P, padded, goes from the first state's covariance to the last one's, filtered.
     """
-    (dates, m), s, c = model.observed.shape, len(P), len(model.computed)
-    out = SparseGains(blank(dates, m, m), blank(dates, m, s), blank(dates, len(model.kept), s))
-    room = _Room(
-        scratch(c, s), scratch(c, c), scratch(s, c), scratch(m, s), scratch(m, m), scratch(s, m),
-        np.empty(max(len(model.Z.rows), len(model.T.rows)), np.intp),
-    )  # fmt: skip
-    return _filter_covariances(model, P, out, room), out
+    (dates, m), s = model.observed.shape, len(P)
+    out = SparseGains(
+        np.zeros((dates, m)),
+        blank(dates, m, s),
+        np.empty((dates, m, m)),
+        blank(dates, len(model.plan.kept), s),
+    )
+    return _filter_covariances(model, P, out, room_for(model, s)), out
 
 
 @inlined
-def advance(A: Array, model: SparseModel, t: int, C: Array, TA: Array) -> None:
-    """A = C + T A, where C has the first states' rows only. The last argument is scratch."""
-    clear(TA)
-    add_times(TA, 1.0, model.T, t, model.places[t - 1], A)
-    for a in range(len(model.computed)):
-        assign(A[np.uintp(model.places[t, model.computed[a]])], 1.0, TA[a])
+def _predict_mean(A: Array, model: SparseModel, t: int, C: Array, room: Room) -> None:
+    """A = C + T A, where C has the first states' rows only."""
+    places, computed = model.plan.places[t], model.plan.computed
+    scale_rows(A, model.diagonal, t, places)
+    times_rows(room.computed, placed(model.T, t, model.plan.places[t - 1], room.T), A)
+    for a in range(len(computed)):
+        assign(A[np.uintp(places[computed[a]])], 1.0, room.computed[a])
     for a in range(C.shape[1]):
-        add(A[np.uintp(model.places[t, a])], 1.0, at(C, t)[a])
+        add(A[np.uintp(places[a])], 1.0, at(C, t)[a])
+
+
+class Means(NamedTuple):
+    """The pass over the means. All are padded, and linear in the data and the start."""
+
+    V: Array  # (dates, m, columns): standardised innovations, zero in missing rows
+    kept: Array  # (dates, kept, columns): rows of the filtered mean
+    first: Array  # (s, columns): the start, in its places
+    last: Array  # (s, columns): the last filtered mean, in its places
 
 
 @loop
 def _filter_means(
-    model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array, room: tuple[Array, Array]
+    model: SparseModel, gains: SparseGains, data: tuple[Array, Array, Array], out: Means, room: Room
 ) -> None:
-    TA, V = room
+    (X, rows, C), plan, A = data, model.plan, out.last
     for t in range(len(X)):
         if t > 0:
-            advance(A, model, t, C, TA)
-        assign(V, 1.0, X[t])
-        add_times(V, -1.0, model.Z, t, model.places[t], A)
-        multiply(X[t], gains.whitener[t], V)
-        add_product(A, 1.0, gains.gain[t].T, X[t])
-
-
-@kernel
-def filter_means(model: SparseModel, gains: SparseGains, X: Array, C: Array, A: Array) -> None:
-    """Overwrite X with standardised innovations, and the first state's mean A with the last's."""
-    _, m, width = X.shape
-    _filter_means(model, gains, X, C, A, (scratch(len(model.computed), width), scratch(m, width)))
-
-
-@kernel
-def chosen_rows(X: Array, rows: Array, columns: int) -> Array:
-    """A padded copy of some rows at each date, with zeros up to so many columns."""
-    out = zeros(len(X), len(rows), columns)
-    for t in range(len(X)):
+            _predict_mean(A, model, t, C, room)
+        places = plan.places[t]
+        Z = placed(model.Z, t, places, room.Z)
+        V, count = out.V[t], rows_in_use(model.observed[t])
         for i in range(len(rows)):
-            assign_plain(out[t, i, : -(-X.shape[2] // LANES) * LANES], X[t, rows[i]])
-    return out
+            x, links, whitener = X[t, np.uintp(rows[i])], gains.links[t, i], gains.whitener[t, i]
+            if not whitener:
+                clear(V[i])
+                continue
+            for group in range(V.shape[1] // LANES):
+                start = group * LANES
+                known = gathered(Z, i, A, start) + _linked(links, plan.blocks[i, 0], i, V, start)
+                given = load_plain(x, start) if start < len(x) else zero()
+                store(V[i], start, whitener * (given - known))
+        add_product(A, 1.0, gains.gain[t].T, V[:count])
+        for a in range(len(plan.kept)):
+            assign(out.kept[t, a], 1.0, A[np.uintp(places[np.uintp(plan.kept[a])])])
 
 
 @kernel
-def times(matrix: Entries, X: Array) -> Array:
-    """A square matrix times each date's X, which is padded."""
-    out = zeros(len(X), X.shape[1], X.shape[2])
-    for t in range(len(X)):
-        values = at(matrix.values, t)
-        for e in range(len(values)):
-            add(out[t, matrix.rows[e]], values[e], X[t, matrix.columns[e]])
+def filter_means(
+    model: SparseModel, gains: SparseGains, X: Array, rows: Array, C: Array, first: Array
+) -> Means:
+    """For some `rows` of X, which is not padded. Any further columns of the start see zeros."""
+    (dates, m), (s, width) = model.observed.shape, first.shape
+    kept = blank(dates, len(model.plan.kept), width)
+    out = Means(blank(dates, m, width), kept, first, scratch(s, width))
+    assign(out.last, 1.0, first)
+    _filter_means(model, gains, (X, rows, C), out, room_for(model, width))
     return out
-
-
-@loop
-def propagate(T: Entries, A: Array) -> None:
-    """A[t] += T_t A[t - 1] in turn, with all of T's entries; A is padded."""
-    for t in range(1, len(A)):
-        values = at(T.values, t)
-        for e in range(len(values)):
-            add(A[t, T.rows[e]], values[e], A[t - 1, T.columns[e]])
