@@ -153,12 +153,11 @@ def test_months_across_are_not_units(read):
 @pytest.mark.parametrize("cell", ["-999", "-999.0", "-999.000", "−999"])
 def test_a_numeric_mark_is_matched_by_its_value(read, mark, cell):
     text = f"date;unit;x\n2019;a;1.5\n2020;a;{cell}\n2021;a;999\n"
-    for found in (
-        read(text, missing=mark),
-        read(text.replace(".", ","), missing=mark),
-        to_panel(pd.Series([1.5, -999, 999], [2019, 2020, 2021]), missing=mark),
-    ):
-        np.testing.assert_array_equal(found.values.ravel(), [1.5, np.nan, 999])
+    expected = [1.5, np.nan, 999]
+    for written in (text, text.replace(".", ",")):
+        np.testing.assert_array_equal(read(written, missing=mark).values.ravel(), expected)
+    found = to_panel(pd.Series([1.5, -999, 999], [2019, 2020, 2021]), missing=mark)
+    np.testing.assert_array_equal(found.values.ravel(), expected)
 
 
 @pytest.mark.parametrize(

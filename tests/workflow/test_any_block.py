@@ -169,6 +169,7 @@ def test_find_MAP_reaches_the_mode_of_a_persistent_factor(interpreted):
     model = matss.dynamic_factor_model(Y / Y.std(), 1, 1, nu=None, kappa=None, Psi="scalar")
     found = pm.find_MAP(model=model, progressbar=False)
     assert abs(found["Phi"].sum() - 0.9) < 0.08
+    np.testing.assert_allclose(found["Phi"].ravel(), [0.9, 0], atol=0.2)
     best = matss.find_mode(model, starts=3, **QUIET)["posterior"]
     values = {rv.name: best[rv.name].values[0, 0] for rv in model.free_RVs}
     start = pm.initial_point.make_initial_point_fn(model=model, overrides=values)(0)
