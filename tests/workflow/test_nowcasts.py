@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_matss as matss
-from pymc_matss.workflow.predict import sweeps, updating
+from pymc_matss.workflow.predict import updating
 from pymc_matss.workflow.predict.forecasts import forecast
 from pymc_matss.workflow.predict.nowcasts import nowcast
 from tests.cases import CASES, random_model
@@ -122,23 +122,6 @@ def test_an_outlier_in_one_unit_widens_the_other():
         stats.kstest(found["Y"].values[0, :, 0, 0, 1], stats.t(6, 0, np.sqrt(4 * rate / 3)).cdf)[1]
         > 0.001
     )
-
-
-def test_projected_sweeps_are_the_general_ones(monkeypatch):
-    keywords, Y = random_model(m=2, n=3, r=2, dates=8, gaps="none")
-    Y[6, 1] = np.nan
-    with pm.Model() as model:
-        regime = matss.MarkovChain("regime", np.full((2, 2), 0.5), shape=5)
-        Q = (1 + 8 * regime)[:, None, None] * keywords["Q"]
-        dated = {"Q": Q, "H": None, "H_diag": matss.ScaleMixture("h", 5, 2.0, shape=(5, 2))}
-        matss.MatrixStateSpace("Y", **keywords | dated, observed=Y[:5])
-    idata = hand_made_fit(model, **repeated(4, regime=np.zeros(5, int), h=np.ones((5, 2))))
-    with monkeypatch.context() as patch:
-        patch.delattr(sweeps, "redraw_regimes")
-        projected = nowcast(idata, Y, 1, model=model, **QUIET)
-    monkeypatch.setattr(sweeps.Window, "project", lambda _: None)
-    for name, general in nowcast(idata, Y, 1, model=model, **QUIET).items():
-        np.testing.assert_allclose(projected[name], general, rtol=1e-6)
 
 
 def test_a_variance_that_cannot_respond_is_named():

@@ -50,8 +50,7 @@ class ExtendedFunction:
             for name in dated:
                 unused = 1 if name in INTO_DATE else 0
                 old, new = out[name][reached - self._dates :], window[name]
-                rounding = 1e-12 * np.abs(old[unused:]).max(initial=0)
-                if not np.allclose(new[unused:-shift], old[unused:], rtol=1e-9, atol=rounding):
+                if not _agree(new[unused:-shift], old[unused:]):
                     raise _cannot_continue(self._owner or name)
                 out[name] = np.concatenate([out[name], new[-shift:]])
         return out
@@ -63,6 +62,13 @@ class ExtendedFunction:
             return {name: x[first:] for name, x in self(values, end).items()}
         window = self._window(values, begin + self._dates)
         return {name: x[first - begin : end - begin] for name, x in window.items()}
+
+
+def _agree(new: Array, old: Array) -> bool:
+    """Most graphs agree to the last bit, which is the quicker test."""
+    if np.array_equal(new, old):
+        return True
+    return np.allclose(new, old, rtol=1e-9, atol=1e-12 * np.abs(old).max(initial=0))
 
 
 def _cannot_continue(name: str) -> ValueError:

@@ -15,11 +15,11 @@ from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.kalman.keywords import OWN, STARTS
 from pymc_matss.kalman.matrices import is_semidefinite
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
-from pymc_matss.moves.regimes.hidden_chain import chain_of
+from pymc_matss.moves.regimes.hidden_chain import Chain, chain_of
 from pymc_matss.moves.variances import Layout
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.last_dates import Tail
-from pymc_matss.workflow.predict.projected import Projected
+from pymc_matss.workflow.predict.projected import Factors, Projected, projection_pays
 
 
 class Latent(NamedTuple):
@@ -29,18 +29,19 @@ class Latent(NamedTuple):
     layouts: Sequence[Layout] = ()
 
 
-def _scaled(given: Mapping[str, Array], names: Sequence[str], factors: Array) -> dict[str, Array]:
-    """`factors` has the disturbances of the named keywords side by side."""
-    out = dict(given)
-    for name in names:
-        x, width = given[name], given[name].shape[1]
-        out[name] = x * (factors[:, :width] if x.ndim == 2 else factors[:, :width, None])
-        factors = factors[:, width:]
-    return out
+def _scaled(given: Mapping[str, Array], factors: Factors) -> dict[str, Array]:
+    return dict(given) | {
+        name: given[name] * (x if given[name].ndim == 2 else x[..., None])
+        for name, x in factors.items()
+    }
 
 
 class Window:
-    """A tail whose latent variables move from date `first` on. It puts new arrays in `values`."""
+    """A tail whose latent variables move from date `first` on.
+
+    `tail` and `values` follow the moves only at a `commit`, which puts new arrays in `values`.
+    Projected sweeps need none until the end.
+    """
 
     def __init__(
         self, ahead: Future, tail: Tail, values: dict[str, Array], first: int, latent: Latent
@@ -49,15 +50,31 @@ class Window:
         self._first, self._layouts = first, latent.layouts
         self._dates = slice(tail.offset, tail.offset + len(tail.Y))
         self._priors = {x.name: ahead.parameters(x, values) for x in latent.variables}
-        self._chains = [x.name for x in latent.variables if isinstance(x.owner.op, MarkovChainRV)]
-        self._in_start = {name for name in self._chains if self._start_rests_on_date_1(name)}
+        chains = [x.name for x in latent.variables if isinstance(x.owner.op, MarkovChainRV)]
+        self._chains = {name: self._chain(name) for name in chains}
         for name in (name for layout in self._layouts for name in layout.mixtures):
             law = (np.broadcast_to(x, values[name].shape) for x in self._priors[name])
             self._priors[name] = [x[self._dates] for x in law]
+        self._logs = {
+            x.name: np.log(values[x.name][self._dates]).reshape(-1, x.width)
+            for layout in self._layouts
+            for x in layout.uses
+        }
+        self._committed_logs = dict(self._logs)
+        self._factors: dict[str, Array] = {}
+        """By how much the variances have multiplied each keyword since the last commit."""
         self._table: list[dict[str, Array]] = []
-        """The dated keywords under each regime of the chain that moved last."""
+        """The dated keywords under each regime of the chain that moved last, along `_path`."""
+        self._tabulated, self._path = "", np.zeros(len(tail.Y), np.int64)
         self._projected: Projected | None = None
-        self._path = np.zeros(len(tail.Y), np.int64)
+
+    def _chain(self, name: str) -> Chain:
+        """The first date's regime stays: it is part of what the tail starts from."""
+        P, path = self._priors[name][0], self._values[name][self._dates].astype(np.int64)
+        weights = np.zeros((len(path), len(P)))
+        if self._start_rests_on_date_1(name):
+            weights[1, np.arange(len(P)) != path[1]] = -np.inf
+        return chain_of(P, np.eye(len(P))[path[0]], weights)
 
     def _start_rests_on_date_1(self, name: str) -> bool:
         """Whether the tail holds a start that may follow this regime at date 1, which then stays.
@@ -76,26 +93,38 @@ class Window:
     def project(self) -> None:
         """Promise that the data stay as they are, which makes sweeps cheaper where it can."""
         tail, given = self.tail, self.tail.given
-        if (
-            tail.like is None  # the tail is the whole panel, with any kind of start
-            or tail.like.own is not None
-            or len(self._chains) > 1
-            or any(layout.keywords != ["H_diag"] for layout in self._layouts)
-            or not ("H_diag" in given and (given["H_diag"] > 0).all())
-        ):
+        # Without `like` the tail is the whole panel, with any kind of start.
+        if tail.like is None or len(self._chains) > 1 or "H_diag" not in given:
             return
-        self._table = self._tabulate(self._chains[0]) if self._chains else []
+        for name in self._chains:
+            self._tabulate(name)
         if not all(np.array_equal(x[k], given[k]) for x in self._table for k in x if k != "Q"):
             return
         matrices = tail.matrices()
         Q = [x["Q"] for x in self._table if "Q" in x] or [matrices.stacks.Q]
-        if is_semidefinite(np.concatenate(Q)):
+        if projection_pays(matrices) and is_semidefinite(np.concatenate(Q)):
             self._projected = Projected(matrices, tail.Y, Q)
 
-    def _tabulate(self, name: str) -> list[dict[str, Array]]:
+    def _tabulate(self, name: str) -> None:
         old, dates, count = self._values[name], self._dates, len(self._priors[name][0])
         settings = ({**self._values, name: np.full_like(old, j)} for j in range(count))
-        return [self._ahead.sliding.between(x, dates.start, dates.stop) for x in settings]
+        self._table = [self._ahead.sliding.between(x, dates.start, dates.stop) for x in settings]
+        self._tabulated, self._path = name, old[dates].astype(np.int64)
+
+    def commit(self) -> Tail:
+        given, values, dates = self.tail.given, self._values, self._dates
+        if self._table:
+            values[self._tabulated] = values[self._tabulated].copy()
+            values[self._tabulated][dates] = self._path
+            along = self._path, np.arange(len(self._path))
+            given = given | {k: np.array([x[k] for x in self._table])[along] for k in self._table[0]}
+        for name, logs in self._logs.items():
+            new = values[name] = values[name].copy()
+            new[dates] *= np.exp(logs - self._committed_logs[name]).reshape(-1, *new.shape[1:])
+        self.tail = self.tail._replace(given=_scaled(given, self._factors))
+        self._table = [_scaled(x, self._factors) for x in self._table]
+        self._committed_logs, self._factors = dict(self._logs), {}
+        return self.tail
 
     def sweep(self, rng: np.random.Generator, climb_from: int | None = None) -> None:
         """From date `climb_from` on, the volatility paths first go to their mode.
@@ -108,53 +137,37 @@ class Window:
             self._variances(layout, rng, climb_from)
 
     def _regimes(self, name: str, rng: np.random.Generator) -> None:
-        P, old, tail, dates = self._priors[name][0], self._values[name], self.tail, self._dates
-        if not self._table or len(self._chains) > 1:
-            self._table = self._tabulate(name)
-        path = old[dates].astype(np.int64)
-        # The first date's regime stays: it is part of what the tail starts from.
-        weights = np.zeros((len(path), len(P)))
-        if name in self._in_start:
-            weights[1, np.arange(len(P)) != path[1]] = -np.inf
-        chain = chain_of(P, np.eye(len(P))[path[0]], weights)
-        if self._projected is None:
-            keywords = [tail.given | x for x in self._table]
-            path = redraw_regimes(
-                keywords, tail.start, tail.Y, chain, path, rng, decides=1, like=tail.like
-            )
-        else:
-            path = self._path = self._projected.regimes(tail.given["H_diag"], chain, path, rng)
-        self._values[name] = old.copy()
-        self._values[name][dates] = path
-        along = path, np.arange(len(path))
-        picked = {k: np.array([x[k] for x in self._table])[along] for k in self._table[0]}
-        self.tail = tail._replace(given=tail.given | picked)
+        chain, tail = self._chains[name], self.tail
+        if self._projected is not None:
+            self._path = self._projected.regimes(self._factors, chain, self._path, rng)
+            return
+        if self._tabulated != name:
+            self._tabulate(name)
+        keywords = [tail.given | x for x in self._table]
+        self._path = redraw_regimes(
+            keywords, tail.start, tail.Y, chain, self._path, rng, decides=1, like=tail.like
+        )
+        self.commit()
 
     def _variances(self, layout: Layout, rng: np.random.Generator, climb_from: int | None) -> None:
         # A stationary start rests on the variances of date 1, so those stay.
-        tail, values, dates = self.tail, self._values, self._dates
+        tail, logs, old = self.tail, self._logs, dict(self._logs)
         kept = max(self._first, 2 if layout.starts else 0) - tail.offset
         if kept >= len(tail.Y):
             return
-        old = {x.name: np.log(values[x.name][dates]).reshape(-1, x.width) for x in layout.uses}
-        logs = dict(old)
 
         def keep(moved: Mapping[str, Array]) -> None:
             for use in (x for x in layout.uses if x.name in moved):
-                x = moved[use.name][kept:]
-                change = np.zeros(old[use.name].shape)
-                change[kept:] = x - logs[use.name][kept:]
-                logs[use.name] = logs[use.name] + change
-                new = values[use.name] = values[use.name].copy()
-                new[dates][kept:] = np.exp(x).reshape(-1, *new.shape[1:])
+                before = logs[use.name]
+                logs[use.name] = np.concatenate([before[:kept], moved[use.name][kept:]])
                 for mixture, columns in use.mixtures.items():
-                    law = self._priors[mixture]
+                    law, change = self._priors[mixture], logs[use.name] - before
                     law[1] = law[1] * np.exp(change[:, columns] * (columns >= 0))
 
         if self._projected is None:
             evidence = layout.evidence(tail.matrices(), tail.Y, logs, rng, with_starts=False)
         else:
-            squares = self._projected.error_squares(tail.given["H_diag"], self._path, rng)
+            squares = self._projected.squares(layout.keywords, self._factors, self._path, rng)
             evidence = layout.grouped(*squares, logs)
         if layout.paths and climb_from is not None:
             start = max(climb_from - tail.offset, kept)
@@ -163,6 +176,11 @@ class Window:
         if layout.paths:
             keep(layout.update_paths(evidence, logs, self._priors, rng, kept))
         keep(layout.draw_mixtures(evidence, logs, self._priors, rng))
-        factors = layout.factors({name: logs[name] - old[name] for name in logs})
-        self.tail = tail._replace(given=_scaled(tail.given, layout.keywords, factors))
-        self._table = [_scaled(x, layout.keywords, factors) for x in self._table]
+
+        factors = layout.factors({x.name: logs[x.name] - old[x.name] for x in layout.uses})
+        for name in layout.keywords:  # whose disturbances lie side by side
+            width = tail.given[name].shape[1]
+            self._factors[name] = self._factors.get(name, 1.0) * factors[:, :width]
+            factors = factors[:, width:]
+        if self._projected is None:
+            self.commit()

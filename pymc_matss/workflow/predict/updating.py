@@ -112,9 +112,9 @@ class Updater:
             tail = tail._replace(Y=np.concatenate([part.Y, tail.Y[length:]]))
         if self._latent.variables:
             values = extended.redraw(values, max(self._end, 1), rng)
-            dated = extended.sliding(values, extended.total)
-            given |= dated
-            tail = tail._replace(given=tail.given | at_dates(dated, slice(tail.offset, None)))
+            dated = extended.sliding.between(values, tail.offset, extended.total)
+            given |= {k: np.concatenate([given[k][: tail.offset], x]) for k, x in dated.items()}
+            tail = tail._replace(given=tail.given | dated)
         return Updated(values, given, tail)
 
     def settle(self, draw: Draw, settled: Settled | None, end: int) -> Settled:
@@ -149,7 +149,7 @@ class Updater:
             if has_cells:
                 window.tail = window.tail._replace(Y=self.draw_cells(window.tail, rng))
             window.sweep(rng, None if sweep else self._extended.dates)
-        return window.tail
+        return window.commit()
 
     def draw_cells(self, tail: Tail, rng: np.random.Generator) -> Array:
         """The tail's data with new values in the cells that are missing from `first` on."""
