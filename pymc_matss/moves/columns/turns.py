@@ -29,7 +29,8 @@ def turn(
     """A Hamiltonian move whose momenta are rates of rotation in the `planes`.
 
     Most planes leave the density alone and never turn back, so the trajectory's length is random
-    rather than by a U-turn rule.
+    rather than by a U-turn rule. A step costs O(n^3), which repays itself only where the planes'
+    curvatures are known. For any other density there is `geodesic_nuts`, at O(n r^2).
     """
 
     def logp_and_torque(V: Array) -> tuple[float, Array]:
