@@ -122,7 +122,7 @@ def _last_year(given: Information, target: Target) -> Prediction:
     year = int(given.per_year[target.variable])
     back = year * -(-target.horizon // year)
     y, latest = _own_values(given.training, target), _own_values(given.known, target)
-    for date in range(year, len(latest)):
+    for date in range(year + target.position % year, len(latest), year):
         latest[date] = np.where(np.isnan(latest[date]), latest[date - year], latest[date])
     return Prediction(latest[-1], y - _shifted(y, back), back)
 

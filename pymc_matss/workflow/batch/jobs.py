@@ -32,7 +32,10 @@ _ONE_JOB_AT_A_TIME = threading.Lock()
 
 
 _MOST_BATCHES = 16
-"""The summaries of one fit go to workers in so many parts, each with a copy of the draws."""
+"""The summaries of one fit go to workers in up to so many parts.
+
+Each part takes a copy of the draws, and repeats the work that leads up to its first summary.
+"""
 
 _NOT_FOR_FIT = {"step", "initvals", "init", "n_init", "nuts_sampler", "return_inferencedata"}
 
@@ -143,7 +146,7 @@ def _work_on_fit(
 
 
 def _completed(
-    jobs: Mapping[str, Job], run: Run, executor: Executor, stack: ExitStack
+    jobs: Mapping[str, Job], run: Run, executor: Executor, batches: int, stack: ExitStack
 ) -> Iterator[tuple[str, xr.Dataset | Exception]]:
     """Each summary, or what went wrong with it, as it comes in."""
     pending: dict[Future[Any], tuple[Job, Mapping[str, Summarise]]] = {}
@@ -164,7 +167,7 @@ def _completed(
             if not isinstance(result, bytes):
                 yield from result.items()
                 continue
-            size = -(-len(summaries) // _MOST_BATCHES)
+            size = -(-len(summaries) // batches)
             for start in range(0, len(summaries), size):  # neighbours can share their work
                 batch = dict(list(summaries.items())[start : start + size])
                 pickled = cloudpickle.dumps(batch)
@@ -223,9 +226,11 @@ def run_jobs(
         if left := {k: x for k, x in job.summaries(name).items() if k not in results}:
             waiting[name] = job._replace(summarise=left)
     with ExitStack() as stack:
+        batches = _MOST_BATCHES
         if executor is None:
             executor = stack.enter_context(_local_processes(count))
-        completed = _completed(waiting, Run(seed, options, kept), executor, stack)
+            batches = min(batches, 2 * available_cores())
+        completed = _completed(waiting, Run(seed, options, kept), executor, batches, stack)
         for name, result in progress(completed, count, "Fitting", progressbar):
             if isinstance(result, Exception):
                 failures.append(result)

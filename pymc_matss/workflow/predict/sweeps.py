@@ -117,7 +117,9 @@ class Window:
             values[self._tabulated] = values[self._tabulated].copy()
             values[self._tabulated][dates] = self._path
             along = self._path, np.arange(len(self._path))
-            given = given | {k: np.array([x[k] for x in self._table])[along] for k in self._table[0]}
+            given = given | {
+                k: np.array([x[k] for x in self._table])[along] for k in self._table[0]
+            }
         for name, logs in self._logs.items():
             new = values[name] = values[name].copy()
             new[dates] *= np.exp(logs - self._committed_logs[name]).reshape(-1, *new.shape[1:])
