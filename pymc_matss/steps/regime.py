@@ -10,6 +10,7 @@ from pymc_matss._types import Array
 from pymc_matss.distributions.block import NamedFunction, point_function
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.kalman.keywords import AXES, INTO_DATE, OWN, STARTS, varies
+from pymc_matss.moves.regimes.fewer_states import with_fewer_states
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of, draw_hidden_path
 from pymc_matss.steps.base import Point, Step, initial_point_of, uses_of
@@ -150,9 +151,11 @@ class RegimeStep(Step):
         if self._block is None:
             new = draw_hidden_path(chain, rng)
         else:
-            Y = self._block.refreshed().filled(self._values(point))
-            keywords = [{k: x for k, x in values.items() if k in AXES} for values, _ in tables]
-            new = redraw_regimes(keywords, self._block.start, Y, chain, old, rng, self._start_date)
+            each, start = [self._values(point), *(x for x, _ in tables)], self._block.start
+            current, *switched = ({k: x for k, x in values.items() if k in AXES} for values in each)
+            Y = self._block.refreshed().filled(each[0])
+            keywords, Y = with_fewer_states(switched, current, start, Y, rng)
+            new = redraw_regimes(keywords, start, Y, chain, old, rng, self._start_date)
         if (new != old).any():
             self._verify(point, tables, new)
         if rng is not None:

@@ -3,7 +3,7 @@
 import pytest
 
 from pymc_matss.moves import cells, own_cells, shock_squares, stiefel
-from pymc_matss.moves.regimes import filtered
+from pymc_matss.moves.regimes import fewer_states, filtered
 from tests.steps import test_conjugate, test_regime, test_stiefel
 
 
@@ -17,6 +17,14 @@ def test_a_regime_sweep_that_ignores_the_later_dates(monkeypatch):
     monkeypatch.setattr(filtered, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
     fails(
         test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given", None
+    )
+
+
+def test_regimes_given_the_wrong_seasonals(monkeypatch):
+    draw = fewer_states.states_given
+    monkeypatch.setattr(fewer_states, "states_given", lambda model, Y, rng: draw(model, -Y, rng))
+    fails(
+        test_regime.test_frequencies_match_enumeration_given_a_draw_of_long_seasonals, monkeypatch
     )
 
 

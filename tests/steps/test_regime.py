@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pymc_matss as matss
 from pymc_matss.kalman.keywords import sort_keywords
+from pymc_matss.moves.regimes import fewer_states
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of
 from tests.cases import random_model, scale
@@ -100,6 +101,25 @@ def test_frequencies_match_enumeration_where_the_start_follows_the_second_date()
         regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
         matss.MatrixStateSpace("Y", **switched(regime, pt.as_tensor), observed=Y)
     check(model, lambda path: Dense(DATES, 3, **switched(path)).loglik(Y))
+
+
+def test_frequencies_match_enumeration_given_a_draw_of_long_seasonals(monkeypatch):
+    monkeypatch.setattr(fewer_states, "_MOST_STATES", 0)
+    monkeypatch.setattr(fewer_states, "_MOST_LINKED", 1)
+    keywords, tables, Y = alternatives(["Q", "D"])
+    keywords["H_diag"] = np.array([0.0, 0.3])
+    own = matss.seasonal([0.1, 0.1], 3, start=1.0) + matss.autoregression(0.5, [0.3, 0.3])
+
+    def switched(regime, wrap=np.asarray):
+        return keywords | {k: wrap(x)[regime] for k, x in tables.items()} | {"idiosyncratic": own}
+
+    current = sort_keywords(switched(PATHS[0]))[0]
+    (fewer,), _ = fewer_states.with_fewer_states([current], current, "given", Y, None)
+    assert fewer["idiosyncratic_T"].shape == (2, 2)
+    with pm.Model() as model:
+        regime = matss.MarkovChain("regime", P, INIT, shape=DATES)
+        matss.MatrixStateSpace("Y", **switched(regime, pt.as_tensor), observed=Y)
+    check(model, lambda path: Dense(DATES, 3, **switched(path)).loglik(Y), draws=800)
 
 
 @pytest.mark.parametrize("own", [None, "fixed", "switching"])
