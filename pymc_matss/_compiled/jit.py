@@ -23,6 +23,8 @@ __all__ = ["Kernel", "contiguous", "inlined", "kernel", "loop"]
 
 def contiguous(values: ArrayLike) -> Array:
     """`values` as the one array type that kernels take; a copy only where needed."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.carray:
+        return values  # several times sooner
     return np.require(values, np.float64, ["C", "W", "E"])
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_matss._compiled.jit import contiguous
-from pymc_matss._compiled.linalg import first_indefinite
 from pymc_matss._compiled.padded import padded, zeros
 from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.columns import Columns
 from pymc_matss.kalman.kernels.right_scales import gls_columns, right_scale, scalar_columns
 from pymc_matss.kalman.kernels.shocks import shock_scales, whiten_means
+from pymc_matss.kalman.kernels.sparse_states import is_semidefinite
 from pymc_matss.kalman.kernels.start import given_start, stationary_start, typical_variance
 from pymc_matss.kalman.keywords import Stacks, as_stacks, common_part, find_sizes, form_of, own_part
 from pymc_matss.kalman.transitions import unstable
@@ -21,10 +21,15 @@ _RIGHT = ("W", "U", "Psi", "U_Y")
 
 
 @lru_cache(maxsize=64)
-def _sizes(
+def _known_sizes(
     shapes: tuple[tuple[str, tuple[int, ...]], ...], data: tuple[int, ...]
 ) -> dict[str, int]:
     return find_sizes(dict(shapes), data)
+
+
+def sizes_of(given: Mapping[str, Array], data: tuple[int, ...]) -> dict[str, int]:
+    """As `find_sizes`, but quick for shapes that it has seen."""
+    return dict(_known_sizes(tuple((name, x.shape) for name, x in given.items()), tuple(data)))
 
 
 def root(scales: Array) -> Array:
@@ -36,15 +41,6 @@ def root(scales: Array) -> Array:
     values, vectors = np.linalg.eigh(scales / unit[..., :, None] / unit[..., None, :])
     values = np.where(values > 1e-14, values, 0.0)
     return size[..., :, None] * vectors * np.sqrt(values)[..., None, :]
-
-
-def is_semidefinite(scales: Array) -> bool:
-    """Whether all of a stack are. Rows with nothing off the diagonal cost nothing."""
-    diagonal = np.linalg.diagonal(scales)
-    used = (scales != 0).any(axis=0)
-    linked = np.flatnonzero((used | used.T).sum(axis=1) > used.diagonal())
-    rest = contiguous(scales[:, linked[:, None], linked])
-    return bool((diagonal >= 0).all() and first_indefinite(rest, 0) == len(rest))
 
 
 class OwnStacks(NamedTuple):
@@ -102,7 +98,7 @@ class Matrices:
         shape: tuple[int, ...],
         like: "Matrices | None" = None,
     ) -> None:
-        sizes = dict(_sizes(tuple((name, x.shape) for name, x in given.items()), tuple(shape)))
+        sizes = sizes_of(given, shape)
         self.given, self.sizes, self.form = given, sizes, form_of(given, start, sizes)
         self.dates, self.m, self.n, self.s, self.r, self.q = (sizes[axis] for axis in "tmnsrq")
         stacks = Stacks(*map(contiguous, as_stacks(given, start, sizes)))
@@ -114,8 +110,6 @@ class Matrices:
         else:
             self.columns = self._columns()
         self.K = self.columns.K
-        self.T = padded(self.stacks.T)
-        self.RQR = shock_scales(self.stacks.R, self.stacks.Q)
         self.C = whiten_means(self.stacks.C, self.K)
         self.A1, self.P1, self.flat_rows = self._start()
         if self.own is not None:
@@ -143,17 +137,26 @@ class Matrices:
         return columns
 
     def _start(self) -> tuple[Array, Array, Array]:
+        RQR = shock_scales(self.stacks.R[:2], self.stacks.Q[:2])
         if self.form.stationary:
-            valid, A1, P1 = stationary_start(self.stacks.T, self.C, self.RQR)
+            valid, A1, P1 = stationary_start(self.stacks.T, self.C, RQR)
             if not valid:
                 raise unstable(self.stacks.T[0])
             return A1, P1, np.empty(0, np.intp)
         h = np.diagonal(self.stacks.H[0]) if self.form.full_H else self.stacks.H[0, 0]
-        typical = typical_variance(self.stacks.Z[0], h.copy(), self.RQR)
+        typical = typical_variance(self.stacks.Z[0], h.copy(), RQR)
         valid, A1, P1, flat = given_start(self.stacks.A1, self.stacks.P1, self.K, typical)
         if not valid:
             raise ValueError("P1 must be positive semidefinite; got a matrix that is not.")
         return A1, P1, flat
+
+    @cached_property
+    def T(self) -> Array:
+        return padded(self.stacks.T)
+
+    @cached_property
+    def RQR(self) -> Array:
+        return shock_scales(self.stacks.R, self.stacks.Q)
 
     @property
     def is_diffuse(self) -> bool:

@@ -31,7 +31,7 @@ def state_equation(given: Mapping[str, Array], keyword: str) -> tuple[Array, Arr
 
 
 @kernel
-def _reaching(observed: Array, Z: Array, T: Array, R: Array) -> Array:
+def reaching_shocks(observed: Array, Z: Array, T: Array, R: Array) -> Array:
     """(dates, q): 1 for each shock that some chain of non-zero coefficients takes to the data."""
     dates, (s, q) = len(observed), R.shape[1:]
     shocks, states = np.zeros((dates, q)), np.zeros((dates, s))
@@ -64,7 +64,7 @@ def _over(numerator: Array, denominator: Array) -> Array:
     return np.divide(numerator, denominator, out=out, where=denominator > 0)
 
 
-def _of_shocks(Q: Array, drawn: Squares, reaching: Array) -> tuple[Array, Array]:
+def squares_of_shocks(Q: Array, drawn: Squares, reaching: Array) -> tuple[Array, Array]:
     """Shocks that never reach the data are integrated out, or they would hold their prior back."""
     Q = np.where(reaching[:, :, None] * reaching[:, None, :], Q, 0.0)
     variances = np.diagonal(Q, axis1=1, axis2=2)
@@ -139,8 +139,8 @@ def standardised_squares(
             found.append((_over(gram, variances), counts * (variances > 0)))
             continue
         observed = ~np.isnan(Y[..., 0])
-        reaching = _reaching(*map(contiguous, (observed, *state_equation(given, keyword))))
-        squares, counts = _of_shocks(variances, drawn[keyword], reaching)
+        reaching = reaching_shocks(*map(contiguous, (observed, *state_equation(given, keyword))))
+        squares, counts = squares_of_shocks(variances, drawn[keyword], reaching)
         if keyword in starts:
             rows, first = starts[keyword], drawn[keyword.removesuffix("Q") + "P1"]
             more = _of_start(start_by_shock(given, keyword, rows), first, rows, rng)

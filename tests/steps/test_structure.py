@@ -146,8 +146,20 @@ def assert_conditionals_match(model):
         (lambda x: {"D": pm.Normal("mean", shape=(3, 4))}, {"gaps": "cells"}),
         (gls, {"columns": "gls", "start": "diffuse"}),
         (lambda x: {}, {"columns": "gls"}),
+        (CHANGES["dense Psi"][0], {"own": "stationary", "gaps": "cells"}),
+        (lambda x: {}, {"own": "given", "columns": "gls", "start": "diffuse"}),
     ],
-    ids=["dense", "diagonal", "dated", "a term on W", "cells and a mean", "GLS", "fixed GLS"],
+    ids=[
+        "dense",
+        "diagonal",
+        "dated",
+        "a term on W",
+        "cells and a mean",
+        "GLS",
+        "fixed GLS",
+        "own, dense",
+        "own, GLS",
+    ],
 )
 def test_each_conditional_is_the_models_density_with_the_scalings_jacobian(change, options):
     assert_conditionals_match(block(change, **options))

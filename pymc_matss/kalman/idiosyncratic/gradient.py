@@ -11,8 +11,9 @@ from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
 from pymc_matss.kalman.idiosyncratic.systems import Varying
 from pymc_matss.kalman.kernels import right_scales
 from pymc_matss.kalman.kernels.columns import ProjectionScore
-from pymc_matss.kalman.keywords import OWN, find_sizes
-from pymc_matss.kalman.matrices import Matrices, is_semidefinite
+from pymc_matss.kalman.kernels.sparse_states import is_semidefinite
+from pymc_matss.kalman.keywords import OWN
+from pymc_matss.kalman.matrices import Matrices, sizes_of
 
 
 def _are_covariances(matrices: Matrices) -> bool:
@@ -96,8 +97,9 @@ def evaluate(
     Y: Array, given: Mapping[str, Array], start: str, varying: Varying, wanted: Collection[str]
 ) -> tuple[float, dict[str, Array]]:
     """The log-likelihood, and the `wanted` gradients; -inf and none for invalid parameters."""
-    find_sizes({name: x.shape for name, x in given.items()}, Y.shape)
-    _refuse_partial_rows(Y[np.isnan(Y[..., 0])])
+    sizes_of(given, Y.shape)
+    if not np.isnan(Y[np.isnan(Y[..., 0])]).all():
+        _refuse_partial_rows(Y)
     try:
         with np.errstate(all="ignore"):
             matrices = Matrices(given, start, Y.shape)

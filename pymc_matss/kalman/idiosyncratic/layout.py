@@ -63,7 +63,7 @@ def layouts_of(system: SparseSystem, dates: int, m: int) -> tuple[Layout, ...]:
     may_copy = (T.values == 1).all(axis=0) & ~system.kept[1, T.columns]
     may_scale = (np.abs(T.values) <= 1).all(axis=0)  # more would let rounding errors grow
     matrices = system.Z, T, system.RQR, system.P1
-    indices = tuple(np.array(x[:2], np.int64).tobytes() for x in matrices)
+    indices = tuple(x.rows.tobytes() + x.columns.tobytes() for x in matrices)
     flags = tuple(x.tobytes() for x in (may_copy, may_scale, system.kept))
     return _layouts(indices, flags, dates, m)
 
@@ -72,7 +72,7 @@ def layouts_of(system: SparseSystem, dates: int, m: int) -> tuple[Layout, ...]:
 def _layouts(
     indices: tuple[bytes, ...], flags: tuple[bytes, ...], dates: int, m: int
 ) -> tuple[Layout, ...]:
-    Z, T, RQR, P1 = (np.frombuffer(x, np.int64).reshape(2, -1) for x in indices)
+    Z, T, RQR, P1 = (np.frombuffer(x, np.intp).reshape(2, -1) for x in indices)
     may_copy, may_scale = (np.frombuffer(x, bool) for x in flags[:2])
     kept, layouts = np.frombuffer(flags[2], bool).reshape(2, -1), []
     s = kept.shape[1]

@@ -14,6 +14,7 @@ from pymc_matss.kalman.kernels import sparse_smoother
 from pymc_matss.kalman.kernels.sparse_filter import Means, filter_covariances, filter_means
 from pymc_matss.kalman.kernels.sparse_rows import Entries, SparseModel, propagate, times
 from pymc_matss.kalman.kernels.sparse_smoother import SparseScore
+from pymc_matss.kalman.kernels.sparse_states import joined
 from pymc_matss.kalman.kernels.start import widened
 from pymc_matss.kalman.whitened import no_density, undetermined_start
 
@@ -44,15 +45,6 @@ class Gradient(NamedTuple):
     P1: Array
 
 
-def joined(first: Entries, second: Entries, rows: int, columns: int) -> Entries:
-    """With the second's indices moved on by so many rows and columns."""
-    count = len(first.rows)
-    values = np.empty((max(len(first.values), len(second.values)), count + len(second.rows)))
-    values[:, :count], values[:, count:] = first.values, second.values
-    indices = np.append(first.rows, second.rows + rows)
-    return Entries(indices, np.append(first.columns, second.columns + columns), values)
-
-
 def summed(gradient: Array, like: Array) -> Array:
     """Over the dates, if the stack `like` is constant."""
     return gradient if len(like) > 1 else gradient.sum(axis=0, keepdims=True)
@@ -66,7 +58,7 @@ def _with_errors_as_states(system: SparseSystem, m: int) -> SparseSystem:
         Entries(rows, rows, np.zeros((1, m))),
         system.T,
         joined(system.RQR, H, s, s),
-        joined(system.P1, H._replace(values=H.values[:1]), s, s),
+        joined(system.P1, H._replace(values=H.values[:1].copy()), s, s),
         np.pad(system.flat, (0, m)),
         np.pad(system.kept, ((0, 0), (0, m))),
     )

@@ -16,6 +16,8 @@ from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, in_value_variables, point_function
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.kalman.column_statistics import column_statistics
+from pymc_matss.kalman.idiosyncratic.columns import times
+from pymc_matss.kalman.idiosyncratic.dense import outside_basis
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.ops.graph import log_likelihood
 from pymc_matss.steps.base import Point
@@ -67,29 +69,33 @@ class CellsFollowingMean(Likelihood):
 class Projected(Likelihood):
     """While W stands still, the data are projected onto it only once.
 
-    A dense Psi may change by a factor alone. `log_factors` has those of the scaled variables.
+    A dense Psi may change by a factor alone. `log_factors` has those of the scaled variables. With
+    own states the other columns need a filter too, so they are kept, whitened, after the first r.
     """
 
     def __init__(self, model: Any, block: Block, log_factors: Mapping[Any, Any]) -> None:
         self._block, self._keywords = block, keywords_of(model, block)
         n, r = block.sizes["n"], block.sizes["r"]
-        given = in_value_variables(model, block.keywords)
-        X, squares = pt.dtensor3(), pt.dmatrix()
-        self.inputs, rows = [X, squares], ~pt.isnan(X[..., 0])
+        given, X = in_value_variables(model, block.keywords), pt.dtensor3()
         left = {k: x for k, x in given.items() if k not in (*_OF_THE_DATA, *COLUMN_KEYWORDS)}
-        variances = given["H_diag"]
         behind = {name: variable_behind(x) for name, x in block.keywords.items()}
-        self._holds_U = "U_Y" in given or behind.get("U") in log_factors
+        self.inputs, self._holds_U = [X], "U_Y" in given or behind.get("U") in log_factors
         if self._holds_U:
             self.inputs.append(pt.dmatrix())
             left["U"] = self.inputs[-1] * pt.exp(log_factors.get(behind.get("U"), 0.0))
         elif "U" in given:
             left["U"] = given["U"]
+        Psi = pt.constant(np.ones(1))
         if has_dense_Psi(block):
-            variances = variances * pt.exp(log_factors.get(behind["Psi"], 0.0))
+            Psi = Psi * pt.exp(log_factors.get(behind["Psi"], 0.0))
         elif "Psi" in given:
-            variances = variances * given["Psi"][..., None]
-        variances = pt.switch(rows, variances, 1.0)
+            Psi = given["Psi"][..., None]
+        if "b" in block.sizes:
+            left |= {"W": np.eye(n, r), "Psi": Psi[0]}
+            self.logp = log_likelihood(X, left, block.start, block.sizes, block.rv.owner.op.varying)
+            return
+        self.inputs.append(squares := pt.dmatrix())
+        variances = pt.switch(pt.isnan(X[..., 0]), 1.0, given["H_diag"] * Psi)
         deviance = (squares / variances + (n - r) * pt.log(variances)).sum() if n > r else 0.0
         self.logp = log_likelihood(X, left, block.start, block.sizes | {"n": r}) - deviance / 2
 
@@ -101,17 +107,25 @@ class Projected(Likelihood):
             fixed.append(tensors["Psi"])
         free = block.model.free_RVs
         changes = any(depends_on(fixed, rv, free) for rv in (*moving, *scaled))
-        return "H_diag" in tensors and "b" not in block.sizes and not changes
+        pays = (
+            has_dense_Psi(block) or "U_Y" in tensors if "b" in block.sizes else "H_diag" in tensors
+        )
+        return pays and not changes
 
     def values(self, point: Point) -> list[Array]:
         given = self._keywords(point)
-        data = Whitened(*self._block.refreshed().bind(given))
-        unwhiten, squares = data.matrices.unwhiten, data.data.squares
-        X = data.X[..., : len(unwhiten)] @ unwhiten
+        matrices, Y = self._block.refreshed().bind(given)
+        unwhiten = matrices.unwhiten
+        U = [unwhiten.T @ unwhiten] if self._holds_U else []
+        if matrices.own is not None:
+            basis = np.hstack([matrices.J[0] @ unwhiten, outside_basis(matrices)])
+            return [times(Y - given.get("D", 0.0), basis), *U]
+        data = Whitened(matrices, Y)
+        X, squares = data.X[..., : len(unwhiten)] @ unwhiten, data.data.squares
         X[~data.observed] = np.nan
         if "Psi" in given and given["Psi"].ndim < 2:
             squares = squares * given["Psi"][..., None]
-        return [X, squares, unwhiten.T @ unwhiten] if self._holds_U else [X, squares]
+        return [X, *U, squares]
 
 
 class Summarised(Likelihood):

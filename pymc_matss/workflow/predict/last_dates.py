@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
+from pymc_matss._compiled.jit import contiguous
 from pymc_matss._types import Array
 from pymc_matss.kalman.conditioning import bind, with_missing_rows
+from pymc_matss.kalman.kernels.sparse_states import is_semidefinite
 from pymc_matss.kalman.keywords import INTO_DATE, varies
-from pymc_matss.kalman.matrices import Matrices, is_semidefinite
+from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import feed_back_lags, remove_lags
 from pymc_matss.kalman.whitened import UndeterminedStart
 
@@ -63,7 +65,7 @@ def tail_from(given: Mapping[str, Array], start: str, Y: Array, first: int) -> T
 
 def _semidefinite(P: Array) -> Array:
     """A state that the data fix may have a variance that is rounded below zero."""
-    if is_semidefinite(P[None]):
+    if is_semidefinite(contiguous(P[None])):
         return P
     values, vectors = np.linalg.eigh(P)
     root, (_, part) = vectors * np.sqrt(values.clip(0)), csgraph.connected_components(P != 0)

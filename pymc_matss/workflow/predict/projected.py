@@ -21,7 +21,7 @@ from pymc_matss.kalman.squares import Squares
 from pymc_matss.kalman.whitened import Whitened, no_density
 from pymc_matss.moves.regimes import filtered
 from pymc_matss.moves.regimes.hidden_chain import Chain, quantiles
-from pymc_matss.moves.shock_squares import _of_shocks, _reaching, state_equation
+from pymc_matss.moves.shock_squares import reaching_shocks, squares_of_shocks, state_equation
 
 _MOST_DENSE_WORK = 3e7
 """Multiplications in a sweep, beyond which the sparse filters repay their setting up."""
@@ -128,7 +128,7 @@ class Projected:
         self._inside = _Columns(inside, self._Q)
         self._outside = _Columns(outside[0], self._Q[:1, :, q:, q:]) if outside else None
         self._shocks = {"Q": slice(q), f"{OWN}Q": slice(q, None)}
-        self._reaching: dict[str, Array] = {}
+        self.reaching_shocks: dict[str, Array] = {}
 
     def _variances(self, factors: Factors) -> tuple[Array, Array | None]:
         """H's diagonal, and the factors on the common and the own shocks side by side."""
@@ -167,21 +167,21 @@ class Projected:
                 counted = data.observed & (h > 0)
                 found.append((errors / np.where(counted, h, np.inf), matrices.n * counted))
             else:
-                found.append(self._of_shocks(keyword, grams, factors.get(keyword), path))
+                found.append(self.squares_of_shocks(keyword, grams, factors.get(keyword), path))
         squares, counts = zip(*found, strict=True)
         return np.concatenate(squares, axis=1), np.concatenate(counts, axis=1)
 
-    def _of_shocks(
+    def squares_of_shocks(
         self, keyword: str, grams: Array, factors: Array | None, path: Array
     ) -> tuple[Array, Array]:
         matrices, rows = self._matrices, self._shocks[keyword]
-        if keyword not in self._reaching:
+        if keyword not in self.reaching_shocks:
             inputs = self._inside.data.observed, *state_equation(matrices.given, keyword)
-            self._reaching[keyword] = _reaching(*map(contiguous, inputs))
+            self.reaching_shocks[keyword] = reaching_shocks(*map(contiguous, inputs))
         Q = filtered.along(self._Q, path)[:, rows, rows]
         columns = np.full(matrices.dates, matrices.r if keyword == "Q" else matrices.n)
-        return _of_shocks(
+        return squares_of_shocks(
             Q if factors is None else Q * factors[..., None],
             Squares(grams[:, rows, rows], columns),
-            self._reaching[keyword],
+            self.reaching_shocks[keyword],
         )

@@ -12,8 +12,8 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.tensors import depends_on
+from pymc_matss.kalman.kernels.sparse_states import is_semidefinite
 from pymc_matss.kalman.keywords import OWN, STARTS
-from pymc_matss.kalman.matrices import is_semidefinite
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import Chain, chain_of
 from pymc_matss.moves.variances import Layout
