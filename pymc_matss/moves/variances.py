@@ -79,7 +79,7 @@ class Layout:
             members = np.vstack([members, columns[use.name] == np.arange(use.width)[:, None]])
         self.normal = slice(len(members), None)
         members = np.vstack([members, np.eye(members.shape[1], dtype=bool)[~members.any(axis=0)]])
-        self._members = members.T.astype(float)
+        self._members, self.groups = members.T.astype(float), len(members)
         self.is_valid = bool((members.sum(axis=0) == 1).all())
 
         self.direct: dict[str, Array] = {}
@@ -98,7 +98,7 @@ class Layout:
 
     def _log_factors(self, logs: Logs) -> Array:
         """(dates, groups): by how much the variables multiply each group's variances."""
-        total = np.zeros((len(logs[self.uses[0].name]), self._members.shape[1]))
+        total = np.zeros((len(logs[self.uses[0].name]), self.groups))
         for name, direct in self.direct.items():
             total += logs[name] @ direct
         for name, groups in self.mixtures.items():

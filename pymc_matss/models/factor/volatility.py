@@ -34,8 +34,12 @@ def error_variances(variables: Variables, sigma2: Any, nu: Any, persist: bool) -
 
 
 def factor_volatility(variables: Variables, heavy_tails: bool) -> Any:
-    """(dates, 1, 1): the multiple of Omega."""
-    path = _path(variables, "factor_volatility", (), 1.0)
+    """(dates, 1, 1): the multiple of Omega.
+
+    Were its median fixed, a rho near one would be the path's only way to offset Omega's prior.
+    """
+    median = variables.add("factor_volatility_median", (), partial(pm.LogNormal, sigma=1.0))
+    path = _path(variables, "factor_volatility", (), median)
     if not heavy_tails:
         return path[:, None, None]
     variables.model.add_coord("factor_shock", [0])

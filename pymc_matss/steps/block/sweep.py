@@ -12,6 +12,7 @@ from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.column_move import ColumnMove
 from pymc_matss.steps.block.conditional import Conditional, other_terms
 from pymc_matss.steps.block.gradient_move import NutsOptions
+from pymc_matss.steps.block.marginal_variances import MarginalVarianceMove
 from pymc_matss.steps.block.rotating_move import RotatingMove
 from pymc_matss.steps.block.structure import read_structure
 from pymc_matss.steps.block.variance_move import VarianceMove
@@ -46,6 +47,13 @@ class Sweep:
         self.variances = {
             f"variances {i}": VarianceMove(model, structure, x, point, options, compile_kwargs)
             for i, x in enumerate(structure.variances)
+        }
+        self.marginal_variances = {
+            f"marginal {i}": MarginalVarianceMove(
+                model, structure, x, point, options, compile_kwargs
+            )
+            for i, x in enumerate(structure.variances)
+            if x.layout.keywords != ["H_diag"]
         }
         self.keywords = {block: keywords_of(model, block) for block in structure.blocks}
         self.stiefel_names = {
@@ -91,7 +99,12 @@ class Sweep:
                 statistics["regime_changes"] += int((path != point[name]).sum())
                 point = point | {name: path}
         columns = {f"columns {i}": move for i, move in enumerate(self.columns)}
-        moves: dict[str, Any] = {**self.variances, **columns, **self.gradient_moves}
+        moves: dict[str, Any] = {
+            **self.variances,
+            **self.marginal_variances,
+            **columns,
+            **self.gradient_moves,
+        }
         for name, move in moves.items():
             point, found = move.sample(point, tuning.setdefault(name, {}), tune, rng)
             diverging = statistics["diverging"] or found.get("diverging", False)
