@@ -17,7 +17,12 @@ from typing import Any
 import llvmlite.binding
 import numba
 
+from pymc_matss._compiled import notices
 from pymc_matss._compiled.backend import BACKEND
+
+_COMPILING = notices.Notice(
+    "Compiling pymc_matss's routines as they are first needed. Later runs load them from disk."
+)
 
 
 def digest(*parts: object) -> str:
@@ -53,7 +58,7 @@ def cached_njit(function: Callable[..., Any], name: str, **options: Any) -> Any:
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     copy.__module__, copy.__qualname__ = function.__module__, name
     try:
-        return numba.njit(copy, cache=True, **options)
+        dispatcher = numba.njit(copy, cache=True, **options)
     except RuntimeError:
         warnings.warn(
             "pymc_matss found no writable folder for its compiled kernels, so every process will "
@@ -61,3 +66,6 @@ def cached_njit(function: Callable[..., Any], name: str, **options: Any) -> Any:
             stacklevel=1,
         )
         return numba.njit(copy, **options)
+    if not any(Path(dispatcher.stats.cache_path).glob(f"*.{name}-*.nbi")):  # Numba's index file
+        _COMPILING.now()
+    return dispatcher

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_matss._checks import as_generator, check_choice, check_count
 from pymc_matss._compat import InferenceData, from_groups, groups_of, set_group
+from pymc_matss._compiled.notices import Notice
 from pymc_matss._memory import require_memory
 from pymc_matss._types import Seed
 from pymc_matss.moves.search import Mode
@@ -145,6 +146,7 @@ def fit(
     check_count("tune", tune, least=0)
     cores = min(chains, available_cores()) if cores is None else check_count("cores", cores)
     search_rng, start_rng, sampling_rng = as_generator(random_seed).spawn(3)
+    quiet = bool(options.get("quiet"))  # a Notice looks for this name in its callers
     chosen = choose_sampler(model, sampler, options)
     size = sum(value.size for value in initial_point_of(model).values())
     if "trace" not in options:
@@ -178,8 +180,9 @@ def fit(
         return idata
 
     with threadpool_limits(1):
-        quiet = bool(options.get("quiet"))
-        modes, table = search(chosen.posterior, starts, search_rng, bool(progressbar), quiet)
+        shows_bar = bool(progressbar) and not quiet
+        with Notice("Searching for modes, and compiling what the search needs...").if_slow():
+            modes, table = search(chosen.posterior, starts, search_rng, shows_bar, quiet)
         idata, weights = sample(modes[0]), np.eye(len(modes))[0]
         posterior = groups_of(idata)["posterior"]
         is_whole = all(rv.name in posterior for rv in model.free_RVs) and "trace" not in options

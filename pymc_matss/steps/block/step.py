@@ -10,6 +10,7 @@ from pymc.step_methods.compound import Competence
 from pytensor.gradient import NullTypeGradError
 
 from pymc_matss._checks import check_count
+from pymc_matss._compiled.notices import Notice
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.state_space import MatrixStateSpaceRV
 from pymc_matss.distributions.stiefel import Orthonormalised, StiefelRV
@@ -114,7 +115,9 @@ class StateSpaceStep(Step):
             check_count("early_max_treedepth", early_max_treedepth),
         )
         point = initial_point_of(model) if initial_point is None else initial_point
-        self.sweep = Sweep(model, own, point, options, compile_kwargs or {})
+        with Notice("Compiling the model's sampling steps with PyTensor...").if_slow():
+            self.sweep = Sweep(model, own, point, options, compile_kwargs or {})
+        self._searching = Notice("Each chain searches for modes before its first draw...")
         shares = any(x.dtype.startswith("float") for x in {*model.value_vars} - {*self.vars})
         self._starts = 0 if shares else check_count("starts", starts, least=0)
         self.declare(self.sweep.statistics | {"divergences": np.int64})
@@ -144,7 +147,8 @@ class StateSpaceStep(Step):
     def move(self, point: Point) -> tuple[Point, dict[str, Any]]:
         if self.tune and self._starts and not self.tuning:
             posterior = BlockPosterior(self.sweep, point)
-            best = find_modes(posterior, self._starts, self.rng)[0]
+            with self._searching.if_slow():
+                best = find_modes(posterior, self._starts, self.rng)[0]
             point = posterior.scatter(best.point, self.rng)
         point, statistics = self.sweep.sample(point, self.tuning, self.tune, self.rng)
         counts = statistics["diverging"] and not self.tune
