@@ -23,6 +23,7 @@ from pymc_matss.plots import (
     plot_forecast,
     plot_loadings,
     plot_news,
+    plot_overview,
     plot_regimes,
 )
 from pymc_matss.steps import (
@@ -104,6 +105,7 @@ __all__ = [
     "plot_forecast",
     "plot_loadings",
     "plot_news",
+    "plot_overview",
     "plot_regimes",
     "prepare",
     "read_panel",

@@ -49,6 +49,13 @@ def plot_loadings(
     Returns
     -------
     numpy.ndarray of matplotlib axes
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.plot_loadings(matss.identify(idata, model=model), "W", sort=True)
+    ```
     """
     drawing.check_probability("prob", prob)
     loadings = drawing.pick("draws", draws, name, "identify")
@@ -103,6 +110,14 @@ def plot_factors(
     Returns
     -------
     numpy.ndarray of matplotlib axes
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    states = matss.sample_states(idata, model=model, thin=5)
+    matss.plot_factors(matss.identify(idata, model=model, states=states))
+    ```
     """
     bands = drawing.band_probabilities("prob", prob)
     paths = drawing.pick("draws", draws, "factors", "identify(..., states=)")
@@ -140,6 +155,13 @@ def plot_regimes(
     Returns
     -------
     matplotlib axes
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.plot_regimes(matss.identify(idata, model=model))
+    ```
     """
     paths = drawing.pick("draws", draws, name, "identify or nowcast")
     (time,) = _with_dims(paths, ("dates",))

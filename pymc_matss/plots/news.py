@@ -58,6 +58,15 @@ def plot_news(
     Returns
     -------
     matplotlib axes
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    target = ("2023-12", "sales", "CA")
+    causes = matss.news(idata, levels[:-1], levels, target, model=model, thin=10)
+    matss.plot_news(causes, by="unit")
+    ```
     """
     if not isinstance(news, xr.Dataset):
         raise TypeError(f"news must be the Dataset that news returns; got a {type(news).__name__}.")

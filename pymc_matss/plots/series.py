@@ -125,6 +125,13 @@ def plot_fit(
     Returns
     -------
     numpy.ndarray of matplotlib axes
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    matss.plot_fit(matss.sample_states(idata, model=model, thin=5), panel, unit="CA")
+    ```
     """
     draws = _as_panel("fitted", drawing.pick("fitted", fitted, "signal", "sample_states"))
     panel, bands, used = _data_beside(draws, panel), drawing.band_probabilities("prob", prob), []
@@ -171,6 +178,14 @@ def plot_forecast(
     Returns
     -------
     numpy.ndarray of matplotlib axes
+
+    Examples
+    --------
+    ```py
+    # Continues the example at the top of the API page.
+    coming = matss.forecast(idata, 6, model=model, original_units=True)
+    matss.plot_forecast(coming, levels, variable="jobs", history=12)
+    ```
     """
     if isinstance(forecast, xr.Dataset) and len(forecast):
         forecast = max(forecast.values(), key=lambda x: x.ndim)
