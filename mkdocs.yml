@@ -18,6 +18,10 @@ markdown_extensions: [tables, fenced_code]
 nav:
   - Tutorial: index.md
   - Writing your own block: blocks.md
+  - Studies:
+      - From priors to predictive checks: study_rates.md
+      - A seasonal forecast, added up: study_tourism.md
+      - A nowcast and its news: study_nowcast.md
   - Known matrices: system.md
   - Model families: families.md
   - Each series' own dynamics: own_states.md

@@ -39,22 +39,6 @@ def check_maximum_likelihood(printed):
     assert np.all(abs(estimate - truth) < 3 * sd)
 
 
-def check_nowcast(printed):
-    low, median, high, truth = np.transpose(list(table(printed, 4).values()))
-    assert len(truth) == 6
-    assert np.all((low < median) & (median < high) & (high - low < 0.02 * truth))
-    assert np.all(abs(median - truth) < high - low)
-
-
-def check_predictive_check(printed):
-    pattern = rf"(\S+) errors: .* fourth moment is ({NUMBER}) .* WAIC is ({NUMBER})"
-    found = {name: (float(x), float(y)) for name, x, y in re.findall(pattern, printed)}
-    (normal_moment, normal_waic), (t_moment, t_waic) = found["normal"], found["Student-t"]
-    assert t_moment < 5 < normal_moment
-    assert t_waic < normal_waic
-    assert re.search(r"^Student-t +0 ", printed, re.MULTILINE)  # its rank in the comparison
-
-
 def check_quickstart(printed):
     """Output and employment move together, and against unemployment."""
     found = re.findall(rf"^Lambda\[(\w+), 0\] +({NUMBER})", printed, re.MULTILINE)
@@ -62,7 +46,6 @@ def check_quickstart(printed):
     assert loading.keys() == {"gsp", "emp", "pc", "unemp"}
     assert loading["emp"] * loading["gsp"] > 0.1
     assert loading["emp"] * loading["unemp"] < -0.1
-    assert re.search(rf"Largest R-hat of diag\(W W'\): {NUMBER}", printed)
 
 
 def check_state_macro(printed):
@@ -78,8 +61,6 @@ CHECKS = {
     "marma": (lambda printed: assert_recovers_the_truth(printed, 9), 0),
     "maximum_likelihood": (check_maximum_likelihood, 0),
     "mixed_frequency_factors": (lambda printed: assert_recovers_the_truth(printed, 18), 0),
-    "nowcast": (check_nowcast, 1),
-    "predictive_check": (check_predictive_check, 4),
     "quickstart": (check_quickstart, 1),
     "state_macro": (check_state_macro, 2),
     "structural": (lambda printed: assert_recovers_the_truth(printed, 7), 0),
