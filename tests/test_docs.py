@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from matplotlib import pyplot
 
 import pymc_matss as matss
 from tests.short_samplers import short_samplers
@@ -22,10 +23,7 @@ ROOT = Path(__file__).parents[1]
 FENCE = re.compile(r"^ *```(?:py|python)\b[^\n]*\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
 API_PAGE = ROOT / "docs" / "api.md"
 CONTINUES = "# Continues the example at the top of the API page."
-WITHOUT_EXAMPLE = {
-    *("MissingCellsStep", "StateSpaceStep", "StiefelStep", "fit"),
-    *("plot_factors", "plot_fit", "plot_forecast", "plot_loadings", "plot_news", "plot_regimes"),
-}
+WITHOUT_EXAMPLE = {"MissingCellsStep", "StateSpaceStep", "StiefelStep", "fit"}
 
 
 def code_of(text):
@@ -77,6 +75,17 @@ def test_every_public_name_has_an_example_that_uses_it():
     assert lacking == WITHOUT_EXAMPLE
 
 
+def test_every_picture_is_shown_and_small():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    shown = {
+        page.parent / link
+        for page in pages
+        for link in re.findall(r"!\[.*?\]\((.*?)\)", page.read_text(encoding="utf-8"))
+    }
+    assert shown == set(ROOT.glob("docs/images/*"))
+    assert [path.name for path in shown if path.stat().st_size > 100_000] == []
+
+
 def test_both_kinds_of_fence_are_found_at_any_indent():
     text = "```py\na = 1\n```\n```sh\nls\n```\n- item\n  ```python\n  b = 2\n  ```\n"
     assert code_of(text) == "\na = 1\n\n\n\n\n\n\nb = 2\n"
@@ -97,3 +106,4 @@ def test_the_code_runs(name, code, assumed, tmp_path, monkeypatch, request):
         assumed = assumed | shared | {"idata": copy.deepcopy(shared["idata"])}  # some add groups
     with short_samplers():
         exec(compile(code, name, "exec"), assumed | {"__name__": "__main__"})
+    pyplot.close("all")
