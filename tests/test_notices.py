@@ -15,6 +15,7 @@ import pytest
 import pymc_matss as matss
 from pymc_matss._compiled import caching, notices
 from pymc_matss._compiled.backend import COMPILES
+from pymc_matss.moves.search import find_modes
 
 
 @pytest.fixture(autouse=True)
@@ -83,3 +84,14 @@ def test_compiling_and_searching_are_announced_unless_quiet(sampler, quiet, capl
     assert sum("sampling steps" in x for x in said(caplog)) == (not quiet)
     assert sum("for modes" in x for x in said(caplog)) == (not quiet)
     assert "Searching" not in capsys.readouterr().err  # nor is the search's bar shown
+
+
+def test_find_mode_announces_kernels_though_it_hides_its_table(caplog, monkeypatch):
+    def compiling_search(*arguments):
+        notices.Notice("Compiling").now()
+        return find_modes(*arguments)
+
+    monkeypatch.setattr("pymc_matss.workflow.modes.find_modes", compiling_search)
+    Y = np.random.default_rng(0).normal(size=(20, 2, 3))
+    matss.find_mode(matss.dynamic_factor_model(Y, 1, 1), starts=1, progressbar=False)
+    assert "Compiling" in said(caplog)

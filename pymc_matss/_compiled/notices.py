@@ -11,15 +11,17 @@ _log = logging.getLogger("pymc.matss")  # under PyMC's logger, to be shown and s
 
 SLOW_SECONDS = 8.0
 
+_TAKING_QUIET = ("pymc.sampling.mcmc.sample", "pymc_matss.workflow.fitting.fit")
+
 _SPEAKING_PROCESSES = ("MainProcess", "worker_chain_0")
 """Chains do the same work side by side, so PyMC's first worker speaks for them all."""
 
 
 def _may_speak() -> bool:
-    """Not within a call with `quiet=True`, which `pm.sample` does not pass on to its steps."""
+    """Not under `quiet=True`. That is read from the call stack, since PyMC does not pass it on."""
     for frame, _ in traceback.walk_stack(None):
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package in ("pymc", "pymc_matss") and frame.f_locals.get("quiet"):
+        caller = f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}"
+        if caller in _TAKING_QUIET and frame.f_locals.get("quiet"):
             return False
     return multiprocessing.current_process().name in _SPEAKING_PROCESSES
 
