@@ -27,7 +27,7 @@ MAY_IMPORT = {
     "steps": {"distributions", "ops", "moves", "_compat", *ENGINE},
     "models": {"steps", "distributions", "ops", "moves", "data", "_compat", *ENGINE},
     "workflow": {"models", "steps", "distributions", "ops", "moves", "data", "_compat", *ENGINE},
-    "plots": set(),
+    "plots": {"workflow", "distributions", "kalman", "_compat"},
 }
 
 
