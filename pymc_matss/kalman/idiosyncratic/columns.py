@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from pymc_matss._compiled.jit import contiguous
+from pymc_matss._compiled.padded import padded
 from pymc_matss._types import Array
+from pymc_matss.kalman.kernels.split_rows import SplitRows, split_rows
 from pymc_matss.kalman.matrices import Matrices
 
 
@@ -19,6 +22,8 @@ class ColumnSplit:
         """How many independent columns the outside has."""
         self.J, self.loadings = matrices.J[0], matrices.unwhiten @ matrices.stacks.W[0].T
         self.is_scalar = matrices.form.columns == "scalar"
+        self.width = matrices.n if self.is_scalar and self.rank else self.rank
+        """How many it keeps."""
         if self.is_scalar:
             self.deviation = np.sqrt(matrices.stacks.Psi[0, 0, 0]) if self.rank else 1.0
         else:
@@ -28,16 +33,19 @@ class ColumnSplit:
     def inside(self, rows: Array) -> Array:
         return times(rows, self.J)
 
-    def outside(self, rows: Array, inside: Array | None = None) -> Array:
-        """It takes less work if the rows' `inside` is at hand."""
+    def of_data(self, Y: Array, D: Array) -> SplitRows:
+        """Of Y - D, whose rows are whole or wholly missing. An empty D is zero."""
+        rest = self.loadings if self.is_scalar else self._rest
+        J, rest = (padded(contiguous(x[None]))[0] for x in (self.J, rest[:, : self.width]))
+        factor = 1 / self.deviation if self.is_scalar and self.rank else 0.0
+        return split_rows(contiguous(Y), D, J, rest, factor)
+
+    def outside(self, rows: Array) -> Array:
         if not self.is_scalar:
             return times(rows, self._rest)
-        if not self.rank:
-            return rows[..., :0]
-        rest = times(self.inside(rows) if inside is None else inside, -self.loadings)
-        rest += rows
-        rest *= 1 / self.deviation
-        return rest
+        return ((rows - times(self.inside(rows), self.loadings)) / self.deviation)[
+            ..., : self.width
+        ]
 
     def joined(self, inside: Array, outside: Array) -> Array:
         """The rows that have these two parts."""

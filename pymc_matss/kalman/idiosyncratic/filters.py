@@ -21,10 +21,8 @@ class TwoFilters:
 
     def __init__(self, matrices: Matrices, Y: Array, varying: Varying | None = None) -> None:
         self.matrices, self.split = matrices, ColumnSplit(matrices)
-        self.observed = ~np.isnan(Y[..., 0])
-        self.E = Y - matrices.stacks.D if len(matrices.stacks.D) else Y.copy()
-        """Y - D, with zeros in the missing rows."""
-        self.E[~self.observed] = 0.0
+        self.rows = self.split.of_data(Y, matrices.stacks.D)
+        self.observed = self.rows.observed
         self.systems = Systems(matrices, varying or {})
 
     @cached_property
@@ -40,14 +38,13 @@ class TwoFilters:
         """The columns inside and outside, with their means."""
         matrices, split = self.matrices, self.split
         C, A1 = matrices.C[..., : matrices.r], matrices.A1[:, : matrices.r]
-        X = split.inside(self.E)
-        outside = Data(split.outside(self.E, X))
+        outside = Data(self.rows.outside, width=split.width)
         if (own := matrices.given.get("idiosyncratic_A1")) is not None:
             A1, outside = (
                 np.vstack([A1, split.inside(own)]),
                 outside._replace(A1=split.outside(own)),
             )
-        return Data(X, C, A1), outside
+        return Data(self.rows.inside, C, A1, matrices.r), outside
 
     @property
     def informative_rows(self) -> int:
@@ -66,7 +63,7 @@ class TwoFilters:
     def innovations(self) -> tuple[Array, Array]:
         """Inside and outside, standardised, with a diffuse start at its estimate."""
         inside, outside = self.data
-        rest = self.outside.innovations(outside) if self.split.rank else outside.X
+        rest = self.outside.innovations(outside) if self.split.rank else outside.columns
         return self.inside.innovations(inside), rest
 
     def loglik(self) -> float:
@@ -75,7 +72,7 @@ class TwoFilters:
     def precision_times_data(self) -> Array:
         """(dates, m, n): the precision of all cells times the data less their mean."""
         inside, outside = self.data
-        rest = self.outside.precision_times(outside) if self.split.rank else outside.X
+        rest = self.outside.precision_times(outside) if self.split.rank else outside.columns
         return self.split.pulled_back(self.inside.precision_times(inside), rest)
 
     def _smoothed(self, inside: Data, outside: Data, count: int) -> Paths:
@@ -105,7 +102,11 @@ class TwoFilters:
         """By the simulation smoother. Draw i conditions on the data plus `shifts[i]`."""
         matrices = self.matrices
         drawn = draw_paths(matrices, rng, count)
-        gaps = self.E - matrices.signal(drawn.states, drawn.own) - drawn.errors
+        gaps = (
+            self.rows.whole[..., : matrices.n]
+            - matrices.signal(drawn.states, drawn.own)
+            - drawn.errors
+        )
         if shifts is not None:
             gaps += shifts
         if len(matrices.stacks.D):

@@ -12,6 +12,7 @@ from pymc_matss.kalman.idiosyncratic.systems import Varying
 from pymc_matss.kalman.kernels import right_scales
 from pymc_matss.kalman.kernels.columns import ProjectionScore
 from pymc_matss.kalman.kernels.sparse_states import is_semidefinite
+from pymc_matss.kalman.kernels.split_rows import cross
 from pymc_matss.kalman.keywords import OWN
 from pymc_matss.kalman.matrices import Matrices, sizes_of
 
@@ -23,16 +24,11 @@ def _are_covariances(matrices: Matrices) -> bool:
     return errors and is_semidefinite(matrices.stacks.Q) and is_semidefinite(matrices.own.Q)
 
 
-def _cross(first: Array, second: Array) -> Array:
-    """first' second, over all rows."""
-    return first.reshape(-1, first.shape[-1]).T @ second.reshape(-1, second.shape[-1])
-
-
 def _right_gradients(
     data: TwoFilters, u: Array, rest: Array, squares: float, dK: Array, for_W: bool
 ) -> dict[str, Array]:
     """For W, U, Psi and U_Y, from both filters' u, the outside's squares, and K's gradient."""
-    matrices, split, E = data.matrices, data.split, data.E
+    matrices, split, E, r = data.matrices, data.split, data.rows.whole, data.matrices.r
     stacks, columns, rows = (
         matrices.stacks,
         matrices.columns,
@@ -40,16 +36,17 @@ def _right_gradients(
     )
     out = {name: np.zeros(getattr(stacks, name).shape) for name in ("W", "U", "Psi", "U_Y")}
     if split.is_scalar:
-        P, dW = data.data[0].X @ matrices.unwhiten, np.zeros((matrices.r, matrices.n))
+        X, dW, back = data.rows.inside, np.zeros((r, E.shape[2])), matrices.unwhiten.T
         if for_W:
-            dW = -matrices.K @ _cross(u, E) + (split.rank and _cross(P, rest) / split.deviation)
-        mixer = padded(contiguous(-_cross(P, u)[None]))[0]
-        score = ProjectionScore(padded(dW[None]), mixer, np.full(1, squares), rows)
+            dW = -matrices.K @ cross(u, r, E)
+            dW += split.rank and back @ cross(X, r, rest)[:, : dW.shape[1]] / split.deviation
+        mixer = contiguous(-back @ cross(X, r, u)[:, :r])
+        score = ProjectionScore(dW[None], padded(mixer[None])[0], np.full(1, squares), rows)
         dPsi = out["Psi"] if split.rank else out["Psi"][:0]
         right_scales.pull_back_scalar_columns(columns, score, dK, out["W"], out["U"], dPsi)
         return out
-    basis = -np.vstack([_cross(u, E), *([_cross(rest, E)] if split.rank else [])])
-    score = ProjectionScore(padded(basis[None]), zeros(1, 1, 1)[0], np.zeros(1), rows)
+    basis = -np.vstack([cross(u, r, E), *([cross(rest, split.rank, E)] if split.rank else [])])
+    score = ProjectionScore(basis[None], zeros(1, 1, 1)[0], np.zeros(1), rows)
     out["U_Y"] = right_scales.pull_back_gls_columns(columns, score, dK, out["W"])
     if matrices.form.columns == "dense":
         given = stacks.W, stacks.U[0], stacks.Psi
@@ -76,11 +73,11 @@ def loglik_and_gradients(
     out |= {"H": dH, "H_diag": dH, "C": dC @ K.T, "A1": dA1 @ K.T}
 
     if {"W", "U", "Psi", "U_Y"} & {*wanted}:
-        dK = _cross(stacks.C, dC) + _cross(stacks.A1, dA1)
+        dK = np.einsum("tai,taj->ij", stacks.C, dC) + stacks.A1[0].T @ dA1[0]
         dK -= np.diag(len(matrices.flat_rows) / K.diagonal())
         out |= _right_gradients(data, u, rest, rest_squares, dK, "W" in wanted)
     if {"Y", "D"} & {*wanted}:
-        dD = data.split.pulled_back(u, rest)
+        dD = data.split.pulled_back(u[..., : matrices.r], rest[..., : data.split.width])
         out |= {"Y": -dD, "D": dD if len(stacks.D) > 1 else dD.sum(axis=0)}
     return data.loglik_from(squares + rest_squares), out
 
@@ -98,8 +95,6 @@ def evaluate(
 ) -> tuple[float, dict[str, Array]]:
     """The log-likelihood, and the `wanted` gradients; -inf and none for invalid parameters."""
     sizes_of(given, Y.shape)
-    if not np.isnan(Y[np.isnan(Y[..., 0])]).all():
-        _refuse_partial_rows(Y)
     try:
         with np.errstate(all="ignore"):
             matrices = Matrices(given, start, Y.shape)
@@ -108,7 +103,7 @@ def evaluate(
             data = TwoFilters(matrices, Y, varying if wanted else None)
             value, stacks = loglik_and_gradients(data, wanted) if wanted else (data.loglik(), {})
     except ValueError:
-        return -np.inf, {}
+        value = -np.inf
     if not np.isfinite(value):
         _refuse_partial_rows(Y)
         return -np.inf, {}

@@ -1,5 +1,6 @@
 """The sparse filter on any columns, group by group, with a diffuse start integrated out."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,11 @@ class Data(NamedTuple):
     X: Array  # (dates, m, columns), finite in missing rows too
     C: Array | None = None  # (1 or dates, states, columns)
     A1: Array | None = None  # (states, columns)
+    width: int | None = None  # the number of columns, if X is padded
+
+    @property
+    def columns(self) -> Array:
+        return self.X[..., : self.width]
 
 
 class Backward(NamedTuple):
@@ -130,7 +136,7 @@ class _Group:
 
     def forward(self, data: Data) -> Means:
         """With the start's flat rows at their estimate."""
-        states, count = self.layout.states, data.X.shape[2]
+        states, count = self.layout.states, data.columns.shape[2]
         start = scratch(len(states), count)
         if data.A1 is not None:
             known = states[states < len(data.A1)]
@@ -145,7 +151,7 @@ class _Group:
 
     def score(self, data: Data, weight: int) -> tuple[float, Array, SparseScore]:
         """The innovations' squares, u, and the gradient."""
-        means, count = self.forward(data), data.X.shape[2]
+        means, count = self.forward(data), data.columns.shape[2]
         squares = np.vdot(means.V, means.V)
         if self.diffuse:
             # The start's log determinant has the gradient of further columns' squares.
@@ -155,7 +161,7 @@ class _Group:
             means = self._filter(data, start)
         C = self._intercepts(data, count + self.diffuse)
         found = sparse_smoother.score(self.model, self.gains, means, C, float(weight))
-        return squares, means.V[..., :count], found
+        return squares, means.V, found
 
 
 def _stacked(matrices: Array) -> Array:
@@ -188,29 +194,31 @@ class SparseFilter:
         self.log_determinant = sum(group.log_determinant for group in self._groups)
         """log |S|, with what integrating out a diffuse start adds."""
 
-    def _by_row(self, parts: list[Array], data: Data) -> Array:
-        """The groups' rows together."""
-        if parts[0].shape[1] == data.X.shape[1]:
-            return parts[0][..., : data.X.shape[2]]
-        out = np.zeros(data.X.shape)
+    def _by_row(self, parts: Sequence[Array], data: Data) -> Array:
+        """The groups' rows together. Any numbers may follow the data's columns."""
+        dates, m, count = data.columns.shape
+        if parts[0].shape[1] == m:
+            return parts[0]
+        out = zeros(dates, m, count)
         for group, part in zip(self._groups, parts, strict=True):
             out[:, group.layout.rows] = part[..., : out.shape[2]]
         return out
 
     def innovations(self, data: Data) -> Array:
         """(dates, m, columns): independent and standard normal; zero in missing rows."""
-        return self._by_row([group.forward(data).V for group in self._groups], data)
+        parts = [group.forward(data).V for group in self._groups]
+        return self._by_row(parts, data)[..., : data.columns.shape[2]]
 
     def precision_times(self, data: Data) -> Array:
         """The u of `Backward` alone."""
         parts = [group.forward(data).V for group in self._groups]
         for group, V in zip(self._groups, parts, strict=True):
             sparse_smoother.smooth(group.model, group.gains, V, False)
-        return self._by_row(parts, data)
+        return self._by_row(parts, data)[..., : data.columns.shape[2]]
 
     def smooth(self, data: Data) -> Backward:
         """The states follow from their smoothed start and shocks (Koopman, 1993)."""
-        system, (dates, _, count), s = self._system, data.X.shape, len(self._given.flat)
+        system, (dates, _, count), s = self._system, data.columns.shape, len(self._given.flat)
         G, first, u = zeros(dates, len(system.flat), count), scratch(len(system.flat), count), []
         for group in self._groups:
             means, states = group.forward(data), group.layout.states
@@ -222,11 +230,11 @@ class SparseFilter:
             A[:, : data.C.shape[1], :count] += data.C
         A[0] = first + times(system.P1, G[:1])[0]
         propagate(system.T, A)
-        return Backward(self._by_row(u, data), G[:, :s, :count], A[:, :s, :count])
+        return Backward(self._by_row(u, data)[..., :count], G[:, :s, :count], A[:, :s, :count])
 
     def last_state(self, data: Data) -> tuple[Array, Array]:
         """Its mean and covariance, given all the dates."""
-        size, count, s = len(self._system.flat), data.X.shape[2], len(self._given.flat)
+        size, count, s = len(self._system.flat), data.columns.shape[2], len(self._given.flat)
         mean, covariance = np.empty((size, count)), np.zeros((size, size))
         for group in self._groups:
             states, places = group.layout.states, group.layout.plan.places[-1]
@@ -239,8 +247,11 @@ class SparseFilter:
         return mean[:s], covariance[:s, :s]
 
     def gradient(self, data: Data, weight: int) -> tuple[float, Array, Gradient]:
-        """The innovations' squares, u, and the gradient of -(squares + weight log |S|) / 2."""
-        system, count, s = self._system, data.X.shape[2], len(self._system.flat)
+        """The innovations' squares, a padded u, and the gradient of -(squares + weight log|S|) / 2.
+
+        Further columns may follow those of u.
+        """
+        system, count, s = self._system, data.columns.shape[2], len(self._system.flat)
         Z, H, T, RQR = (np.zeros(x.values.shape) for x in system[:4])
         C = np.zeros((1, 0, count) if data.C is None else data.C.shape)
         out = Gradient(Z, H, T, RQR, C, np.zeros((s, count)), np.zeros((s, s)))
@@ -255,4 +266,4 @@ class SparseFilter:
             out.P1[layout.states[:, None], layout.states] = found.P1[places[:, None], places]
         if system is not self._given:
             out = _without_error_states(out, self._given)
-        return sum(squares), self._by_row(list(u), data), out
+        return sum(squares), self._by_row(u, data), out

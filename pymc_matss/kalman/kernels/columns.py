@@ -64,7 +64,7 @@ class ProjectionScore(NamedTuple):
 
 
 @inlined
-def _residual(e: Array, y: Array, D: Array, t: int, i: int) -> float:
+def residual(e: Array, y: Array, D: Array, t: int, i: int) -> float:
     """Set e to row i of Y - D, and return the sum of its squares."""
     return subtract_plain(e, y, at(D, t)[i]) if len(D) else assign_plain(e, y)
 
@@ -78,7 +78,7 @@ def _prefetch_data(Y: Array, t: int, i: int) -> None:
 
 
 @inlined
-def _is_missing(y: Array) -> bool:
+def is_missing(y: Array) -> bool:
     missing = count_nan(y)
     if 0 < missing < len(y):
         raise ValueError(
@@ -105,8 +105,8 @@ def _project(Y: Array, D: Array, columns: Columns, out: Projection, E: Array) ->
         for i in range(m):
             prefetch_row(P, m + i)
             prefetch_row(out.X[t], m + i)
-            squares[i] = _residual(E[i], Y[t, i], D, t, i)
-            out.observed[t, i] = not (np.isnan(squares[i]) and _is_missing(Y[t, i]))
+            squares[i] = residual(E[i], Y[t, i], D, t, i)
+            out.observed[t, i] = not (np.isnan(squares[i]) and is_missing(Y[t, i]))
             if out.observed[t, i]:
                 rows = i + 1
             else:
@@ -197,7 +197,7 @@ def _pull_back_projection(
             prefetch_row(P, m + i)
             prefetch_row(u[t], m + i)
             if observed[i]:
-                _residual(E[i], Y[t, i], D, t, i)
+                residual(E[i], Y[t, i], D, t, i)
         for i in range(rows if len(dE) else 0):
             if observed[i]:
                 assign(de, -precisions[i] * columns.whole[segment], E[i])

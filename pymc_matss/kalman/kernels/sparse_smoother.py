@@ -11,7 +11,6 @@ import numpy as np
 from pymc_matss._compiled.jit import inlined, kernel, loop
 from pymc_matss._compiled.padded import (
     add,
-    add_entrywise,
     assign,
     at,
     clear,
@@ -20,7 +19,7 @@ from pymc_matss._compiled.padded import (
     zeros,
 )
 from pymc_matss._compiled.products import add_product, multiply, transpose
-from pymc_matss._compiled.simd import LANES, load, store, used_lanes
+from pymc_matss._compiled.simd import LANES, load, store, sum_lanes, used_lanes, zero
 from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.sparse_filter import Means, Room, SparseGains, room_for, rows_in_use
 from pymc_matss.kalman.kernels.sparse_rows import (
@@ -116,6 +115,18 @@ def smooth(model: SparseModel, gains: SparseGains, V: Array, keep_G: bool) -> Ar
 
 
 @inlined
+def _two_dots(x: Array, y: Array, factor: float, a: Array, b: Array) -> float:
+    """x @ y + factor * a @ b, with one sum over the lanes."""
+    total = zero()
+    for j in range(len(a) // LANES):
+        total += load(a, j * LANES) * load(b, j * LANES)
+    total = factor * total
+    for j in range(len(x) // LANES):
+        total += load(x, j * LANES) * load(y, j * LANES)
+    return sum_lanes(total)
+
+
+@inlined
 def _fill(out: Array, matrix: Placed) -> None:
     clear(out)
     for i in range(len(out)):
@@ -188,20 +199,26 @@ def _go_back_a_date(
     _carry_covariance(N, T, plan.computed, places, work)
 
     diagonal_of(room.diagonal, diagonal, t, places)
-    clear(P)
-    for k in range(len(P)):
-        add_entrywise(P[k], 1.0, date.P[k], room.diagonal)
+    for group in range(P.shape[1] // LANES):
+        along = load(room.diagonal, group * LANES)
+        for k in range(len(P)):
+            offset = k * P.shape[1] + group * LANES
+            store(P, offset, along * load(date.P, offset))
     add_product(A, 1.0, P, G)
     for a in range(len(plan.computed)):
         for e in entries_in(T, a):
             k = plan.among_kept[np.uintp(model.T.columns[e])]
             if k >= 0:
-                at(out.T, t)[e] += dot(room.computed[a], A[k]) - weight * dot(work.NT[a], P[k])
+                at(out.T, t)[e] += _two_dots(
+                    room.computed[a], A[np.uintp(k)], -weight, work.NT[a], P[np.uintp(k)]
+                )
     for e in range(len(diagonal.rows)):
         state = np.uintp(diagonal.rows[e])
         k, place = plan.among_kept[state], np.uintp(places[state])
         if k >= 0:
-            at(out.diagonal, t)[e] += dot(G[place], A[k]) - weight * dot(N[place], P[k])
+            at(out.diagonal, t)[e] += _two_dots(
+                G[place], A[np.uintp(k)], -weight, N[place], P[np.uintp(k)]
+            )
     if len(diagonal.rows):
         scale_rows(G, diagonal, t, places)
         scale_both_sides(N, room.diagonal)
@@ -235,8 +252,8 @@ def _go_back_over_rows(
         for e in entries_in(Z, i):
             k = plan.among_kept[np.uintp(model.Z.columns[e])]
             if 0 <= k < len(P):
-                covariance = whitener * (gain[i, np.uintp(Z.places[e])] - dot(y, P[k]))
-                at(out.Z, t)[e] += dot(u, date.A[k]) - weight * covariance
+                slope = _two_dots(u, date.A[np.uintp(k)], weight * whitener, y, P[np.uintp(k)])
+                at(out.Z, t)[e] += slope - weight * whitener * gain[i, np.uintp(Z.places[e])]
         for k in range(len(P)):  # as it was before this row
             add(P[k], gain[i, np.uintp(places[np.uintp(plan.kept[k])])], gain[i])
         assign(y, -whitener, y)
