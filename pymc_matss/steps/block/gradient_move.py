@@ -132,11 +132,12 @@ class GradientMove:
 
     def restart_loose_part(
         self, point: Point, root: Array, start: Array, rng: np.random.Generator
-    ) -> Point:
+    ) -> tuple[Point, float]:
         """Move to `start` in the directions that the data leave loose, and climb; keep the higher.
 
         A factor whose variance has collapsed has loadings and dynamics that nothing pins, and no
         gradient leads them to a better use. This gives them another, and keeps what fits well.
+        Also returns the gain in log density.
         """
         density, x = self.conditional.density(point), self.conditional.vector(point)
         gap = start - x
@@ -147,12 +148,11 @@ class GradientMove:
             other = x + covariance @ np.linalg.solve(covariance + _LOOSE**2 * np.eye(len(x)), gap)
         with np.errstate(all="ignore"):
             if np.abs(other - x).max() < _LOOSE or density(other)[0] == -np.inf:
-                return point
+                return point, 0.0
             root = curvatures.covariance_root(curvatures.diagonal_curvature(density, other, rng))
             other = curvatures.climb(density, other, root, 40)
-            return (
-                self.conditional.point(point, other) if density(other)[0] > density(x)[0] else point
-            )
+            gain = density(other)[0] - density(x)[0]
+        return (self.conditional.point(point, other), gain) if gain > 0 else (point, 0.0)
 
     def displaced(self, point: Point, step: Array, most_fall: float = np.inf) -> Point:
         """The point moved by `step`, halved until the density has fallen by less than the most."""

@@ -15,9 +15,19 @@ from pymc_matss.steps.block.gradient_move import GradientMove
 from pymc_matss.steps.block.sweep import Sweep
 
 _RESTARTS = 2
+_MOST_FRUITLESS = 4
+"""After so many restarts in a row have gained nothing, a climb tries no more."""
 
 _STALE_AFTER = {False: 1000.0, True: 10.0}
 """How far a climb may rise before its curvature is measured again, by whether it is polishing."""
+
+
+class _Memory(NamedTuple):
+    """What one round of a climb leaves for the next."""
+
+    roots: Mapping[str, Any]  # of the NUTS moves' covariances
+    measured_at: float = -np.inf  # the height at which those were found
+    fruitless: int = 0
 
 
 class BlockPosterior(NamedTuple):
@@ -49,15 +59,14 @@ class BlockPosterior(NamedTuple):
         return step
 
     def ascend(self, mode: Mode, plan: Round, rng: np.random.Generator) -> Mode:
-        """`mode.memory` holds the NUTS moves' covariance roots, and the height they are from."""
         sweep, point, is_start = self.sweep, mode.point, mode.memory is None
-        roots, measured_at = mode.memory or ({}, -np.inf)
-        roots = dict[str, Any](roots)
+        known, measured_at, fruitless = mode.memory or _Memory({})
+        roots = dict(known)
         for step in (*sweep.cells, *(sweep.regimes if plan.regimes else ())):
             point = point | step.redraw(point, None)
         is_stale = plan.exchanges and mode.height > measured_at + _STALE_AFTER[plan.polish]
         if is_start or is_stale:
-            roots, measured_at = {}, mode.height
+            roots, measured_at, fruitless = {}, mode.height, 0
         for name, variances in sweep.variances.items():
             if is_start:  # a start's errors say little about their distribution
                 point = variances.redraw(point, None)
@@ -69,10 +78,13 @@ class BlockPosterior(NamedTuple):
             if name not in roots:
                 roots[name] = move.root_at(point, rng, rough=not plan.polish)
             point = move.climb(point, roots[name], 15 if is_start or plan.polish else 6)
-            for _ in range(_RESTARTS if plan.polish and name == "filter" else 0):
+            may_restart = plan.polish and name == "filter" and fruitless < _MOST_FRUITLESS
+            for _ in range(_RESTARTS if may_restart else 0):
                 vector = move.conditional.vector(self.first) + self._random_step(move, rng)
-                point = move.restart_loose_part(point, roots[name], vector, rng)
-        return Mode(point, sweep.height(point), mode.starts, (roots, measured_at))
+                point, gain = move.restart_loose_part(point, roots[name], vector, rng)
+                fruitless = 0 if gain > 1 else fruitless + 1
+        memory = _Memory(roots, measured_at, 0 if plan.forced else fruitless)
+        return Mode(point, sweep.height(point), mode.starts, memory)
 
     def wander(self, point: Point, rng: np.random.Generator) -> Point:
         tuning = dict[str, Any]()
