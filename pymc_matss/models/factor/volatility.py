@@ -10,8 +10,15 @@ from pymc_matss.distributions.stochastic_volatility import StochasticVolatility
 from pymc_matss.models.factor.priors import Variables
 
 
+def _persistence(name: str, dims: tuple[str, ...], dates: int) -> Any:
+    """A path's half-life is at most a quarter of the sample, or its median could be anything."""
+    fraction = pm.Beta(f"{name}_fraction", 20, 2, dims=dims)
+    return pm.Deterministic(name, 0.5 ** (4 / dates) * fraction, dims=dims)
+
+
 def _path(variables: Variables, name: str, dims: tuple[str, ...], median: Any) -> Any:
-    rho = variables.add(f"{name}_rho", dims, partial(pm.Beta, alpha=20, beta=2))
+    dates = len(variables.model.coords["time"])
+    rho = variables.add(f"{name}_rho", dims, partial(_persistence, dates=dates))
     sigma = variables.add(f"{name}_sd", dims, partial(pm.Gamma, alpha=3, beta=15))
     return StochasticVolatility(name, rho, sigma, median, dims=("time", *dims))
 
