@@ -12,6 +12,7 @@ from scipy import linalg
 from pymc_matss._compat import PullbackOp
 from pymc_matss._compiled.caching import fingerprint
 from pymc_matss._types import Array
+from pymc_matss.kalman.transitions import companion_matrix
 
 _FINGERPRINT = fingerprint(__name__)
 
@@ -21,8 +22,7 @@ def spectral_radius(Phi: Array) -> tuple[Array, Array]:
     (lags, k, _), gradient = Phi.shape, np.zeros(Phi.shape)
     if not np.isfinite(Phi).all():
         return np.array(np.nan), gradient
-    T = np.eye(lags * k, k=-k)
-    T[:k] = np.hstack(list(Phi))
+    T = companion_matrix(Phi, lags, k, lags)
     roots, left, right = linalg.eig(T, left=True, check_finite=False)
     i = np.abs(roots).argmax()
     overlap = np.vdot(left[:, i], right[:, i])
