@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 import pymc_matss as matss
 from pymc_matss.distributions.block import NamedFunction, blocks_of, point_function
 from pymc_matss.distributions.tensors import INTERPRETED
+from pymc_matss.moves.curvature import RecentMean
 from pymc_matss.moves.rotations.sections import SpanSection
 from pymc_matss.moves.tuning import StepSize
 from tests.cases import scale
@@ -192,6 +193,9 @@ def worst_scores(name, count, sweeps):
                 | {"sliced": np.flatnonzero(move.conditional.is_logarithm)}
                 for key, move in (step.sweep.gradient_moves | by_nuts).items()
             }
+            for key, move in step.sweep.marginal_variances.items():
+                information = RecentMean(100, np.full(move.conditional.size, 0.4), 0.0, (1, 0))
+                step.tuning[key] = {"information": information, "step": StepSize(0.4)}
             for key, move in step.sweep.gradient_moves.items():
                 factors = move.conditional.factors  # any direction will do
                 ridge = np.resize([0.2, -0.2, 0.1], len(factors.plain))

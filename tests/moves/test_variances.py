@@ -8,6 +8,7 @@ from pymc_matss.distributions.stochastic_volatility import continue_volatility
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import simulate
 from pymc_matss.moves import shock_squares, variances, volatility
+from pymc_matss.moves.variance_mass import VarianceRoot
 from pymc_matss.moves.variances import Layout, Use, layouts_of
 from pymc_matss.moves.volatility import Surrogate, Terms, prior_precision, update_path
 from tests.joint import largest_shift
@@ -38,13 +39,18 @@ def matrices_at(keyword, logs):
     return Matrices(given, "stationary", (DATES, 2, 4))
 
 
-def largest_change(keyword, count=300):
+def layout_of(keyword):
     starts = {} if keyword == "H_diag" else {keyword: BOTH}
     (layout,) = layouts_of([
         Use("h", False, 2, {keyword: BOTH}, {}, starts),
         Use("v", True, 2, {}, {"h": BOTH}, {}),
         Use("common", True, 1, {keyword: COMMON}, {}, starts),
     ])  # fmt: skip
+    return layout
+
+
+def largest_change(keyword, count=300):
+    layout = layout_of(keyword)
     rng, changes = np.random.default_rng(0), []
     for _ in range(count):
         logs = {name: draw_path(rng, x) for name, x in PATHS.items()}
@@ -152,3 +158,28 @@ def test_shocks_that_never_reach_the_data_are_not_counted():
     matrices = Matrices(given, "stationary", Y.shape)
     evidence = layout.evidence(matrices, Y, {"h": np.zeros((6, 1))}, np.random.default_rng(0))
     np.testing.assert_allclose(2 * evidence.degrees[:, 0], [0, 3, 6, 3, 3, 6])
+
+
+def test_the_mass_of_all_variances_is_a_normal_approximations_precision():
+    """With one path under a mixture, the approximation leaves nothing out."""
+    (layout,) = layouts_of([
+        Use("h", False, 2, {"Q": BOTH}, {}, {}), Use("v", True, 2, {}, {"h": BOTH}, {}),
+    ])  # fmt: skip
+    known = np.random.default_rng(0).uniform(0.1, 2, (DATES, 2))
+    root = VarianceRoot(layout, priors_at({"v": 0 * known}), {"h": known, "v": 0 * known})
+
+    def matrix_of(product):
+        units = np.eye(4 * DATES).reshape(-1, 2, DATES, 2)
+        found = (product({"v": v, "h": h}) for v, h in units)
+        return np.array([np.ravel([x["v"], x["h"]]) for x in found]).T
+
+    lags, (rho, sigma, _) = linalg.toeplitz(np.arange(DATES)), PATHS["v"]
+    of_paths = sum(
+        np.kron(sigma[i] ** 2 / (1 - rho[i] ** 2) * rho[i] ** lags, np.diag(np.eye(2)[i]))
+        for i in BOTH
+    )
+    precision = linalg.block_diag(np.linalg.inv(of_paths), np.diag(known.ravel()))
+    precision += NU / 2 * np.kron([[1, -1], [-1, 1]], np.eye(2 * DATES))
+    L = matrix_of(root.times)
+    np.testing.assert_allclose(L @ L.T, np.linalg.inv(precision), atol=1e-12)
+    np.testing.assert_allclose(matrix_of(root.transposed_times), L.T, atol=1e-12)

@@ -6,7 +6,8 @@ import pytest
 from pymc_matss.moves.columns import covariances, turns
 from pymc_matss.moves.stiefel import orthonormalise
 from pymc_matss.moves.variances import Layout
-from pymc_matss.steps.block import column_move, gradient_move
+from pymc_matss.moves.volatility import Surrogate
+from pymc_matss.steps.block import column_move, gradient_move, marginal_variances
 from pymc_matss.steps.block.conditional import Conditional
 from tests import joint_blocks
 
@@ -78,3 +79,27 @@ def test_a_broken_move_is_seen(fault, monkeypatch):
     fault(monkeypatch)
     sweeps = 2 if "tempered" in fault.__name__ else 1  # the other faults show at once
     assert max(joint_blocks.worst_scores("conjugate", COUNT, sweeps).values()) > LIMIT
+
+
+def moving_the_variances_on_a_tempered_density(monkeypatch):
+    nuts = marginal_variances.straight_nuts
+    monkeypatch.setattr(
+        marginal_variances,
+        "straight_nuts",
+        lambda density, *rest: nuts(lambda z: tuple(y / 4 for y in density(z)), *rest),
+    )
+
+
+def rescaling_the_paths_without_the_jacobian(monkeypatch):
+    paths = Surrogate.paths
+    monkeypatch.setattr(Surrogate, "paths", lambda *x: (paths(*x)[0], 0 * paths(*x)[1]))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [moving_the_variances_on_a_tempered_density, rescaling_the_paths_without_the_jacobian],
+    ids=lambda fault: fault.__name__,
+)
+def test_a_broken_move_of_volatilities_is_seen(fault, monkeypatch):
+    fault(monkeypatch)
+    assert max(joint_blocks.worst_scores("volatile", 80, 1).values()) > LIMIT
