@@ -8,7 +8,7 @@ from benchmarks.reporting import describe_machine
 
 SECTIONS = (
     *("likelihood", "backends", "scaling", "startup", "collapse", "end_to_end", "samplers"),
-    *("own_states", "blocks", "parity", "modes", "nowcasts"),
+    *("own_states", "blocks", "parity", "modes", "extensions", "nowcasts"),
 )
 """Modules of this package, each with a `run(options)`."""
 

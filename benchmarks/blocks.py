@@ -15,6 +15,7 @@ from studies.panels import load_panel
 CASES = (
     (blocks_by_hand.readme, "reference", 3),
     (blocks_by_hand.free_loadings, "gvar", 1),
+    (blocks_by_hand.zero_restrictions, "gvar", 1),
     (blocks_by_hand.zero_restrictions, "complete retail", 1),
     (blocks_by_hand.zero_restrictions, "retail", 1),
     (blocks_by_hand.levels_and_seasons, "tourism", 1),
@@ -24,7 +25,7 @@ CASES = (
 
 def row(build: Callable[..., pm.Model], case: str, seeds: int, **length: int) -> list[object]:
     model = build(load_panel(case))
-    judging.timed(pm.sample, model=model, draws=2, tune=0, chains=1)  # compiles
+    judging.compile_steps(model)
     runs = [judging.timed(pm.sample, model=model, random_seed=x, **length) for x in range(seeds)]
     sizes = [judging.slowest(judging.quantities([run], model)) for run in runs]
     means = [judging.mean_log_likelihood(run, model) for run in runs]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import groups_of
@@ -36,6 +37,12 @@ def timed(sample: Callable[..., Any], **options: Any) -> Run:
         idata = sample(progressbar=False, quiet=True, **options)
     ours = [str(x.message) for x in caught if "pymc_matss" in x.filename or x.filename == __file__]
     return Run(idata, time.perf_counter() - started, ours)
+
+
+def compile_steps(model: Any) -> None:
+    """Fill PyTensor's cache with the model's steps, and load the kernels."""
+    short = {"draws": 1, "tune": 1, "chains": 1, "nuts": {"starts": 0, "max_treedepth": 1}}
+    timed(pm.sample, model=model, **short)
 
 
 def quantities(runs: Sequence[Run], model: Any) -> xr.Dataset:

@@ -16,6 +16,7 @@ FILES = {
     "gvar": "gvar_quarterly.csv.gz",
     "retail": "aus_retail_monthly.csv.gz",
     "complete retail": "aus_retail_monthly.csv.gz",
+    "retail levels": "aus_retail_monthly.csv.gz",
     "tourism": "aus_tourism_quarterly.csv.gz",
 }
 CASES = ("simulated", "reference", "balanced", "gappy")
@@ -34,6 +35,8 @@ def load_panel(case: str) -> xr.DataArray:
     if case.endswith("retail"):  # growth over a year, from when all states report
         growth = np.log(panel / panel.shift(time=12)).sel(time=slice("1990", None))
         return matss.prepare(growth if case == "retail" else growth.dropna("variable"))
+    if case == "retail levels":
+        return matss.prepare(panel, default="log")
     if case == "tourism":
         return matss.prepare(np.log1p(panel))
     if case == "reference":

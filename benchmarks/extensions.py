@@ -1,0 +1,71 @@
+"""The factor model with each series' own dynamics, through `fit` on real panels.
+
+Each fit has two chains, and as many draws as about nine minutes allow on two cores. Times include
+building the step, the search and the checks, with PyTensor's cache warm.
+"""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import pymc_matss as matss
+from benchmarks import judging
+from benchmarks.reporting import print_table
+from studies.panels import load_panel
+
+QUICK = {"draws": 20, "tune": 20, "starts": 1}
+
+
+def fits(model: Any, seeds: tuple[int, ...], **length: int) -> list[judging.Run]:
+    judging.compile_steps(model)
+    return [judging.timed(matss.fit, model=model, chains=2, random_seed=x, **length) for x in seeds]
+
+
+def row(name: str, runs: list[judging.Run], model: Any) -> list[object]:
+    draws = judging.quantities(runs, model)
+    return [
+        name,
+        f"{len(runs)} x 2 x {runs[0].posterior.sizes['draw']}",
+        f"{judging.worst_rhat(draws):.3f}",
+        "{:.0f} ({})".format(*judging.slowest(draws)),
+        sum(run.divergences for run in runs),
+        f"{max(run.seconds for run in runs):.0f} s",
+    ]
+
+
+def reference(quick: bool) -> list[object]:
+    """Also prints the modes, and the units that have a column of W to themselves."""
+    panel = load_panel("reference")[: 60 if quick else None]
+    model = matss.dynamic_factor_model(
+        panel, 3, 11, error_lags=1, stochastic_volatility=True, kappa=None
+    )
+    runs = fits(model, (1, 2), **QUICK if quick else {"draws": 750, "tune": 150, "starts": 8})
+    for run in runs:
+        modes = run.idata["modes"]
+        leverage = (run.posterior["W"] ** 2).sum("column_factor").mean(("chain", "draw"))
+        print(
+            f"\nBest log posterior {modes.attrs['best_height']:.0f}; the modes found are at "
+            f"{modes['height'].to_numpy().round()} from it. The largest of diag(W W'):",
+            leverage.to_series().nlargest(6).round(2).to_dict(),
+        )
+    return row("reference case, AR(1) errors and volatility", runs, model)
+
+
+def retail(quick: bool) -> list[object]:
+    """Also prints how the forecast of the last year, which is left out of the fit, turns out."""
+    panel = load_panel("retail levels")[-48 if quick else 0 :]
+    model = matss.dynamic_factor_model(panel[:-12], 2, 2, level=True, season=True)
+    runs = fits(model, (1,), **QUICK if quick else {"draws": 400, "tune": 150, "starts": 4})
+    coming = matss.forecast(runs[0].idata, 12, model=model, thin=4, random_seed=0)["Y"]
+    errors = xr.concat([coming.mean(("chain", "draw")), panel.shift(time=12)[-12:]], "by") - panel
+    ours, naive = np.sqrt((errors**2).mean(("time", "variable", "unit"))).to_numpy()
+    print(f"\nRetail, the last year: {ours / naive:.2f} times the seasonal naive forecast's RMSE")
+    return row("retail, levels and monthly seasons", runs, model)
+
+
+def run(options: Namespace) -> None:
+    rows = [reference(options.quick), retail(options.quick)]
+    header = ("model", "seeds x chains x draws", "R-hat", "effective draws", "divergences")
+    print_table((*header, "longest run"), rows)
