@@ -37,7 +37,7 @@ def row(name: str, runs: list[judging.Run], model: Any) -> list[object]:
 
 def reference(quick: bool) -> list[object]:
     """Also prints the modes, and the units that have a column of W to themselves."""
-    panel = load_panel("reference")[: 60 if quick else None]
+    panel = load_panel("reference")[-60 if quick else 0 :]
     model = matss.dynamic_factor_model(
         panel, 3, 11, error_lags=1, stochastic_volatility=True, kappa=None
     )
