@@ -63,22 +63,22 @@ def parse_dates(labels: pd.Series, dayfirst: bool | None) -> Dates:
     return Dates(dates[codes], np.array(months)[codes])
 
 
-def is_date(label: Any) -> bool:
+def is_date(label: object) -> bool:
     """Whether a label can be read as a date, with the day first or the month first."""
     return _year_of(label) is not None
 
 
-def is_likely_date(label: Any) -> bool:
+def is_likely_date(label: object) -> bool:
     """Whether a label that nothing calls a date is one, and not a code such as 8000."""
     return 1200 <= (_year_of(label) or 0) <= 2200
 
 
-def is_yearly_mean(label: Any) -> bool:
+def is_yearly_mean(label: object) -> bool:
     return bool(re.fullmatch(_YEAR + _JOIN + _YEARLY_MEAN, str(label).upper()))
 
 
 @lru_cache(maxsize=2**16, typed=True)
-def _year_of(label: Any) -> int | None:
+def _year_of(label: object) -> int | None:
     if isinstance(label, tuple) or pd.isna(label):
         return None
     label = _tidy(label)
@@ -88,7 +88,7 @@ def _year_of(label: Any) -> int | None:
     return _first_of_split_year(label)
 
 
-def _first_of_split_year(label: Any) -> int | None:
+def _first_of_split_year(label: object) -> int | None:
     match = _SPLIT_YEAR.fullmatch(label) if isinstance(label, str) else None
     return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
 
@@ -100,7 +100,7 @@ def _are_split_years(labels: list[Any]) -> bool:
     return len(labels) > 1 or not _YEAR_MONTH.fullmatch(labels[0]) or int(labels[0][-2:]) > 12
 
 
-def _has_short_year(label: Any) -> bool:
+def _has_short_year(label: object) -> bool:
     if not isinstance(label, str):
         return False
     match = _DAY_AND_MONTH.fullmatch(label)

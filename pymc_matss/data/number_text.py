@@ -59,16 +59,16 @@ def as_texts(given: Any) -> list[str]:
     return [str(item) for item in ([given] if single else given)]
 
 
-def is_missing_mark(cell: Any) -> bool:
+def is_missing_mark(cell: object) -> bool:
     text = str(cell).strip().casefold()
     return not text or text in _MISSING_MARKS or bool(_FLAGGED_GAP.fullmatch(text))
 
 
-def is_flag(cell: Any) -> bool:
+def is_flag(cell: object) -> bool:
     return bool(re.fullmatch(_FLAG, str(cell)))
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell is a number, with either decimal mark."""
     if isinstance(cell, Real | Decimal):
         return True
@@ -76,7 +76,7 @@ def is_number(cell: Any) -> bool:
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
-def starts_as_number(cell: Any) -> bool:
+def starts_as_number(cell: object) -> bool:
     """Whether a cell may be meant as a number, even if it cannot be read as one."""
     text = str(cell).translate(_DROP_SYMBOLS).lstrip("+-.,(<>~' ")
     return isinstance(cell, Real) or text[:1].isdigit()

@@ -1,6 +1,6 @@
 """Finding each variable's frequency, and the row of the panel for each observation."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +26,9 @@ class Timeline(NamedTuple):
 
 def lay_out(
     dates: Dates,
-    reported: Mapping[Any, np.ndarray],
+    reported: Mapping[Hashable, np.ndarray],
     units: np.ndarray,
-    frequencies: Mapping[Any, str],
+    frequencies: Mapping[Hashable, str],
 ) -> Timeline:
     """Place dated cells on one timeline.
 
@@ -122,7 +122,7 @@ def _months_spanned(stamps: pd.DatetimeIndex) -> int:
 
 
 def _last_months(
-    dates: Dates, reported: Mapping[Any, np.ndarray], spans: Mapping[Any, int]
+    dates: Dates, reported: Mapping[Hashable, np.ndarray], spans: Mapping[Hashable, int]
 ) -> np.ndarray:
     """The month in which each cell's period ends."""
     months = month_numbers(dates.stamps)
@@ -135,7 +135,7 @@ def _last_months(
 
 
 def _by_months(
-    dates: Dates, reported: Mapping[Any, np.ndarray], spans: Mapping[Any, int], step: int
+    dates: Dates, reported: Mapping[Hashable, np.ndarray], spans: Mapping[Hashable, int], step: int
 ) -> Timeline:
     months, block = _last_months(dates, reported, spans), min(step, 12)
     months -= months % block
@@ -180,8 +180,8 @@ def _on_one_weekday(stamps: pd.DatetimeIndex, weekdays: dict[int, list[Any]]) ->
 def _by_weeks(
     dates: Dates,
     weeks: pd.DatetimeIndex,
-    reported: Mapping[Any, np.ndarray],
-    spans: Mapping[Any, int],
+    reported: Mapping[Hashable, np.ndarray],
+    spans: Mapping[Hashable, int],
 ) -> Timeline:
     """A weekly timeline, with each slower value on the last date within its calendar period."""
     months = _last_months(dates, reported, spans)
@@ -209,7 +209,7 @@ def _period(rows: np.ndarray) -> int:
     return int(np.gcd.reduce(np.diff(rows))) or 1
 
 
-def _by_fixed_steps(stamps: pd.DatetimeIndex, reported: Mapping[Any, np.ndarray]) -> Timeline:
+def _by_fixed_steps(stamps: pd.DatetimeIndex, reported: Mapping[Hashable, np.ndarray]) -> Timeline:
     distinct = stamps.unique().sort_values()
     start = distinct[0]
     if len(distinct) == 1:

@@ -12,6 +12,7 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.distributions.observations import check_imputed
@@ -46,7 +47,9 @@ class NamedFunction:
         return dict(zip(self._keys, self._function(*arguments), strict=True))
 
 
-def given_observations(model: pm.Model, tensors: Mapping[str, Any]) -> dict[str, Any]:
+def given_observations(
+    model: pm.Model, tensors: Mapping[str, TensorVariable]
+) -> dict[str, TensorVariable]:
     """The tensors with each observed variable replaced by its data. The free variables stay."""
     outputs, variables = list(tensors.values()), model.basic_RVs
     reached = set(ancestors(outputs, blockers=variables))
@@ -61,7 +64,7 @@ def given_observations(model: pm.Model, tensors: Mapping[str, Any]) -> dict[str,
     return {name: copies[tensor] for name, tensor in tensors.items()}
 
 
-def draw_function(model: pm.Model, outputs: Mapping[str, Any]) -> NamedFunction:
+def draw_function(model: pm.Model, outputs: Mapping[str, TensorVariable]) -> NamedFunction:
     """Tensors of a model as a function of a posterior draw of its free variables."""
     return NamedFunction(given_observations(model, outputs), model.free_RVs)
 
@@ -70,7 +73,7 @@ def in_value_variables(model: pm.Model, tensors: Mapping[Any, Any]) -> dict[Any,
     return dict(zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True))
 
 
-def point_function(model: pm.Model, outputs: Mapping[str, Any]) -> NamedFunction:
+def point_function(model: pm.Model, outputs: Mapping[str, TensorVariable]) -> NamedFunction:
     """Tensors of a model as a function of a sampler's point, whose values are transformed."""
     return NamedFunction(in_value_variables(model, outputs), model.value_vars)
 
@@ -81,7 +84,7 @@ class Block:
     In its `keywords`, the model's other observed variables are their data.
     """
 
-    def __init__(self, model: pm.Model, rv: Any) -> None:
+    def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
         _, _, _, index, cells, *tensors = rv.owner.inputs
         self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
         self.sizes, self.state_names = dict(rv.owner.op.sizes), rv.owner.op.states
@@ -99,7 +102,7 @@ class Block:
         return self
 
     @property
-    def tensors(self) -> dict[str, Any]:
+    def tensors(self) -> dict[str, TensorVariable]:
         """The keywords, and the imputed cells as `cells` if there are any."""
         return self.keywords | ({} if self.missing is None else {"cells": self.missing})
 

@@ -1,17 +1,17 @@
 """What a panel's matrices must satisfy, in the words that `model.debug()` prints."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
 
 from pymc_matss.kalman.keywords import OWN
 
 
-def _constraints(given: Mapping[str, Any], start: str) -> list[str]:
+def _constraints(given: Mapping[str, TensorVariable], start: str) -> list[str]:
     """Those on the keywords that can change. Constants were checked when the model was built."""
     rules = {
         "H_diag": "H_diag >= 0",
@@ -39,7 +39,9 @@ def _constraints(given: Mapping[str, Any], start: str) -> list[str]:
     return found
 
 
-def with_constraints_named(logp: Any, given: Mapping[str, Any], start: str) -> Any:
+def with_constraints_named(
+    logp: TensorVariable, given: Mapping[str, TensorVariable], start: str
+) -> TensorVariable:
     """A panel's log density, which is -inf for invalid matrices, as one of PyMC's checks.
 
     The check reads the log density alone, so nothing is computed twice. PyMC turns it back into

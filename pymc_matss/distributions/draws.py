@@ -7,14 +7,22 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape
 
 
-def make_variable(op: RandomVariable, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+def make_variable(
+    op: RandomVariable,
+    *parameters: TensorLike,
+    size: Shape | None = None,
+    rng: Variable | None = None,
+) -> TensorVariable:
     rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
     return op.make_node(rng, size, *parameters).outputs[1]
 
@@ -32,7 +40,7 @@ def require_double_precision(distribution: str) -> None:
 class NumPyDraw(RandomVariable):
     """A subclass defines one `draw`; batches and PyTensor's back ends are dealt with here."""
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
@@ -47,7 +55,7 @@ class NumPyDraw(RandomVariable):
 
 
 @node_rewriter([Shape])
-def _shape_without_drawing(graph: Any, node: Any) -> list[Any] | None:
+def _shape_without_drawing(graph: FunctionGraph, node: Apply) -> list[Any] | None:
     """PyMC's diagrams find shapes with almost no rewrites, and so would draw each variable.
 
     That fails for a diffuse start, and wherever a prior gives a matrix that is not valid.
@@ -64,21 +72,21 @@ optdb.register(
 )
 
 
-def first_row(parameter: Any) -> Any:
+def first_row(parameter: TensorVariable) -> TensorVariable:
     """A vector parameter that is the same throughout a batch, without the batch's axes."""
     return parameter[(0,) * (parameter.ndim - 1)]
 
 
 @numba_core_rv_funcify.register(NumPyDraw)
-def _funcify(op: NumPyDraw, node: Any) -> tuple[Any, None]:
+def _funcify(op: NumPyDraw, node: Apply) -> tuple[Any, None]:
     # Draws are no inner loop, so a compiled graph calls back into Python for them.
     returned = numba.types.Array(numba.from_dtype(np.dtype(op.dtype)), op.ndim_supp, "C")
 
-    def in_python(rng: np.random.Generator, parameters: tuple[Any, ...]) -> np.ndarray:
+    def in_python(rng: np.random.Generator, parameters: tuple[np.ndarray, ...]) -> np.ndarray:
         return np.ascontiguousarray(op.draw(rng, *parameters), dtype=op.dtype)
 
     @numba_njit
-    def draw(rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         with numba.objmode(value=returned):
             value = in_python(rng, parameters)
         return value

@@ -1,15 +1,19 @@
 """The inverse Wishart prior for covariance matrices."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import Shape
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorLike, TensorVariable
 from scipy import stats
 
 from pymc_matss.distributions.draws import NumPyDraw, make_variable
@@ -28,7 +32,7 @@ class InverseWishartRV(NumPyDraw):
     dtype = "floatX"
     _print_name = ("InverseWishart", r"\operatorname{InverseWishart}")
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         nu, scale = parameters
         return np.atleast_2d(stats.invwishart.rvs(float(nu), scale, random_state=rng))
 
@@ -57,14 +61,14 @@ class LogCholesky(Transform):
         free[..., self.diagonal] = 2 * np.log(roots)
         return free
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         packed = pt.linalg.cholesky(value)[..., self.rows, self.columns]
         roots = packed[..., self.diagonal]
         free = np.sqrt(self.size) * packed / roots[..., self.rows]
         free = pt.set_subtensor(free[..., self.diagonal], 2 * pt.log(roots))
         return free.astype(value.dtype)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         place = np.zeros((self.size, self.size), "int64")
         place[self.rows, self.columns] = np.arange(len(self.rows))
         below = np.tri(self.size, k=-1) / np.sqrt(self.size)
@@ -72,7 +76,7 @@ class LogCholesky(Transform):
         lower = roots[..., None] * (np.eye(self.size) + below * value[..., place])
         return (lower @ lower.mT).astype(value.dtype)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         k = self.size
         return (k + 1) / 2 * value[..., self.diagonal].sum(-1) - k * (k - 1) / 4 * np.log(k)
 
@@ -105,8 +109,14 @@ class InverseWishart(pm.distributions.Continuous):
 
     @classmethod
     def dist(
-        cls, nu: Any, scale: Any, *, shape: Any = None, size: Any = None, rng: Any = None
-    ) -> Any:
+        cls,
+        nu: TensorLike,
+        scale: TensorLike,
+        *,
+        shape: Shape | None = None,
+        size: Shape | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """The distribution outside a model."""
         nu, scale = as_float_tensor("nu", nu), as_float_tensor("scale", scale)
         found, lengths = shape_of("scale", scale), whole_numbers("shape", shape_tuple(shape))
@@ -131,11 +141,19 @@ class InverseWishart(pm.distributions.Continuous):
 
 
 @_logprob.register(InverseWishartRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, nu: Any, scale: Any, **_: Any) -> Any:
+def _logp(
+    op: Op,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: Variable,
+    nu: TensorVariable,
+    scale: TensorVariable,
+    **_: object,
+) -> TensorVariable:
     k = scale.type.shape[-1]
     lower, scale_root = (pt.linalg.cholesky(x) for x in (values[0], scale))
 
-    def log_root(factor: Any) -> Any:
+    def log_root(factor: TensorVariable) -> TensorVariable:
         return pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
 
     squares = (pt.linalg.solve_triangular(lower, scale_root, lower=True) ** 2).sum((-2, -1))
@@ -146,10 +164,17 @@ def _logp(op: Any, values: Any, rng: Any, size: Any, nu: Any, scale: Any, **_: A
 
 
 @_support_point.register(InverseWishartRV)
-def _start(op: Any, rv: Any, rng: Any, size: Any, nu: Any, scale: Any) -> Any:
+def _start(
+    op: Op,
+    rv: TensorVariable,
+    rng: Variable,
+    size: Variable,
+    nu: TensorVariable,
+    scale: TensorVariable,
+) -> TensorVariable:
     return pt.broadcast_to(scale / nu[..., None, None], rv.shape)
 
 
 @_default_transform.register(InverseWishartRV)
-def _transform(op: Any, rv: Any) -> LogCholesky:
+def _transform(op: Op, rv: TensorVariable) -> LogCholesky:
     return LogCholesky(rv.type.shape[-1])

@@ -1,5 +1,6 @@
 """A path of regimes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import Shape
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_matss.distributions.draws import NumPyDraw, make_variable
 from pymc_matss.distributions.tensors import as_float_tensor, known_value, shape_of, shape_tuple
@@ -32,12 +37,12 @@ class MarkovChainRV(NumPyDraw):
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return (pt.squeeze(dist_params[2]),)
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         P, init, dates = parameters
         return draw_path(rng, P, init, int(dates))
 
 
-def _check_probabilities(name: str, tensor: Any) -> None:
+def _check_probabilities(name: str, tensor: TensorVariable) -> None:
     value = known_value(tensor)
     if value is not None and not (
         (value >= 0).all() and np.allclose(value.sum(-1), 1, atol=1e-6, rtol=0)
@@ -45,7 +50,7 @@ def _check_probabilities(name: str, tensor: Any) -> None:
         raise ValueError(f"{name} must hold probabilities that add to 1 in each row; got {value}.")
 
 
-def _stationary_distribution(P: Any, count: int) -> Any:
+def _stationary_distribution(P: TensorVariable, count: int) -> TensorVariable:
     equations = np.eye(count) - P.T + 1.0
     value = known_value(equations)
     if value is not None:
@@ -90,8 +95,14 @@ class MarkovChain(pm.distributions.Discrete):
 
     @classmethod
     def dist(
-        cls, P: Any, init: Any = None, *, shape: Any = None, size: Any = None, rng: Any = None
-    ) -> Any:
+        cls,
+        P: TensorLike,
+        init: TensorLike | None = None,
+        *,
+        shape: Shape | None = None,
+        size: Shape | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """The distribution outside a model."""
         P = as_float_tensor("P", P)
         found = shape_of("P", P)
@@ -120,8 +131,15 @@ class MarkovChain(pm.distributions.Discrete):
 
 @_logprob.register(MarkovChainRV)
 def _logp(
-    op: Any, values: Any, rng: Any, size: Any, P: Any, init: Any, dates: Any, **_: Any
-) -> Any:
+    op: Op,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: Variable,
+    P: TensorVariable,
+    init: TensorVariable,
+    dates: TensorVariable,
+    **_: object,
+) -> TensorVariable:
     P, init = P[(0,) * (P.ndim - 2)], init[(0,) * (init.ndim - 1)]
     path = pt.clip(values[0], 0, P.shape[0] - 1).astype("int64")
     logp = pt.log(init[path[..., 0]]) + pt.log(P[path[..., :-1], path[..., 1:]]).sum(-1)
@@ -131,6 +149,14 @@ def _logp(
 
 
 @_support_point.register(MarkovChainRV)
-def _start(op: Any, rv: Any, rng: Any, size: Any, P: Any, init: Any, dates: Any) -> Any:
+def _start(
+    op: Op,
+    rv: TensorVariable,
+    rng: Variable,
+    size: Variable,
+    P: TensorVariable,
+    init: TensorVariable,
+    dates: TensorVariable,
+) -> TensorVariable:
     likeliest = pt.argmax(init * pt.diagonal(P, axis1=-2, axis2=-1), axis=-1)
     return pt.broadcast_to(likeliest[..., None], rv.shape)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
@@ -38,7 +39,9 @@ def plain_labels(index: pd.Index, are_dates: bool) -> pd.Index:
     return as_dates(index) if are_dates else index
 
 
-def with_plain_labels(array: xr.DataArray, time: Hashable, model: Any = None) -> xr.DataArray:
+def with_plain_labels(
+    array: xr.DataArray, time: Hashable, model: pm.Model | None = None
+) -> xr.DataArray:
     """The array under `plain_labels`, except along dims that `model` has declared without them."""
     for dim in array.indexes.keys() & {*array.dims}:
         index, declared = array.indexes[dim], None if model is None else model.coords.get(dim)
@@ -51,7 +54,7 @@ def with_plain_labels(array: xr.DataArray, time: Hashable, model: Any = None) ->
     return array
 
 
-def _clash(panel: xr.DataArray, dim: str, model: Any) -> str | None:
+def _clash(panel: xr.DataArray, dim: str, model: pm.Model) -> str | None:
     """How the panel differs along `dim` from the model, order apart; None if it does not."""
     if dim not in model.dim_lengths:
         return None
@@ -68,7 +71,7 @@ def _clash(panel: xr.DataArray, dim: str, model: Any) -> str | None:
     return None if panel.sizes[dim] == expected else f"shape {panel.shape}"
 
 
-def _check_dims(name: str, panel: xr.DataArray, dims: tuple[str, ...], model: Any) -> None:
+def _check_dims(name: str, panel: xr.DataArray, dims: tuple[str, ...], model: pm.Model) -> None:
     """Refuse a panel that differs from what the model already has along one of its `dims`."""
     differences = {dim: _clash(panel, dim, model) for dim in dims}
     clashes = {dim: got for dim, got in differences.items() if got is not None}
@@ -86,7 +89,7 @@ def _check_dims(name: str, panel: xr.DataArray, dims: tuple[str, ...], model: An
     )
 
 
-def _with_model_labels(panel: xr.DataArray, dims: tuple[str, ...], model: Any) -> xr.DataArray:
+def _with_model_labels(panel: xr.DataArray, dims: tuple[str, ...], model: pm.Model) -> xr.DataArray:
     for dim in dims:
         if model.coords.get(dim) is not None:
             wanted = pd.Index(model.coords[dim])
@@ -97,7 +100,7 @@ def _with_model_labels(panel: xr.DataArray, dims: tuple[str, ...], model: Any) -
 
 
 def read_observed(
-    name: str, observed: Any, dims: Any, model: Any, lagged: bool
+    name: str, observed: Any, dims: Any, model: pm.Model, lagged: bool
 ) -> tuple[np.ndarray, tuple[str, ...] | None, xr.DataArray]:
     """The checked values, the variable's dims, and the values with labels on every axis.
 

@@ -1,10 +1,12 @@
 """Variances that make errors or shocks Student-t."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import Shape
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.basic import InvGammaRV
 
 from pymc_matss._types import Array
@@ -53,7 +55,14 @@ class ScaleMixture(pm.distributions.Continuous):
     """
 
     @classmethod
-    def dist(cls, nu: Any, variance: Any = 1.0, *, shape: Any = None, rng: Any = None) -> Any:
+    def dist(
+        cls,
+        nu: TensorLike,
+        variance: TensorLike = 1.0,
+        *,
+        shape: Shape | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """The distribution outside a model."""
         lengths = shape_tuple(shape)
         if len(lengths) != 2:
@@ -70,11 +79,13 @@ class ScaleMixture(pm.distributions.Continuous):
         return make_variable(op, nu / 2, nu * variance / 2, size=lengths, rng=rng)
 
 
-def is_dated_variance(rv: Any) -> bool:
+def is_dated_variance(rv: TensorVariable) -> bool:
     return isinstance(rv.owner.op, ScaleMixtureRV | StochasticVolatilityRV)
 
 
-def why_not_error_variance(block: Block, rv: Any, values: Mapping[str, Array]) -> str | None:
+def why_not_error_variance(
+    block: Block, rv: TensorVariable, values: Mapping[str, Array]
+) -> str | None:
     """None if `rv` multiplies the block's H_diag entry by entry and enters no other keyword.
 
     Otherwise the reason. `values` are as for `multiplied`.

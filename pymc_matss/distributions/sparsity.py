@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import basic, elemwise, subtensor
+from pytensor.tensor import TensorVariable, basic, elemwise, subtensor
 from pytensor.tensor.shape import Reshape, Shape, SpecifyShape
 
 from pymc_matss._types import Array
@@ -27,25 +26,25 @@ _ARRANGING = (
 )
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: TensorVariable) -> bool:
     return getattr(x, "dtype", "").startswith("float")
 
 
-def _is_constant(x: Any) -> bool:
+def _is_constant(x: TensorVariable) -> bool:
     """Whether it follows from constants and shapes alone."""
     shapes = [y for y in ancestors([x]) if y.owner and isinstance(y.owner.op, Shape)]
     return all(y.owner or isinstance(y, Constant) for y in ancestors([x], blockers=shapes))
 
 
-def _only_arranges(node: Any) -> bool:
+def _only_arranges(node: Apply) -> bool:
     arranges = isinstance(node.op, _ARRANGING) or type(node.op).__module__ == subtensor.__name__
     adds = isinstance(getattr(node.op, "scalar_op", None), scalar.Add | scalar.Second)
     return (arranges or adds) and all(_is_float(x) or _is_constant(x) for x in node.inputs)
 
 
-def _varying_entries(name: str, keyword: Any) -> Array:
+def _varying_entries(name: str, keyword: TensorVariable) -> Array:
     @cache
-    def dependence(x: Any) -> Any:
+    def dependence(x: TensorVariable) -> TensorVariable:
         """Like x, and positive where it may change."""
         if not _is_float(x):
             return x
@@ -64,7 +63,7 @@ def _varying_entries(name: str, keyword: Any) -> Array:
     return mask.any(axis=0) if mask.ndim == 3 else mask
 
 
-def varying_entries(given: Mapping[str, Any]) -> dict[str, Array]:
+def varying_entries(given: Mapping[str, TensorVariable]) -> dict[str, Array]:
     """A mask at one date for each keyword whose zeros the filters skip, unless it is constant."""
     return {
         name: _varying_entries(name, x)

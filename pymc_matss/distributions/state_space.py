@@ -1,6 +1,6 @@
 """The distribution of a whole panel, with the states integrated out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import Dims, Shape
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
+from pytensor.tensor import TensorVariable
 
 from pymc_matss.distributions.constraints import with_constraints_named
 from pymc_matss.distributions.draws import NumPyDraw, first_row, make_variable
@@ -70,7 +73,7 @@ class _ModelDraw(NumPyDraw):
         self.varying, self.states = varying, states
         super().__init__(**rest)
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         shape, _, _, *values = parameters
         given = dict(zip(self.keywords, map(np.asarray, values), strict=True))
         for name, value in given.items():
@@ -97,11 +100,11 @@ class MissingCellsRV(_ModelDraw):
     name = "missing_cells"
     _print_name = ("MissingCells", r"\operatorname{MissingCells}")
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         return super().draw(rng, *parameters).ravel()[parameters[1]]
 
 
-def _check(given: Mapping[str, Any], start: str, sizes: Mapping[str, int]) -> None:
+def _check(given: Mapping[str, TensorVariable], start: str, sizes: Mapping[str, int]) -> None:
     """Refuse bad values in whatever is known already."""
     values = {name: known_value(tensor) for name, tensor in given.items()}
     known = {name: value for name, value in values.items() if value is not None}
@@ -207,7 +210,9 @@ class MatrixStateSpace(pm.distributions.Continuous):
 
     rv_type = MatrixStateSpaceRV
 
-    def __new__(cls, name: str, *, observed: Any = None, dims: Any = None, **keywords: Any) -> Any:
+    def __new__(
+        cls, name: str, *, observed: Any = None, dims: Dims | None = None, **keywords: Any
+    ) -> TensorVariable:
         if observed is None:
             return super().__new__(cls, name, dims=dims, in_model=True, **keywords)
         model = pm.modelcontext(None)
@@ -248,7 +253,14 @@ class MatrixStateSpace(pm.distributions.Continuous):
         return model.register_rv(rv, name, observed=observed, dims=dims)
 
     @classmethod
-    def dist(cls, *, shape: Any = None, size: Any = None, rng: Any = None, **matrices: Any) -> Any:
+    def dist(
+        cls,
+        *,
+        shape: Shape | None = None,
+        size: Shape | None = None,
+        rng: Variable | None = None,
+        **matrices: Any,
+    ) -> TensorVariable:
         """The distribution outside a model; `shape` is (dates, m, n) or has batch axes first."""
         if size is None and len(shape_tuple(shape)) > 3:
             size = shape_tuple(shape)[:-3]
@@ -258,8 +270,12 @@ class MatrixStateSpace(pm.distributions.Continuous):
 
 
 @_logprob.register(MatrixStateSpaceRV)
-def _panel_logp(op: MatrixStateSpaceRV, values: Any, *inputs: Any, **_: Any) -> Any:
-    def core_logp(Y: Any, index: Any, cells: Any, *matrices: Any) -> Any:
+def _panel_logp(
+    op: MatrixStateSpaceRV, values: Sequence[TensorVariable], *inputs: Variable, **_: object
+) -> TensorVariable:
+    def core_logp(
+        Y: TensorVariable, index: TensorVariable, cells: TensorVariable, *matrices: TensorVariable
+    ) -> TensorVariable:
         if index.type.shape != (0,):
             Y = pt.set_subtensor(Y.ravel()[index], cells).reshape(Y.shape)
         given = dict(zip(op.keywords, matrices, strict=True))
@@ -284,7 +300,9 @@ def _panel_logp(op: MatrixStateSpaceRV, values: Any, *inputs: Any, **_: Any) -> 
 
 
 @_support_point.register(MatrixStateSpaceRV)
-def _panel_support_point(op: MatrixStateSpaceRV, rv: Any, *inputs: Any) -> Any:
+def _panel_support_point(
+    op: MatrixStateSpaceRV, rv: TensorVariable, *inputs: Variable
+) -> TensorVariable:
     given = dict(zip(op.keywords, inputs[5:], strict=True))
     batch = () if inputs[1].type == pt.NoneConst.type else tuple(inputs[1])
     zeros = pt.zeros((*batch, *op._supp_shape_from_params(inputs[2:])))
@@ -295,10 +313,14 @@ def _panel_support_point(op: MatrixStateSpaceRV, rv: Any, *inputs: Any) -> Any:
 
 
 @_logprob.register(MissingCellsRV)
-def _cells_logp(op: MissingCellsRV, values: Any, *inputs: Any, **_: Any) -> Any:
+def _cells_logp(
+    op: MissingCellsRV, values: Sequence[TensorVariable], *inputs: Variable, **_: object
+) -> TensorVariable:
     return pt.zeros(values[0].shape[:-1])
 
 
 @_support_point.register(MissingCellsRV)
-def _cells_support_point(op: MissingCellsRV, rv: Any, *inputs: Any) -> Any:
+def _cells_support_point(
+    op: MissingCellsRV, rv: TensorVariable, *inputs: Variable
+) -> TensorVariable:
     return inputs[4]

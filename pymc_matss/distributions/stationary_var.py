@@ -6,8 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import convert_dims, shape_from_dims
+from pymc.distributions.shape_utils import Dims, Shape, convert_dims, shape_from_dims
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_matss.distributions.tensors import (
     as_float_tensor,
@@ -22,7 +24,7 @@ _MOST_VARIANCE_FROM_JITTER = 3e4
 _LEAST_SIGMA_FOR_JITTER = 0.01
 
 
-def _scalar_coefficients(free: Any, lags: int) -> list[Any]:
+def _scalar_coefficients(free: TensorVariable, lags: int) -> list[TensorVariable]:
     """Durbin and Levinson's recursion, which Whittle's is for one series.
 
     PyTensor would expand Whittle's products of 1 x 1 matrices, in a time exponential in the lags.
@@ -35,7 +37,7 @@ def _scalar_coefficients(free: Any, lags: int) -> list[Any]:
     return [phi[lag, None, None] for lag in range(lags)]
 
 
-def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
+def stationary_coefficients(free: TensorVariable, lags: int, k: int) -> list[TensorVariable]:
     """Map any `lags` matrices, one to one, onto a stationary VAR's (Ansley and Kohn, 1986).
 
     Each matrix A becomes a partial autocorrelation G^-1 A, with G G' = I + A A'. Whittle's
@@ -47,7 +49,7 @@ def stationary_coefficients(free: Any, lags: int, k: int) -> list[Any]:
     backward: list[Any] = []
     forward_root = forward_inverse = backward_root = backward_inverse = eye
 
-    def factors(A: Any) -> tuple[Any, Any]:
+    def factors(A: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         lower = pt.linalg.cholesky(eye + A @ A.T)
         return lower, pt.linalg.solve_triangular(lower, eye, lower=True)
 
@@ -77,13 +79,13 @@ class Rescaled(Transform):
     def __init__(self, unit: Any) -> None:
         self.unit = np.asarray(unit, pytensor.config.floatX)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return value / self.unit
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return value * self.unit
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return pt.zeros_like(value) + np.log(self.unit)
 
 
@@ -100,8 +102,13 @@ def _jitter_transform(lags: int, k: int, sigma: np.ndarray | None) -> Rescaled |
 
 
 def StationaryVAR(
-    name: str, mu: Any = 0.0, sigma: Any = 0.5, *, shape: Any = None, dims: Any = None
-) -> Any:
+    name: str,
+    mu: TensorLike = 0.0,
+    sigma: TensorLike = 0.5,
+    *,
+    shape: Shape | None = None,
+    dims: Dims | None = None,
+) -> TensorVariable:
     """A prior for the coefficients of a VAR that is always stationary.
 
     A normal variable, `<name>_free`, is mapped one to one onto the stationary region through

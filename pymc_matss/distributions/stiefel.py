@@ -1,14 +1,18 @@
 """Priors for matrices with orthonormal columns."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import Shape
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from scipy import linalg, special, stats
 
 from pymc_matss._checks import check_choice
@@ -83,7 +87,7 @@ class StiefelRV(NumPyDraw):
         self.sampler = sampler
         super().__init__(**rest)
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         return draw_stiefel(rng, parameters[0])
 
 
@@ -103,18 +107,18 @@ class Orthonormalised(Transform):
         self.extra = 20 if n > r else 0
         self.radius = np.sqrt(n + self.extra)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return self.radius * value
 
-    def _lower(self, value: Any) -> Any:
+    def _lower(self, value: TensorVariable) -> TensorVariable:
         if self.r == 1:  # PyTensor would take the Cholesky factor of x x to be x, whatever its sign
             return pt.sqrt((value**2).sum(-2, keepdims=True))
         return pt.linalg.cholesky(value.mT @ value)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return pt.linalg.solve_triangular(self._lower(value), value.mT, lower=True).mT
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         n, r, extra = self.n, self.r, self.extra
         constant = special.multigammaln(n / 2, r) - special.multigammaln((n + extra) / 2, r)
         constant -= r * (n * np.log(2 * np.pi) + extra * np.log(2)) / 2
@@ -154,13 +158,13 @@ class Stiefel(pm.distributions.Continuous):
     @classmethod
     def dist(
         cls,
-        M: Any = None,
+        M: TensorLike | None = None,
         *,
         sampler: Literal["geodesic", "nuts"] = "geodesic",
-        shape: Any = None,
-        size: Any = None,
-        rng: Any = None,
-    ) -> Any:
+        shape: Shape | None = None,
+        size: Shape | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """The distribution outside a model."""
         check_choice("sampler", sampler, ("geodesic", "nuts"))
         lengths = whole_numbers("shape", shape_tuple(shape))
@@ -189,14 +193,23 @@ class Stiefel(pm.distributions.Continuous):
 
 
 @_logprob.register(StiefelRV)
-def _logp(op: StiefelRV, values: Any, rng: Any, size: Any, M: Any, **_: Any) -> Any:
+def _logp(
+    op: StiefelRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: Variable,
+    M: TensorVariable,
+    **_: object,
+) -> TensorVariable:
     (W,) = values
     error = ((W.mT @ W - np.eye(M.type.shape[-1])) ** 2).sum((-2, -1))
     return pt.switch(error < CONSTRAINT_TOLERANCE**2, (M * W).sum((-2, -1)), -np.inf)
 
 
 @_support_point.register(StiefelRV)
-def _start(op: StiefelRV, rv: Any, rng: Any, size: Any, M: Any) -> Any:
+def _start(
+    op: StiefelRV, rv: TensorVariable, rng: Variable, size: Variable, M: TensorVariable
+) -> TensorVariable:
     # Cosines, whose first column weighs all rows alike, decide where M does not.
     n, r = M.type.shape[-2:]
     cosines = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(r)) / n)
@@ -207,6 +220,6 @@ def _start(op: StiefelRV, rv: Any, rng: Any, size: Any, M: Any) -> Any:
 
 
 @_default_transform.register(StiefelRV)
-def _transform(op: StiefelRV, rv: Any) -> Orthonormalised:
+def _transform(op: StiefelRV, rv: TensorVariable) -> Orthonormalised:
     require_double_precision("Stiefel")
     return Orthonormalised(*rv.type.shape[-2:])

@@ -1,5 +1,6 @@
 """Variances whose logarithms persist over time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import Shape
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import LogTransform
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.draws import NumPyDraw, make_variable
@@ -52,7 +57,7 @@ class StochasticVolatilityRV(NumPyDraw):
         shape = dist_params[0].shape if param_shapes is None else param_shapes[0]
         return (pt.squeeze(dist_params[3]), *([shape[-1]] if self.ndim_supp == 2 else []))
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         rho, sigma, variance, dates = parameters
         past = np.empty((0, *np.shape(rho)))
         return continue_volatility(rng, rho, sigma, variance, past, int(dates))
@@ -95,8 +100,14 @@ class StochasticVolatility(pm.distributions.Continuous):
 
     @classmethod
     def dist(
-        cls, rho: Any, sigma: Any, variance: Any = 1.0, *, shape: Any = None, rng: Any = None
-    ) -> Any:
+        cls,
+        rho: TensorLike,
+        sigma: TensorLike,
+        variance: TensorLike = 1.0,
+        *,
+        shape: Shape | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """The distribution outside a model."""
         lengths = whole_numbers("shape", shape_tuple(shape))
         if len(lengths) not in (1, 2) or 0 in lengths:
@@ -135,17 +146,24 @@ class _LogOfPath(LogTransform):
     def __init__(self, ndim_supp: int) -> None:
         self.ndim_supp = ndim_supp
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return value.sum(tuple(range(-self.ndim_supp, 0)))
 
 
 @_default_transform.register(StochasticVolatilityRV)
-def _transform(op: Any, rv: Any) -> LogTransform:
+def _transform(op: Op, rv: TensorVariable) -> LogTransform:
     return _LogOfPath(op.ndim_supp)
 
 
 @_logprob.register(StochasticVolatilityRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+def _logp(
+    op: Op,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: Variable,
+    *parameters: TensorVariable,
+    **_: object,
+) -> TensorVariable:
     rho, sigma, variance, dates = parameters
     value = values[0] if op.ndim_supp == 1 else pt.swapaxes(values[0], -1, -2)  # dates last
     logs = pt.log(value)
@@ -161,5 +179,7 @@ def _logp(op: Any, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any)
 
 
 @_support_point.register(StochasticVolatilityRV)
-def _start(op: Any, rv: Any, rng: Any, size: Any, *parameters: Any) -> Any:
+def _start(
+    op: Op, rv: TensorVariable, rng: Variable, size: Variable, *parameters: TensorVariable
+) -> TensorVariable:
     return pt.broadcast_to(pt.expand_dims(parameters[2], -op.ndim_supp), rv.shape)

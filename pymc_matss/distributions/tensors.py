@@ -12,8 +12,11 @@ from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_matss.kalman.keywords import as_real_array
+
+ArrayOrTensor = np.ndarray | TensorVariable
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").including(
     "local_check_parameter_to_ninf_switch"
@@ -21,34 +24,38 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile").including(
 """For graphs of a few small operations, whose compilation would never pay for itself."""
 
 
-def holds_tensor(value: Any) -> bool:
+def holds_tensor(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(holds_tensor, value))
     return isinstance(value, Variable)
 
 
-def as_float_tensor(name: str, value: Any) -> Any:
+def as_float_tensor(name: str, value: TensorLike) -> TensorVariable:
     if holds_tensor(value):
         stacked = pt.stacklists(value) if isinstance(value, list | tuple) else pt.as_tensor(value)
         return stacked.astype("float64")
     return pt.constant(as_real_array(name, value).copy())
 
 
-def total_of(terms: Sequence[Any]) -> Any:
+def total_of(terms: Sequence[TensorVariable]) -> TensorVariable:
     """The sum of all entries, as a product: an interpreted graph cannot add more than 32 terms."""
     sums = [pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms)]
     return pt.stack(sums) @ np.ones(len(sums))
 
 
-def is_random(tensor: Any) -> bool:
+def is_random(tensor: TensorVariable) -> bool:
     return any(x.owner and isinstance(x.owner.op, MeasurableOp) for x in ancestors([tensor]))
 
 
-def depends_on(tensors: Iterable[Any], variable: Any, but_not_through: Iterable[Any] = ()) -> bool:
+def depends_on(
+    tensors: Iterable[TensorVariable],
+    variable: TensorVariable,
+    but_not_through: Iterable[TensorVariable] = (),
+) -> bool:
     return variable in ancestors(list(tensors), blockers=set(but_not_through))
 
 
-def evaluate(tensor: Any) -> np.ndarray | None:
+def evaluate(tensor: TensorVariable) -> np.ndarray | None:
     """The current value, or one draw; None if the graph has free inputs or an improper prior."""
     tensor = pt.as_tensor(tensor)
     if hasattr(tensor, "data"):
@@ -63,7 +70,7 @@ def evaluate(tensor: Any) -> np.ndarray | None:
         return None
 
 
-def known_value(tensor: Any) -> np.ndarray | None:
+def known_value(tensor: TensorVariable) -> np.ndarray | None:
     """The value of a tensor that is not random, such as a constant or `pm.Data`."""
     return None if is_random(tensor) else evaluate(tensor)
 
@@ -83,7 +90,7 @@ def whole_numbers(name: str, lengths: Sequence[Any]) -> tuple[int, ...]:
     return tuple(map(int, numbers))
 
 
-def shape_of(name: str, tensor: Any) -> tuple[int, ...]:
+def shape_of(name: str, tensor: TensorVariable) -> tuple[int, ...]:
     static = tensor.type.shape
     return whole_numbers(name, tuple(tensor.shape)) if None in static else static
 

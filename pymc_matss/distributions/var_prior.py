@@ -1,6 +1,6 @@
 """The dynamic factor model's default prior for its VAR coefficients."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -8,6 +8,9 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.draws import NumPyDraw
@@ -30,7 +33,7 @@ class VARPriorRV(NumPyDraw):
     dtype = "float64"
     _print_name = ("StationaryMatrixNormal", r"\operatorname{StationaryMatrixNormal}")
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         Omega, mean, variance = parameters
         lags, k, root = len(mean), len(Omega), np.linalg.cholesky(Omega)
         for size in (16, 256, *[4096] * 100):
@@ -59,7 +62,9 @@ class Stationary(Transform):
     def __init__(self, lags: int, k: int) -> None:
         self._powers, self._k = np.arange(1.0, lags + 1)[:, None, None], k
 
-    def _rescaled(self, Phi: Any, radius: Any, sign: int) -> tuple[Any, Any, Any]:
+    def _rescaled(
+        self, Phi: TensorVariable, radius: TensorVariable, sign: int
+    ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         """For arrays and tensors: the result, c, and the new modulus's slope in the old one."""
         room = 1 - _UNCHANGED_BELOW
         excess = (radius > _UNCHANGED_BELOW) * (radius - _UNCHANGED_BELOW) / room
@@ -71,26 +76,33 @@ class Stationary(Transform):
         """`forward`, for an array."""
         return self._rescaled(Phi, spectral_radius(Phi)[0], -1)[0]
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return self._rescaled(value, SpectralRadius()(value)[0], -1)[0]
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return self._rescaled(value, SpectralRadius()(value)[0], 1)[0]
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         _, c, slope = self._rescaled(value, SpectralRadius()(value)[0], 1)
         return (self._k**2 * self._powers.sum() - 1) * pt.log(c) + pt.log(slope)
 
 
 @_default_transform.register(VARPriorRV)
-def _transform(op: Any, rv: Any) -> Stationary:
+def _transform(op: Op, rv: TensorVariable) -> Stationary:
     return Stationary(*rv.type.shape[:2])
 
 
 @_logprob.register(VARPriorRV)
 def _logp(
-    op: Any, values: Any, rng: Any, size: Any, Omega: Any, mean: Any, variance: Any, **_: Any
-) -> Any:
+    op: Op,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: Variable,
+    Omega: TensorVariable,
+    mean: TensorVariable,
+    variance: TensorVariable,
+    **_: object,
+) -> TensorVariable:
     (Phi,), lags, k = values, mean.type.shape[0], Omega.type.shape[0]
     E = Phi - mean[:, None, None] * np.eye(k)
     squares = sum(E[lag] @ Omega @ E[lag].T / variance[lag] for lag in range(lags))
@@ -99,5 +111,13 @@ def _logp(
 
 
 @_support_point.register(VARPriorRV)
-def _start(op: Any, rv: Any, rng: Any, size: Any, Omega: Any, mean: Any, variance: Any) -> Any:
+def _start(
+    op: Op,
+    rv: TensorVariable,
+    rng: Variable,
+    size: Variable,
+    Omega: TensorVariable,
+    mean: TensorVariable,
+    variance: TensorVariable,
+) -> TensorVariable:
     return mean[:, None, None] * np.eye(Omega.type.shape[0])

@@ -1,9 +1,10 @@
 """Finding which disturbances' variances a ScaleMixture or a StochasticVolatility multiplies."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, draw_function
@@ -22,7 +23,7 @@ class Multiplied(NamedTuple):
     trials: list[tuple[Values, Values]]  # all keywords, before and after the variable changed
 
 
-def prior_parameters(rv: Any) -> list[Any]:
+def prior_parameters(rv: TensorVariable) -> list[TensorVariable]:
     """A mixture's shape and rate, or a path's rho, sigma and variance."""
     return list(rv.owner.op.dist_params(rv.owner))[:3]
 
@@ -67,7 +68,7 @@ def _in_each_regime(block: Block, values: Values) -> list[Values]:
 
 
 def multiplied(
-    block: Block, rv: Any, values: Values, mixtures: Sequence[Any] = ()
+    block: Block, rv: TensorVariable, values: Values, mixtures: Sequence[TensorVariable] = ()
 ) -> Multiplied | str:
     """What `rv` multiplies in a block, or else the reason, as a clause such as "it enters Psi".
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytensor
 import xarray as xr
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._checks import check_choice, check_count
 from pymc_matss._dates import periods_of_weeks
@@ -123,7 +124,7 @@ def _tagged(weights: Array, name: str, calendar: Calendar | PeriodEnds) -> Any:
     return tensor
 
 
-def calendar_weights(tensors: list[Any], dates: int) -> dict[Any, Array]:
+def calendar_weights(tensors: list[TensorVariable], dates: int) -> dict[Any, Array]:
     """The calendar's weights behind some tensors, each with its values at so many dates."""
     return {
         x: x.tag.calendar.weights(dates) for x in ancestors(tensors) if hasattr(x.tag, "calendar")

@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorLike
 
-from pymc_matss.distributions.tensors import as_float_tensor, holds_tensor, shape_of
+from pymc_matss.distributions.tensors import ArrayOrTensor, as_float_tensor, holds_tensor, shape_of
 from pymc_matss.kalman.keywords import as_real_array
 
 
-def matrix(name: str, value: Any, ndims: Sequence[int] = (2, 3)) -> tuple[Any, tuple[int, ...]]:
+def matrix(
+    name: str, value: TensorLike, ndims: Sequence[int] = (2, 3)
+) -> tuple[ArrayOrTensor, tuple[int, ...]]:
     """An argument as an array or a tensor, and its shape."""
     value = as_float_tensor(name, value) if holds_tensor(value) else as_real_array(name, value)
     if value.ndim not in ndims:
@@ -25,7 +28,9 @@ def matrix(name: str, value: Any, ndims: Sequence[int] = (2, 3)) -> tuple[Any, t
     return value, shape
 
 
-def square(name: str, value: Any, ndims: Sequence[int] = (2, 3)) -> tuple[Any, tuple[int, ...]]:
+def square(
+    name: str, value: TensorLike, ndims: Sequence[int] = (2, 3)
+) -> tuple[ArrayOrTensor, tuple[int, ...]]:
     value, shape = matrix(name, value, ndims)
     if shape[-1] != shape[-2]:
         raise ValueError(f"{name} must be square; got shape {shape}.")
@@ -47,7 +52,7 @@ def library(*values: Any) -> Any:
     return pt if holds_tensor(values) else np
 
 
-def join(parts: Sequence[Any], axis: int) -> Any:
+def join(parts: Sequence[ArrayOrTensor], axis: int) -> ArrayOrTensor:
     """Concatenate matrices along axis -1 or -2; constant ones are repeated for each date."""
     xp = library(*parts)
     if dated := [part for part in parts if part.ndim == 3]:
@@ -66,26 +71,28 @@ def _set(base: Any, index: tuple[Any, Any], values: Any, dated: bool) -> Any:
     return out
 
 
-def place(base: Any, rows: np.ndarray, columns: np.ndarray, values: Any) -> Any:
+def place(
+    base: ArrayOrTensor, rows: np.ndarray, columns: np.ndarray, values: ArrayOrTensor
+) -> ArrayOrTensor:
     """A matrix with values, (entries,) or (dates, entries), at pairs of a row and a column."""
     return _set(base, (rows, columns), values, dated=values.ndim == 2)
 
 
-def place_block(base: Any, row: int, column: int, block: Any) -> Any:
+def place_block(base: ArrayOrTensor, row: int, column: int, block: ArrayOrTensor) -> ArrayOrTensor:
     """A matrix with a block, perhaps dated, whose first entry is at this row and column."""
     height, width = matrix("a block", block)[1][-2:]
     index = slice(row, row + height), slice(column, column + width)
     return _set(base, index, block, dated=block.ndim == 3)
 
 
-def diagonal(values: Any, m: int, copies: int = 1) -> Any:
+def diagonal(values: ArrayOrTensor, m: int, copies: int = 1) -> ArrayOrTensor:
     """The diagonal matrix of so many copies of values, which are (m,) or (dates, m)."""
     index = np.arange(copies * m)
     values = values if copies == 1 else values[..., index % m]
     return place(np.zeros((len(index), len(index))), index, index, values)
 
 
-def block_diagonal(first: Any, second: Any) -> Any:
+def block_diagonal(first: ArrayOrTensor, second: ArrayOrTensor) -> ArrayOrTensor:
     (a, b), (c, d) = matrix("a block", first)[1][-2:], matrix("a block", second)[1][-2:]
     out = np.zeros((a + c, b + d))
     # Arrays go in first, so that they become one constant.
@@ -94,11 +101,11 @@ def block_diagonal(first: Any, second: Any) -> Any:
     return out
 
 
-def with_zero_rows(value: Any, count: int) -> Any:
+def with_zero_rows(value: ArrayOrTensor, count: int) -> ArrayOrTensor:
     """A matrix with so many rows of zeros below it."""
     return join([value, np.zeros((count, matrix("a block", value)[1][-1]))], -2)
 
 
-def in_blocks(pattern: Any, block: Any) -> Any:
+def in_blocks(pattern: ArrayOrTensor, block: ArrayOrTensor) -> ArrayOrTensor:
     """The Kronecker product of a small pattern, given as rows of scalars, and a block."""
     return join([join([entry * block for entry in row], -1) for row in pattern], -2)

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg
 
+from pymc_matss.distributions.tensors import ArrayOrTensor
 from pymc_matss.models.algebra import library, place
 from pymc_matss.models.shocks import Shocks
 
@@ -37,11 +38,13 @@ class Lags(NamedTuple):
         lag, rows = np.divmod(np.arange(self.order * m), m)
         return shifts, rows, row_of[(lag + 1) * self.steps[rows] - 1, rows]
 
-    def transition(self, rho: Any) -> Any:
+    def transition(self, rho: ArrayOrTensor) -> ArrayOrTensor:
         return place(*self.pattern(), rho.ravel())
 
 
-def durbin_levinson(rho: Any, order: int) -> tuple[Any, list[list[Any]]]:
+def durbin_levinson(
+    rho: ArrayOrTensor, order: int
+) -> tuple[ArrayOrTensor, list[list[ArrayOrTensor]]]:
     """Which columns of rho (order, m) are stationary, and the best predictors from 1, 2, ... lags.
 
     Each predictor's last coefficient is a partial autocorrelation. Where that is not inside
@@ -59,7 +62,9 @@ def durbin_levinson(rho: Any, order: int) -> tuple[Any, list[list[Any]]]:
     return stationary, predictors[::-1]
 
 
-def stationary_covariance(rho: Any, shocks: Shocks, lags: Lags, valid: Any = np.True_) -> Any:
+def stationary_covariance(
+    rho: ArrayOrTensor, shocks: Shocks, lags: Lags, valid: ArrayOrTensor = np.True_
+) -> ArrayOrTensor:
     """The state's (s, s), for rho (order, m).
 
     If rho is not stationary, or `valid` is false, the result is indefinite, so that a model which
@@ -80,7 +85,9 @@ def stationary_covariance(rho: Any, shocks: Shocks, lags: Lags, valid: Any = np.
     return place(np.zeros((s, s)), rows, columns, xp.where(valid, values, -1.0))
 
 
-def _independent(predictors: list[list[Any]], variances: Any, lags: Lags) -> tuple[Any, Any, Any]:
+def _independent(
+    predictors: list[list[ArrayOrTensor]], variances: ArrayOrTensor, lags: Lags
+) -> tuple[ArrayOrTensor, ArrayOrTensor, ArrayOrTensor]:
     """The rows, columns and values of the entries that are not zero."""
     apart, between = np.divmod(abs(lags.back[:, None] - lags.back), lags.steps[lags.variable])
     rows, columns = np.nonzero((lags.variable[:, None] == lags.variable) & (between == 0))
@@ -93,7 +100,9 @@ def _independent(predictors: list[list[Any]], variances: Any, lags: Lags) -> tup
     return rows, columns, flat[apart * len(lags.steps) + lags.variable[rows]]
 
 
-def _first_order(rho: Any, covariance: Any, lags: Lags) -> tuple[Any, Any, Any]:
+def _first_order(
+    rho: ArrayOrTensor, covariance: ArrayOrTensor, lags: Lags
+) -> tuple[ArrayOrTensor, ArrayOrTensor, ArrayOrTensor]:
     """Likewise with correlated shocks: a geometric series over the dates that shock both rows."""
     steps, back = lags.steps[lags.variable], lags.back
     entries = []
@@ -103,7 +112,7 @@ def _first_order(rho: Any, covariance: Any, lags: Lags) -> tuple[Any, Any, Any]:
         entries += [(a, b, t, cycle) for t in dates if (t - back[b]) % steps[b] == 0]
     rows, columns, shared, cycles = np.transpose(entries)
 
-    def decay(states: np.ndarray, dates: np.ndarray) -> Any:
+    def decay(states: np.ndarray, dates: np.ndarray) -> ArrayOrTensor:
         count = dates // steps[states]  # the gradient of 0 ** 0 would be NaN
         return library(rho).where(count, rho[lags.variable[states]] ** np.maximum(count, 1.0), 1.0)
 

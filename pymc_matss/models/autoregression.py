@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorLike
 
 from pymc_matss._memory import require_memory
 from pymc_matss.distributions.state_names import StateName, lag_details, with_state_names
@@ -22,7 +23,9 @@ from pymc_matss.models.components import Component, stationary_component
 from pymc_matss.models.shocks import Shocks, read_shocks
 
 
-def autoregression(rho: Any, q: Any, *, periods: Any = 1, aggregation: Any = None) -> Component:
+def autoregression(
+    rho: TensorLike, q: TensorLike, *, periods: Any = 1, aggregation: Any = None
+) -> Component:
     """An autoregression for each variable, which starts from its stationary distribution.
 
     Variable i follows `x[t] = rho[0, i] x[t - 1] + rho[1, i] x[t - 2] + ... + e[t]` in every unit.

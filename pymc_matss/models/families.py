@@ -4,6 +4,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorLike
 
 from pymc_matss._checks import check_count
 from pymc_matss._memory import require_memory
@@ -32,7 +33,7 @@ def _row_lags(name: str, coefficients: Any, m: int) -> tuple[Any, int]:
     return coefficients, lags
 
 
-def companion(Phi: Any, blocks: int | None = None) -> Any:
+def companion(Phi: TensorLike, blocks: int | None = None) -> Any:
     """The transition matrix T of a VAR whose state stacks F_t, F_{t-1}, ...
 
     Parameters
@@ -60,7 +61,12 @@ def companion(Phi: Any, blocks: int | None = None) -> Any:
 
 
 def bilinear_factor(
-    Lambda: Any, Phi: Any, Omega: Any, *, periods: Any = 1, aggregation: Any = "average"
+    Lambda: TensorLike,
+    Phi: TensorLike,
+    Omega: TensorLike,
+    *,
+    periods: Any = 1,
+    aggregation: Any = "average",
 ) -> Component:
     """The keywords of a factor model Y_t = Lambda F_t W' + E_t, whose factors F_t follow a VAR.
 
@@ -117,7 +123,12 @@ def bilinear_factor(
 
 
 def marma(
-    Sigma: Any, *, Phi: Any = None, Upsilon: Any = None, Theta: Any = None, presample: Any = None
+    Sigma: TensorLike,
+    *,
+    Phi: TensorLike | None = None,
+    Upsilon: TensorLike | None = None,
+    Theta: TensorLike | None = None,
+    presample: TensorLike | None = None,
 ) -> Component:
     """A matrix ARMA model: Y_t = sum Phi_j Y_{t-j} Upsilon_j' + E_t + sum Theta_j E_{t-j}.
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorLike
 
 from pymc_matss._checks import check_choice
 from pymc_matss.distributions.state_names import by_variable, stacked_names, with_state_names
@@ -51,10 +52,10 @@ def _covariates(X: Any, X_state: Any, sizes: Mapping[str, int]) -> tuple[Any, An
 
 def with_regression(
     keywords: Mapping[str, Any],
-    X: Any = None,
-    X_state: Any = None,
+    X: TensorLike | None = None,
+    X_state: TensorLike | None = None,
     *,
-    mean: Any = None,
+    mean: TensorLike | None = None,
     scale: Any = "diffuse",
 ) -> Component:
     """Add covariates to a model, with their coefficients beta integrated out.

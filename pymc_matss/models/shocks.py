@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_matss.distributions.tensors import ArrayOrTensor
 from pymc_matss.models.algebra import diagonal, library, matrix, place, square
 
 
 class Shocks(NamedTuple):
     """Variances (m,) or a covariance (m, m), perhaps with the dates in front."""
 
-    values: Any
+    values: ArrayOrTensor
     independent: bool
     shape: tuple[int, ...]  # that of the covariance
 
@@ -18,7 +19,7 @@ class Shocks(NamedTuple):
     def m(self) -> int:
         return self.shape[-1]
 
-    def covariance(self, copies: int = 1) -> Any:
+    def covariance(self, copies: int = 1) -> ArrayOrTensor:
         """That of so many independent copies of the shocks, stacked."""
         if self.independent:
             return diagonal(self.values, self.m, copies)

@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorLike
 from scipy import linalg
 
 from pymc_matss._checks import check_count
@@ -16,7 +17,7 @@ from pymc_matss.models.components import Component
 from pymc_matss.models.shocks import read_shocks
 
 
-def local_level(Omega: Any, *, start: Any = "diffuse") -> Component:
+def local_level(Omega: TensorLike, *, start: str | TensorLike = "diffuse") -> Component:
     """A level that follows a random walk.
 
     Like the other components, it returns keywords to unpack into `System` or `MatrixStateSpace`, or
@@ -48,7 +49,11 @@ def local_level(Omega: Any, *, start: Any = "diffuse") -> Component:
 
 
 def local_trend(
-    Omega: Any, Omega_slope: Any, *, damping: Any = None, start: Any = "diffuse"
+    Omega: TensorLike,
+    Omega_slope: TensorLike,
+    *,
+    damping: TensorLike | None = None,
+    start: str | TensorLike = "diffuse",
 ) -> Component:
     """A level whose slope is a random walk too, or is damped. The levels come first in the state.
 
@@ -91,7 +96,11 @@ def local_trend(
 
 
 def seasonal(
-    Omega: Any, period: float, *, harmonics: int | None = None, start: Any = "diffuse"
+    Omega: TensorLike,
+    period: float,
+    *,
+    harmonics: int | None = None,
+    start: str | TensorLike = "diffuse",
 ) -> Component:
     """Seasonal effects: one for each season, or a few waves whose amplitudes and phases drift.
 
@@ -141,7 +150,7 @@ def seasonal(
     return Component(Z=named, T=np.kron(T, eye), R=np.kron(R, eye), Q=Q, P1=P1)
 
 
-def cycle(Omega: Any, period: Any, damping: Any) -> Component:
+def cycle(Omega: TensorLike, period: TensorLike, damping: TensorLike) -> Component:
     """A damped stochastic cycle, which starts from its stationary distribution.
 
     Parameters
@@ -219,7 +228,7 @@ def _check_damping(damping: Any, cure: str) -> None:
         raise ValueError(f"damping must be in [0, 1); got {damping}.{cure}")
 
 
-def _start(start: Any, m: int, blocks: int = 1) -> Any:
+def _start(start: str | TensorLike, m: int, blocks: int = 1) -> Any:
     """P1 for so many blocks of m states."""
     if isinstance(start, str):
         if start != "diffuse":

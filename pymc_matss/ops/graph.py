@@ -1,10 +1,10 @@
 """From keywords, as tensors, to the log-likelihood's graph."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 import pymc_matss.ops.jax
 import pymc_matss.ops.numba_dispatch  # noqa: F401 - registers the Op
@@ -15,14 +15,18 @@ from pymc_matss.ops.idiosyncratic import OWN_INPUTS, IdiosyncraticLogLikelihood,
 from pymc_matss.ops.likelihood import LogLikelihood
 
 
-def _own_stacks(given: Mapping[str, Any], states: int) -> list[Any]:
+def _own_stacks(given: Mapping[str, TensorVariable], states: int) -> list[TensorVariable]:
     filled = {f"{OWN}R": np.eye(states), f"{OWN}P1": np.empty((0, 1, 1)), **given}
     return [filled[name][None] if filled[name].ndim == 2 else filled[name] for name in OWN_INPUTS]
 
 
 def log_likelihood(
-    Y: Any, given: Mapping[str, Any], start: str, sizes: Mapping[str, int], varying: Varying = ()
-) -> Any:
+    Y: TensorVariable,
+    given: Mapping[str, TensorVariable],
+    start: str,
+    sizes: Mapping[str, int],
+    varying: Varying = (),
+) -> TensorVariable:
     """The log density of Y, whose rows are whole or wholly NaN; -inf for invalid parameters.
 
     A model with idiosyncratic states needs `varying`: see its Op.

@@ -8,7 +8,9 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_matss._compat import PullbackOp
 from pymc_matss._compiled.jit import contiguous
@@ -44,7 +46,7 @@ class LogLikelihood(PullbackOp):
     def __str__(self) -> str:
         return f"MatrixStateSpaceLogLikelihood{{gradients={','.join(self.wanted) or None}}}"
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
         gradients = []
         for name, tensor in zip(self.names, tensors, strict=True):
@@ -69,11 +71,18 @@ class LogLikelihood(PullbackOp):
         value = np.asarray(kernel(Y, Stacks(*stacks), dY, Stacks(*gradients)))
         return value, dY, *gradients
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[np.ndarray | None]]
+    ) -> None:
         for output, result in zip(outputs, self.evaluate(inputs), strict=True):
             output[0] = result
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             reason = "The log-likelihood has no second derivatives."
             return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
@@ -83,7 +92,9 @@ class LogLikelihood(PullbackOp):
 
 
 @node_rewriter([LogLikelihood])
-def drop_unused_gradients(graph: Any, node: Apply) -> dict[Any, Any] | None:
+def drop_unused_gradients(
+    graph: FunctionGraph, node: Apply
+) -> dict[TensorVariable, TensorVariable] | None:
     used = zip(node.op.names, node.outputs[1:], strict=True)
     wanted = tuple(name for name, gradient in used if graph.clients[gradient])
     if wanted == node.op.wanted:

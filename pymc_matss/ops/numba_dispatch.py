@@ -86,7 +86,7 @@ def _call_through_python(op: LogLikelihood) -> Any:
 
 
 @register_funcify_and_cache_key(LogLikelihood)
-def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
+def _funcify(op: LogLikelihood, **_: object) -> tuple[Any, str]:
     if not COMPILES:
         raise RuntimeError(
             "PyTensor's Numba back end cannot run under NUMBA_DISABLE_JIT. Unset that, or compile "

@@ -1,5 +1,6 @@
 """The largest modulus among a VAR's roots, with its gradient."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -7,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorLike, TensorVariable
 from scipy import linalg
 
 from pymc_matss._compat import PullbackOp
@@ -37,22 +39,29 @@ class SpectralRadius(PullbackOp):
 
     __props__ = ()
 
-    def make_node(self, Phi: Any) -> Apply:
+    def make_node(self, Phi: TensorLike) -> Apply:
         Phi = pt.as_tensor(Phi).astype("float64")
         return Apply(self, [Phi], [pt.dscalar(), Phi.type()])
 
     def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
         return [(), arguments[-1][0]]
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[np.ndarray | None]]
+    ) -> None:
         outputs[0][0], outputs[1][0] = spectral_radius(*inputs)
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         return [cotangents[0] * outputs[1]]
 
 
 @register_funcify_and_cache_key(SpectralRadius)
-def _funcify(op: SpectralRadius, **_: Any) -> tuple[Any, str]:
+def _funcify(op: SpectralRadius, **_: object) -> tuple[Any, str]:
     returned = numba.types.Tuple([numba.types.Array(numba.float64, x, "C") for x in (0, 3)])
 
     @numba_njit

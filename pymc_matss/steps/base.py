@@ -2,17 +2,18 @@
 
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import RandomGenerator, get_random_generator, get_value_vars_from_user_vars
+from pytensor.tensor import TensorVariable
 from threadpoolctl import ThreadpoolController
 
 from pymc_matss._compat import RestartingStep
@@ -22,6 +23,9 @@ from pymc_matss.distributions.tensors import depends_on, total_of
 from pymc_matss.steps.callers import compound_being_built
 
 Point = dict[str, np.ndarray]
+
+Variables: TypeAlias = TensorVariable | Sequence[TensorVariable]
+"""What a step is given to move: random variables, or their value variables."""
 
 _IMPORTED_IN = os.getpid()
 
@@ -35,7 +39,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(threading_layer="pthreads")
 
 
-def initial_point_of(model: Any) -> Point:
+def initial_point_of(model: pm.Model) -> Point:
     """The model's, without the seconds that compiling it would take."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         return dict(model.initial_point(random_seed=0))
@@ -85,14 +89,16 @@ class Step(RestartingStep):
     statistics: ClassVar[Mapping[str, type]] = {}
     """Those that `move` returns, with their types, unless the step calls `declare`."""
 
-    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+    def __new__(cls, vars: Variables | None = None, **options: Any) -> Any:
         if unknown := options.keys() - _FROM_PYMC - set(inspect.signature(cls.__init__).parameters):
             raise TypeError(f"{cls.__name__} takes no option {min(unknown)!r}; got one.")
         # Given no variables, PyMC would try a step of this kind on each one of the model.
         model = pm.modelcontext(options.get("model"))
         return super().__new__(cls, cls._chosen(vars, model) or model.value_vars[:1], **options)
 
-    def __init__(self, vars: Any, model: Any, rng: Any) -> None:
+    def __init__(
+        self, vars: Variables | None, model: pm.Model | None, rng: RandomGenerator
+    ) -> None:
         model = pm.modelcontext(model)
         self.vars = get_value_vars_from_user_vars(self._chosen(vars, model), model)
         self.rng = get_random_generator(rng)
@@ -111,12 +117,12 @@ class Step(RestartingStep):
         }
 
     @classmethod
-    def _chosen(cls, vars: Any, model: Any) -> list[Any]:
+    def _chosen(cls, vars: Variables | None, model: pm.Model) -> list[TensorVariable]:
         if vars is None:
             return [rv for rv in model.free_RVs if cls.competence(rv, True)]
         return list(vars) if isinstance(vars, list | tuple) else [vars]
 
-    def own_variables(self, model: Any) -> list[Any]:
+    def own_variables(self, model: pm.Model) -> list[TensorVariable]:
         """The random variables behind `vars`, which must be of this step's kind."""
         rvs = [model.values_to_rvs[var] for var in self.vars]
         if wrong := [rv.name for rv in rvs if not isinstance(rv.owner.op, self.draws)]:
@@ -126,7 +132,7 @@ class Step(RestartingStep):
             raise ValueError(f"{type(self).__name__} needs a variable of its kind; got none.")
         return rvs
 
-    def own_variable(self, model: Any) -> Any:
+    def own_variable(self, model: pm.Model) -> TensorVariable:
         """The same, for a step that moves one variable at a time."""
         rv, *more = self.own_variables(model)
         if more:
@@ -134,7 +140,7 @@ class Step(RestartingStep):
         return rv
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool) -> Competence:
+    def competence(cls, var: TensorVariable, has_grad: bool) -> Competence:
         mine = isinstance(var.owner.op, getattr(cls, "draws", ()))
         return Competence.IDEAL if mine else Competence.INCOMPATIBLE
 
@@ -158,7 +164,7 @@ class Step(RestartingStep):
         return point, [statistics | {"model_logp": logp}]
 
 
-def uses_of(model: Any, rv: Any) -> tuple[list[Block], Mapping[str, Any]]:
+def uses_of(model: pm.Model, rv: TensorVariable) -> tuple[list[Block], Mapping[str, Any]]:
     """The blocks that depend on a variable, and the log density of every other term that does."""
     blocks = blocks_of(model)
     apart = {rv, *(x for block in blocks for x in (block.rv, block.missing))}

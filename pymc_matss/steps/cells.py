@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.util import RandomGenerator
 
 from pymc_matss.distributions.state_space import MissingCellsRV
 from pymc_matss.moves.cells import impute
-from pymc_matss.steps.base import Point, Step, uses_of
+from pymc_matss.steps.base import Point, Step, Variables, uses_of
 from pymc_matss.steps.keywords import keywords_of
 
 
@@ -21,7 +22,14 @@ class MissingCellsStep(Step):
     draws = MissingCellsRV
     default_blocked = False
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
+    def __init__(
+        self,
+        vars: Variables | None = None,
+        *,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
+        **_: object,
+    ) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)
         rv = self.own_variable(model)

@@ -5,7 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogTransform, Transform
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import point_function
@@ -13,7 +15,7 @@ from pymc_matss.distributions.stiefel import Orthonormalised
 from pymc_matss.distributions.tensors import depends_on
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.factor.sweeps import GROUPS, Sweep
-from pymc_matss.steps.base import Point, Step
+from pymc_matss.steps.base import Point, Step, Variables
 
 
 class FactorModel(NamedTuple):
@@ -22,7 +24,7 @@ class FactorModel(NamedTuple):
     problem: Problem
     tensors: Mapping[str, Any]  # for each field of `Parameters`
     defaults: Mapping[str, Any]  # those that are random variables with the default prior
-    terms: frozenset[Any]  # all its random variables, as it was built
+    terms: frozenset[TensorVariable]  # all its random variables, as it was built
     arguments: Mapping[str, Any] | None  # build it again, unless a prior was replaced
     is_extended: bool  # whether it has more than the paper's model, for which the moves are made
 
@@ -83,7 +85,7 @@ def factor_model_of(model: pm.Model) -> FactorModel:
     return found
 
 
-def _unconstrain(transform: Any, value: Array) -> Array:
+def _unconstrain(transform: Transform, value: Array) -> Array:
     if isinstance(transform, Orthonormalised):
         return transform.radius * value
     if isinstance(transform, LogTransform):
@@ -98,7 +100,12 @@ class _FactorStep(Step):
     """For each sampler statistic, its group and its type."""
 
     def __init__(
-        self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **_: Any
+        self,
+        vars: Variables | None = None,
+        *,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
+        **_: object,
     ) -> None:
         model = pm.modelcontext(model)
         built = factor_model_of(model)

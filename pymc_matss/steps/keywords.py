@@ -5,8 +5,10 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, NamedFunction, in_value_variables
@@ -15,7 +17,7 @@ from pymc_matss.distributions.block import Block, NamedFunction, in_value_variab
 class _Remembered:
     """One tensor, with its last inputs and value."""
 
-    def __init__(self, tensor: Any, model: Any) -> None:
+    def __init__(self, tensor: TensorVariable, model: pm.Model) -> None:
         self._function = NamedFunction({"value": tensor}, model.value_vars)
         self._data = [x for x in ancestors([tensor]) if isinstance(x, SharedVariable)]
         self._last: tuple[list[bytes], Array] | None = None
@@ -32,7 +34,7 @@ class _Remembered:
 class Keywords:
     """The values are shared between calls, and must not be changed."""
 
-    def __init__(self, model: Any, block: Block) -> None:
+    def __init__(self, model: pm.Model, block: Block) -> None:
         tensors = in_value_variables(model, block.tensors)
         self._tensors = {name: _Remembered(tensor, model) for name, tensor in tensors.items()}
 
@@ -43,6 +45,6 @@ class Keywords:
 _IN_USE: WeakValueDictionary[tuple[Any, ...], Keywords] = WeakValueDictionary()
 
 
-def keywords_of(model: Any, block: Block) -> Keywords:
+def keywords_of(model: pm.Model, block: Block) -> Keywords:
     """The same object for all moves of one panel, so that none repeats another's work."""
     return _IN_USE.setdefault((block.rv, *model.value_vars), Keywords(model, block))

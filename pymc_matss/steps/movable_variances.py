@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 from scipy.sparse.csgraph import connected_components
 
 from pymc_matss._types import Array
@@ -32,7 +33,9 @@ def _stationary_rows(trials: Sequence[tuple[Values, Values]], keyword: str) -> A
     return rows
 
 
-def _find_use(block: Block, rv: Any, values: Values, mixtures: Sequence[Any]) -> Use | str:
+def _find_use(
+    block: Block, rv: TensorVariable, values: Values, mixtures: Sequence[TensorVariable]
+) -> Use | str:
     if isinstance(found := multiplied(block, rv, values, mixtures), str):
         return found
     trials = found.trials
@@ -49,7 +52,9 @@ def _find_use(block: Block, rv: Any, values: Values, mixtures: Sequence[Any]) ->
     return Use(rv.name, is_path, found.width, found.keywords, found.mixtures, starts)
 
 
-def find_uses(block: Block, rvs: Sequence[Any], values: Values) -> dict[Any, Use | str]:
+def find_uses(
+    block: Block, rvs: Sequence[TensorVariable], values: Values
+) -> dict[TensorVariable, Use | str]:
     """What each of `rvs` multiplies in the block, or else why it cannot have the move."""
     model = block.model
     terms = [x for x in model.basic_RVs if x not in (block.rv, block.missing)]  # other panels too

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.util import RandomGenerator
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import NamedFunction, point_function
@@ -13,7 +14,7 @@ from pymc_matss.kalman.keywords import AXES, INTO_DATE, OWN, STARTS, varies
 from pymc_matss.moves.regimes.fewer_states import with_fewer_states
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of, draw_hidden_path
-from pymc_matss.steps.base import Point, Step, initial_point_of, uses_of
+from pymc_matss.steps.base import Point, Step, Variables, initial_point_of, uses_of
 from pymc_matss.steps.keywords import keywords_of
 
 Values = Mapping[str, Array]
@@ -50,12 +51,12 @@ class RegimeStep(Step):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables | None = None,
         *,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: RandomGenerator = None,
         initial_point: Point | None = None,
-        **_: Any,
+        **_: object,
     ) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)

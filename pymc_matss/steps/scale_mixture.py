@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import LogTransform
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, blocks_of, point_function
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.distributions.variance_uses import is_scaled, prior_parameters
 from pymc_matss.moves.variances import Evidence, Layout, Use
-from pymc_matss.steps.base import Point, Step, initial_point_of
+from pymc_matss.steps.base import Point, Step, Variables, initial_point_of
 from pymc_matss.steps.keywords import keywords_of
 from pymc_matss.steps.movable_variances import find_uses
 
 
 def variance_uses(
-    model: pm.Model, block: Block, rvs: Sequence[Any], point: Point
-) -> dict[Any, Use | str]:
+    model: pm.Model, block: Block, rvs: Sequence[TensorVariable], point: Point
+) -> dict[TensorVariable, Use | str]:
     """What each of `rvs` multiplies in the block, or the reason why its move cannot serve it."""
     # A start has zeros and identities, at which a use could seem simpler than it is.
     rng = np.random.default_rng(0)
@@ -108,7 +110,12 @@ class ScaleMixtureStep(Step):
     default_blocked = False
 
     def __init__(
-        self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **_: Any
+        self,
+        vars: Variables | None = None,
+        *,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
+        **_: object,
     ) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model, rng)

@@ -6,13 +6,15 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
+from pymc.util import RandomGenerator
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._checks import check_choice, check_count
 from pymc_matss._types import Array
 from pymc_matss.distributions.stiefel import Orthonormalised, StiefelRV
 from pymc_matss.moves import stiefel as moves
 from pymc_matss.moves.tuning import StepSize
-from pymc_matss.steps.base import Point, Step
+from pymc_matss.steps.base import Point, Step, Variables
 
 _LEAST_MASS = 4.0
 """The mass of a direction along which the density is flat: half a radian in unit time."""
@@ -52,13 +54,13 @@ class StiefelStep(Step):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables | None = None,
         *,
         method: Literal["geodesic", "random_walk"] | None = None,
         target_accept: float = 0.8,
         max_treedepth: int = 6,
-        model: Any = None,
-        rng: Any = None,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
@@ -87,7 +89,7 @@ class StiefelStep(Step):
             self._density = model.logp_dlogp_function(self.vars, compute_grads=False, **options)
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool) -> Competence:
+    def competence(cls, var: TensorVariable, has_grad: bool) -> Competence:
         if getattr(var.owner.op, "sampler", None) == "nuts" and has_grad:
             return Competence.INCOMPATIBLE
         return super().competence(var, has_grad)

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, blocks_of, draw_function
@@ -42,7 +43,7 @@ _TURNING_WITH = {"Z": ("Z", "T", "R", "Q", "C", "A1", "P1"), "W": ("W", "U", "Ps
 """The keywords whose rotations and signs the likelihood leaves open, where Z or W has a prior."""
 
 
-def _is_identified(rv: Any, blocks: list[Block]) -> bool:
+def _is_identified(rv: TensorVariable, blocks: list[Block]) -> bool:
     if isinstance(rv.owner.op, MissingCellsRV | StiefelRV | MarkovChainRV):
         return False
     for block in blocks:
@@ -54,7 +55,7 @@ def _is_identified(rv: Any, blocks: list[Block]) -> bool:
     return True
 
 
-def _own_variables(arrays: Mapping[str, Array], model: Any) -> dict[str, Array]:
+def _own_variables(arrays: Mapping[str, Array], model: pm.Model) -> dict[str, Array]:
     blocks, found = blocks_of(model), {}
     for rv in (rv for rv in model.free_RVs if rv.name in arrays):
         if isinstance(rv.owner.op, ScaleMixtureRV):
@@ -70,7 +71,7 @@ def _own_variables(arrays: Mapping[str, Array], model: Any) -> dict[str, Array]:
     return found
 
 
-def _invariants(arrays: Mapping[str, Array], model: Any) -> Quantities:
+def _invariants(arrays: Mapping[str, Array], model: pm.Model) -> Quantities:
     shape, blocks, found = next(iter(arrays.values())).shape[:2], blocks_of(model), {}
     for block in blocks:
         read = draw_function(model, block.keywords)
@@ -85,7 +86,7 @@ def _invariants(arrays: Mapping[str, Array], model: Any) -> Quantities:
 
 
 def identified_quantities(
-    posterior: xr.Dataset, model: Any, most_draws: int = _MOST_DRAWS
+    posterior: xr.Dataset, model: pm.Model, most_draws: int = _MOST_DRAWS
 ) -> Quantities:
     """Each panel's `invariants`, and those of the model's variables that are identified."""
     step = -(-posterior.sizes["draw"] // most_draws)
@@ -94,7 +95,7 @@ def identified_quantities(
     return _varying(_own_variables(arrays, model) | _invariants(arrays, model)) if arrays else {}
 
 
-def covers(posterior: xr.Dataset, values: Mapping[str, Array], model: Any) -> bool:
+def covers(posterior: xr.Dataset, values: Mapping[str, Array], model: pm.Model) -> bool:
     """Whether the chains have been near these values of the free variables, in every respect."""
     thinned = posterior.isel(draw=slice(None, None, -(-posterior.sizes["draw"] // 50)))
     draws = {rv.name: thinned[rv.name].to_numpy() for rv in model.free_RVs}
@@ -196,7 +197,7 @@ def _different_modes(groups: list[list[int]], statistics: xr.Dataset) -> str:
     )
 
 
-def warn_about_chains(groups: Mapping[str, xr.Dataset], model: Any, stacklevel: int) -> None:
+def warn_about_chains(groups: Mapping[str, xr.Dataset], model: pm.Model, stacklevel: int) -> None:
     """Warn of divergences in any step, of chains in different modes, and of slow mixing."""
     posterior, statistics = groups["posterior"], groups.get("sample_stats", xr.Dataset())
     messages = divergences(statistics)

@@ -37,7 +37,7 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _check_options(options: Mapping[str, Any], model: Any, tunable: bool) -> None:
+def _check_options(options: Mapping[str, Any], model: pm.Model, tunable: bool) -> None:
     """Refuse now what `pm.sample` would refuse only after the search."""
     if clash := options.keys() & {"step", "initvals", "nuts_sampler", "return_inferencedata"}:
         raise TypeError(f"fit sets {min(clash)} itself; got one. Call pm.sample to choose it.")
@@ -62,7 +62,7 @@ def _with_rivals(
     modes: Sequence[Mode],
     sample: Callable[[Mode], InferenceData],
     sampler: Sampler,
-    model: Any,
+    model: pm.Model,
     rng: np.random.Generator,
 ) -> tuple[InferenceData, np.ndarray]:
     """The fit with the modes of nearly equal height sampled too, and each mode's weight."""
@@ -96,7 +96,7 @@ def _with_rivals(
 
 
 def fit(
-    model: Any = None,
+    model: pm.Model | None = None,
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,

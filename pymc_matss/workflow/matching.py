@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.tensors import evaluate, known_value
@@ -95,7 +96,7 @@ def _check_settings(attrs: Mapping[Any, Any], model: pm.Model) -> None:
         )
 
 
-def _check_shape(draws: xr.DataArray, rv: Any, model: pm.Model) -> None:
+def _check_shape(draws: xr.DataArray, rv: TensorVariable, model: pm.Model) -> None:
     found = tuple(size for dim, size in draws.sizes.items() if dim not in SAMPLE_DIMS)
     expected = list(rv.type.shape)
     for axis, dim in enumerate(model.named_vars_to_dims.get(rv.name) or ()):

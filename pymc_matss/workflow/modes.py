@@ -1,7 +1,6 @@
 """The search for modes, as `fit` runs it and on its own."""
 
 import logging
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -51,7 +50,11 @@ def search(
 
 
 def find_mode(
-    model: Any = None, *, starts: int = 24, random_seed: Seed = None, progressbar: bool = True
+    model: pm.Model | None = None,
+    *,
+    starts: int = 24,
+    random_seed: Seed = None,
+    progressbar: bool = True,
 ) -> InferenceData:
     """Search for the posterior's highest mode, as `fit` does before it samples.
 

@@ -4,7 +4,9 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import pymc as pm
 from pymc.step_methods.compound import BlockedStep
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import blocks_of, point_function
@@ -25,7 +27,7 @@ class Sampler(NamedTuple):
     options: dict[str, Any]  # those of `pm.sample` that the step has not taken
 
 
-def _compiled(model: Any, kind: type, options: Mapping[str, Any]) -> Sampler:
+def _compiled(model: pm.Model, kind: type, options: Mapping[str, Any]) -> Sampler:
     """The factor model's own moves, which are compiled once and for all for its default priors."""
     noted = factor_model_of(model)
     groups, broken = noted.movable(model)
@@ -51,7 +53,7 @@ def _compiled(model: Any, kind: type, options: Mapping[str, Any]) -> Sampler:
     )
 
 
-def _general(model: Any, options: Mapping[str, Any]) -> Sampler:
+def _general(model: pm.Model, options: Mapping[str, Any]) -> Sampler:
     options = dict(options)
     if "target_accept" in options:
         options["nuts"] = {**options.get("nuts", {}), "target_accept": options.pop("target_accept")}
@@ -62,7 +64,7 @@ def _general(model: Any, options: Mapping[str, Any]) -> Sampler:
         raise TypeError("fit takes starts= itself; got it among the options of nuts.")
     compile_kwargs = dict(options.get("compile_kwargs") or {})
 
-    def step_for(variables: list[Any]) -> StateSpaceStep:
+    def step_for(variables: list[TensorVariable]) -> StateSpaceStep:
         return StateSpaceStep(
             variables,
             starts=0,
@@ -80,7 +82,7 @@ def _general(model: Any, options: Mapping[str, Any]) -> Sampler:
     return Sampler(step, BlockPosterior(searching.sweep, point), values, options)
 
 
-def choose_sampler(model: Any, sampler: str, options: Mapping[str, Any]) -> Sampler:
+def choose_sampler(model: pm.Model, sampler: str, options: Mapping[str, Any]) -> Sampler:
     if not blocks_of(model):
         raise TypeError(
             "model must hold an observed MatrixStateSpace, as that of dynamic_factor_model does; "

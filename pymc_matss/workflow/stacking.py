@@ -5,9 +5,9 @@ The weights are those under which the modes' mixture best predicts each row from
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import special
 
@@ -23,7 +23,7 @@ _DRAWS_SCORED = 400
 """Of each mode."""
 
 
-def _row_scores(posterior: xr.Dataset, model: Any, rng: np.random.Generator) -> Array:
+def _row_scores(posterior: xr.Dataset, model: pm.Model, rng: np.random.Generator) -> Array:
     """Each row's log predictive density: given the other rows, or with own lags, the earlier."""
     thin = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // _DRAWS_SCORED)
     scores = []
@@ -60,7 +60,7 @@ def stacking_weights(scores: Array) -> Array:
 
 
 def weigh(
-    posterior: xr.Dataset, modes: Sequence[Sequence[int]], model: Any, rng: np.random.Generator
+    posterior: xr.Dataset, modes: Sequence[Sequence[int]], model: pm.Model, rng: np.random.Generator
 ) -> Array:
     """The weight of each mode, which is given as a list of chains."""
     scores = [_row_scores(posterior.isel(chain=list(chains)), model, rng) for chains in modes]

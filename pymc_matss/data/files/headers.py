@@ -1,7 +1,7 @@
 """Finding a table's header among a file's rows, past its titles."""
 
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pymc_matss.data.date_labels import is_date, is_likely_date
 from pymc_matss.data.files.grids import Grid, cell_at, filled
@@ -62,12 +62,12 @@ def likeliest_header(grid: Grid, layout: Layout) -> Header:
     return Header(number, None)
 
 
-def is_serial(cell: Any) -> bool:
+def is_serial(cell: object) -> bool:
     """Whether a cell is a date that has lost its format. Four digits would be a year."""
     return isinstance(cell, int | float) and 10_000 <= cell < 100_000
 
 
-def _is_dated(cell: Any) -> bool:
+def _is_dated(cell: object) -> bool:
     return is_date(cell) or is_serial(cell)
 
 

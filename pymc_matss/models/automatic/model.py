@@ -5,6 +5,7 @@ import logging
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_matss.models.automatic.choice import choose_options
@@ -26,7 +27,7 @@ def _as_written(options: dict[str, Any], panel: xr.DataArray) -> dict[str, Any]:
     return written
 
 
-def auto_model(panel: Any, **options: Any) -> Any:
+def auto_model(panel: Any, **options: Any) -> pm.Model:
     """A `dynamic_factor_model` whose options are chosen from the panel. Sample it with `fit`.
 
     Least squares on each variable's series choose its lags, level, trend and season. What their

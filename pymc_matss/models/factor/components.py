@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.state_names import StateName, state_names, with_state_names
@@ -49,7 +50,9 @@ def _as_one(parts: list[Component]) -> Component:
     return total | {"Z": with_state_names(total["Z"], names)}
 
 
-def _deviation(variables: Variables, name: str, dims: tuple[str, ...], median: Any) -> Any:
+def _deviation(
+    variables: Variables, name: str, dims: tuple[str, ...], median: Any
+) -> TensorVariable:
     return variables.add(name, dims, partial(pm.LogNormal, mu=np.log(median), sigma=_SPREAD))
 
 
@@ -73,7 +76,7 @@ def _in_rows(component: Component, rows: Array, m: int) -> Component:
     return component | {"Z": with_state_names(np.eye(m)[:, rows] @ component["Z"], names)}
 
 
-def _stationary_coefficients(name: str, dims: tuple[str, ...], orders: Array) -> Any:
+def _stationary_coefficients(name: str, dims: tuple[str, ...], orders: Array) -> TensorVariable:
     """From partial autocorrelations, whose prior narrows with the lag; zero beyond each order."""
     lags, rows = np.nonzero(np.arange(orders.max())[:, None] < orders)
     concentration = 2.0 * (1 + lags) ** 2

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._checks import check_choice, check_count
 from pymc_matss._memory import require_memory
@@ -62,7 +63,7 @@ def dynamic_factor_model(
     season_periods: float | Sequence[float] | None = None,
     covariates: Any = None,
     stochastic_volatility: bool = False,
-) -> Any:
+) -> pm.Model:
     """The bilinear dynamic factor model of Creal, Medeiros and Sarlo. Sample it with `fit`.
 
     ::
@@ -171,7 +172,7 @@ def dynamic_factor_model(
     }.items():
         coords[dim] = coords[f"{dim}_"] = labels
 
-    def inverse_wishart(degrees: float, size: float, order: int) -> Any:
+    def inverse_wishart(degrees: float, size: float, order: int) -> TensorVariable:
         return partial(InverseWishart, nu=degrees, scale=size * np.eye(order))
 
     with pm.Model(coords=coords, model=None) as model:

@@ -45,7 +45,7 @@ def default_priors(Y: Array, Lambda: Array, W: Array, lags: int, dense_Psi: bool
 class Variables:
     """Creates the model's variables, each from the user's prior if there is one."""
 
-    def __init__(self, model: Any, replaced: Mapping[str, Any]) -> None:
+    def __init__(self, model: pm.Model, replaced: Mapping[str, Any]) -> None:
         self.model, self.unused = model, dict(replaced)
         self.tensors: dict[str, Any] = {}
         self.defaults: dict[str, Any] = {}

@@ -44,7 +44,7 @@ _value.defvjp(_forward, _backward)
 
 
 @jax_funcify.register(LogLikelihood)
-def _funcify(op: LogLikelihood, **_: Any) -> Callable[..., tuple[jax.Array, ...]]:
+def _funcify(op: LogLikelihood, **_: object) -> Callable[..., tuple[jax.Array, ...]]:
     if not jax.config.jax_enable_x64:
         raise ValueError(
             "The log-likelihood needs JAX in double precision; got single. Leave "
@@ -63,7 +63,7 @@ def _funcify(op: LogLikelihood, **_: Any) -> Callable[..., tuple[jax.Array, ...]
 
 
 @jax_funcify.register(SpectralRadius)
-def _funcify_radius(op: SpectralRadius, **_: Any) -> Callable[..., tuple[jax.Array, ...]]:
+def _funcify_radius(op: SpectralRadius, **_: object) -> Callable[..., tuple[jax.Array, ...]]:
     def outputs(Phi: jax.Array) -> tuple[jax.Array, ...]:
         held = jax.lax.stop_gradient(Phi)
         shapes = tuple(jax.ShapeDtypeStruct(shape, Phi.dtype) for shape in ((), Phi.shape))

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import point_function
@@ -25,7 +27,7 @@ from pymc_matss.steps.block.structure import Columns, has_dense_Psi
 from pymc_matss.steps.keywords import keywords_of
 
 
-def _parameters(rv: Any) -> dict[str, Any]:
+def _parameters(rv: TensorVariable) -> dict[str, Any]:
     names = ("M",) if isinstance(rv.owner.op, StiefelRV) else InverseWishartPrior._fields
     return dict(zip(names, rv.owner.op.dist_params(rv.owner), strict=True))
 
@@ -33,7 +35,9 @@ def _parameters(rv: Any) -> dict[str, Any]:
 class ColumnMove:
     """One pass of the filter serves a whole trajectory of W, and the draws of U and Psi."""
 
-    def __init__(self, model: Any, columns: Columns, by_nuts: Sequence[Any]) -> None:
+    def __init__(
+        self, model: pm.Model, columns: Columns, by_nuts: Sequence[TensorVariable]
+    ) -> None:
         self.block = columns.block
         U = [self.block.keywords["U"]] if "U" in self.block.keywords else []
         self._U_moves = any(depends_on(U, rv, model.free_RVs) for rv in by_nuts)

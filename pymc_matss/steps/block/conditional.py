@@ -11,6 +11,7 @@ from pymc.logprob.transforms import LogTransform
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block
@@ -30,7 +31,9 @@ from pymc_matss.steps.block.scalings import OF_LOGARITHMS, factors_of, scaling_o
 from pymc_matss.steps.block.structure import Structure
 
 
-def other_terms(model: Any, structure: Structure, without: Sequence[Any] = ()) -> list[Any]:
+def other_terms(
+    model: pm.Model, structure: Structure, without: Sequence[TensorVariable] = ()
+) -> list[TensorVariable]:
     """The log density of each term but the panels, Jacobians included."""
     apart = {*without, *(x for block in structure.blocks for x in (block.rv, block.missing))}
     factors = [x for x in dict.fromkeys([*model.basic_RVs, *model.potentials]) if x not in apart]
@@ -46,13 +49,13 @@ class Conditional:
 
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         structure: Structure,
-        moving: Sequence[Any],
-        scaled: Sequence[Any],
+        moving: Sequence[TensorVariable],
+        scaled: Sequence[TensorVariable],
         point: Point,
         compile_kwargs: Mapping[str, Any],
-        instead: tuple[Likelihood, Sequence[Any]] | None = None,
+        instead: tuple[Likelihood, Sequence[TensorVariable]] | None = None,
     ) -> None:
         values = {rv: model.rvs_to_values[rv] for rv in (*moving, *scaled)}
         shapes = {rv: point[value.name].shape for rv, value in values.items()}
@@ -87,7 +90,7 @@ class Conditional:
         new |= {rv: scaling.apply(fixed[rv], x[places[rv]]) for rv, scaling in scalings.items()}
         log_factors = {rv: x[places[rv]] for rv in scalings}
 
-        def at_x(tensor: Any) -> Any:
+        def at_x(tensor: TensorVariable) -> TensorVariable:
             replacements = {
                 values[rv]: values[rv].type.filter_variable(y.astype(values[rv].dtype))
                 for rv, y in new.items()
@@ -110,7 +113,8 @@ class Conditional:
             rv
             for columns in structure.columns
             for rv in (columns.U, columns.Psi)
-            if rv in scalings and not any(depends_on(rv.owner.inputs, other) for other in new)
+            if rv is not None and rv in scalings
+            if not any(depends_on(rv.owner.inputs, other) for other in new)
         ]
         self._forms += [ScaledPrior(model, rv, log_factors[rv]) for rv in conjugate]
         unchanged = [rv for rv in above if rv in steady]
@@ -171,10 +175,10 @@ class Conditional:
 
 
 def _likelihood(
-    model: Any,
+    model: pm.Model,
     block: Block,
-    moving: Sequence[Any],
-    log_factors: Mapping[Any, Any],
+    moving: Sequence[TensorVariable],
+    log_factors: Mapping[TensorVariable, TensorVariable],
     structure: Structure,
 ) -> Likelihood:
     if moving == structure.by_statistics:

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import point_function
@@ -21,7 +23,7 @@ class FollowingLevel(Likelihood):
     The input is that ratio's logarithm, and `level` is the logarithm of `variance`.
     """
 
-    def __init__(self, model: Any, rv: Any) -> None:
+    def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
         value = model.rvs_to_values[rv]
         self._name, self._is_path = value.name, isinstance(rv.owner.op, StochasticVolatilityRV)
         *self._others, last = prior_parameters(rv)
@@ -31,7 +33,7 @@ class FollowingLevel(Likelihood):
         self._level = point_function(model, {"level": level})
         self._read = point_function(model, {str(i): x for i, x in enumerate(self._others)})
 
-    def is_reshaped_by(self, rv: Any) -> bool:
+    def is_reshaped_by(self, rv: TensorVariable) -> bool:
         """Whether the ratio's distribution depends on `rv`."""
         return depends_on(self._others, rv)
 

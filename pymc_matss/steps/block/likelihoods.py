@@ -8,8 +8,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE
 from pymc_matss._types import Array
@@ -30,7 +32,7 @@ _OF_THE_DATA = ("D", "cells", "lag_rows", "lag_columns", "presample")
 class Likelihood:
     """A panel's, as the model has it."""
 
-    def __init__(self, model: Any, block: Block) -> None:
+    def __init__(self, model: pm.Model, block: Block) -> None:
         self.inputs: list[Any] = []
         self.logp = model.logp([block.rv])
 
@@ -51,7 +53,7 @@ class CellsFollowingMean(Likelihood):
     Held fixed instead, the cells of a series with little or no data would pin its intercept.
     """
 
-    def __init__(self, model: Any, block: Block) -> None:
+    def __init__(self, model: pm.Model, block: Block) -> None:
         cells, self._keywords = model.rvs_to_values[block.missing], keywords_of(model, block)
         self._name, self._index = cells.name, block.cells[-block.keywords["D"].ndim :]
         D = in_value_variables(model, {"D": block.keywords["D"]})["D"]
@@ -73,7 +75,9 @@ class Projected(Likelihood):
     own states the other columns need a filter too, so they are kept, whitened, after the first r.
     """
 
-    def __init__(self, model: Any, block: Block, log_factors: Mapping[Any, Any]) -> None:
+    def __init__(
+        self, model: pm.Model, block: Block, log_factors: Mapping[TensorVariable, TensorVariable]
+    ) -> None:
         self._block, self._keywords = block, keywords_of(model, block)
         n, r = block.sizes["n"], block.sizes["r"]
         given, X = in_value_variables(model, block.keywords), pt.dtensor3()
@@ -100,7 +104,9 @@ class Projected(Likelihood):
         self.logp = log_likelihood(X, left, block.start, block.sizes | {"n": r}) - deviance / 2
 
     @staticmethod
-    def allows(block: Block, moving: Collection[Any], scaled: Collection[Any]) -> bool:
+    def allows(
+        block: Block, moving: Collection[TensorVariable], scaled: Collection[TensorVariable]
+    ) -> bool:
         tensors = block.tensors
         fixed = [tensors[name] for name in ("W", "U_Y", *_OF_THE_DATA) if name in tensors]
         if has_dense_Psi(block) and variable_behind(tensors["Psi"]) not in scaled:
@@ -131,7 +137,7 @@ class Projected(Likelihood):
 class Summarised(Likelihood):
     """While only W, U, a dense Psi or U_Y move, the column statistics stand in for the data."""
 
-    def __init__(self, model: Any, block: Block) -> None:
+    def __init__(self, model: pm.Model, block: Block) -> None:
         self._block, self._keywords = block, keywords_of(model, block)
         n, r = block.sizes["n"], block.sizes["r"]
         given = in_value_variables(
@@ -171,7 +177,7 @@ class Summarised(Likelihood):
 class ScaledPrior(Likelihood):
     """With its Jacobian, the prior of an inverse Wishart variable that changes by a factor."""
 
-    def __init__(self, model: Any, rv: Any, log_factor: Any) -> None:
+    def __init__(self, model: pm.Model, rv: TensorVariable, log_factor: TensorVariable) -> None:
         degrees, scale = rv.owner.op.dist_params(rv.owner)
         self._read = point_function(model, {"degrees": degrees, "scale": scale, "value": rv})
         self.inputs = power, trace = [pt.dscalar(), pt.dscalar()]
@@ -182,7 +188,7 @@ class ScaledPrior(Likelihood):
         return [np.asarray(degrees * len(value)), np.asarray(np.linalg.solve(value, scale).trace())]
 
 
-def _inverse_root(covariance: Any, size: int) -> tuple[Any, Any]:
+def _inverse_root(covariance: TensorVariable, size: int) -> tuple[TensorVariable, TensorVariable]:
     """K with K' K the inverse, and the log determinant; NaN unless it is positive definite."""
     lower = pt.linalg.cholesky(covariance)
     root = pt.linalg.solve_triangular(lower, np.eye(size), lower=True)

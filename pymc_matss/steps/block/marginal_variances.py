@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_matss._types import Array
 from pymc_matss.moves.curvature import RecentMean
@@ -33,7 +34,7 @@ _LISTENING = 10
 class MarginalVarianceMove:
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         structure: Structure,
         variances: Variances,
         point: Point,

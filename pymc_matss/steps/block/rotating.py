@@ -7,6 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
 
 from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.inverse_wishart import LogCholesky
@@ -20,7 +23,7 @@ Place = tuple[slice, tuple[int, ...]]
 """Where a variable lies in the vector, and its shape."""
 
 
-def _loadings(transform: Any, place: Place) -> parts.Loadings | None:
+def _loadings(transform: Transform, place: Place) -> parts.Loadings | None:
     shape = place[1]
     if len(shape) != 2 or not 1 < shape[1] < shape[0]:
         return None
@@ -29,7 +32,7 @@ def _loadings(transform: Any, place: Place) -> parts.Loadings | None:
     return parts.Loadings(*place) if transform is None else None
 
 
-def _square(transform: Any, place: Place, k: int, is_partial: bool) -> parts.Square | None:
+def _square(transform: Transform, place: Place, k: int, is_partial: bool) -> parts.Square | None:
     shape = place[1]
     if isinstance(transform, LogCholesky) and shape == (k * (k + 1) // 2,):
         return parts.Covariance(place[0], k)
@@ -41,12 +44,12 @@ def _square(transform: Any, place: Place, k: int, is_partial: bool) -> parts.Squ
 
 
 def guess_rotations(
-    model: Any, blocks: Sequence[Block], places: Mapping[Any, Place]
+    model: pm.Model, blocks: Sequence[Block], places: Mapping[Any, Place]
 ) -> list[parts.Rotations]:
     """For the first loadings found. A plain matrix may hold coefficients, or a `StationaryVAR`."""
     transforms = model.rvs_to_transforms
 
-    def entering(block: Block, *names: str) -> list[Any]:
+    def entering(block: Block, *names: str) -> list[TensorVariable]:
         tensors = [block.keywords[name] for name in names if name in block.keywords]
         return [rv for rv in places if depends_on(tensors, rv, model.free_RVs)]
 

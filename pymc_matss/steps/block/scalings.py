@@ -9,8 +9,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 from pymc.distributions.transforms import CholeskyCovPacked
 from pymc.logprob.transforms import LogTransform
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.inverse_wishart import LogCholesky
@@ -25,13 +27,13 @@ class Scaling(NamedTuple):
     plain: Array
     size: int  # one factor, or one for each entry of the last axis
 
-    def apply(self, value: Any, log_factor: Any) -> Any:
+    def apply(self, value: Any, log_factor: TensorVariable) -> Any:
         """For arrays and tensors alike."""
         if self.plain.any():
             value = value * np.exp(self.plain * log_factor)
         return value + self.logarithms * log_factor
 
-    def log_jacobian(self, log_factor: Any) -> Any:
+    def log_jacobian(self, log_factor: TensorVariable) -> TensorVariable:
         return self.plain.sum() * log_factor.sum()
 
 
@@ -48,7 +50,7 @@ def factors_of(size: int, variables: Sequence[tuple[slice, Scaling | None]]) -> 
     return factors
 
 
-def scaling_of(model: Any, rv: Any, shape: tuple[int, ...]) -> Scaling | None:
+def scaling_of(model: pm.Model, rv: TensorVariable, shape: tuple[int, ...]) -> Scaling | None:
     """None under a transform that has no notion of size, such as a correlation's."""
     transform, zero = model.rvs_to_transforms[rv], np.zeros(())
     if isinstance(transform, LogTransform):

@@ -7,7 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.step_methods.compound import Competence
+from pymc.util import RandomGenerator
 from pytensor.gradient import NullTypeGradError
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._checks import check_count
 from pymc_matss._compiled.notices import Notice
@@ -15,7 +17,7 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.state_space import MatrixStateSpaceRV
 from pymc_matss.distributions.stiefel import Orthonormalised, StiefelRV
 from pymc_matss.moves.search import find_modes
-from pymc_matss.steps.base import Point, Step, initial_point_of
+from pymc_matss.steps.base import Point, Step, Variables, initial_point_of
 from pymc_matss.steps.block.gradient_move import NutsOptions
 from pymc_matss.steps.block.search import BlockPosterior
 from pymc_matss.steps.block.structure import variable_behind
@@ -25,7 +27,7 @@ from pymc_matss.steps.callers import sampling_request
 OPTIONS = (*NutsOptions._fields, "starts")
 
 
-def can_move(model: Any, rv: Any, step_options: Mapping[str, Any]) -> bool:
+def can_move(model: pm.Model, rv: TensorVariable, step_options: Mapping[str, Any]) -> bool:
     """Whether a variable is this step's, unless the user's options are meant for another step."""
     panels = [x.owner for x in model.observed_RVs if isinstance(x.owner.op, MatrixStateSpaceRV)]
     if not panels or step_options.get("nuts", {}).keys() - {*OPTIONS}:
@@ -41,11 +43,11 @@ def can_move(model: Any, rv: Any, step_options: Mapping[str, Any]) -> bool:
     return transform.n > transform.r or is_W
 
 
-def assignable(model: Any, step_options: Mapping[str, Any]) -> list[Any]:
+def assignable(model: pm.Model, step_options: Mapping[str, Any]) -> list[TensorVariable]:
     """The free variables that `can_move`, less any continuous ones that have no gradient."""
     own, logp = [rv for rv in model.free_RVs if can_move(model, rv, step_options)], model.logp()
 
-    def have_gradient(rvs: list[Any]) -> bool:
+    def have_gradient(rvs: list[TensorVariable]) -> bool:
         values = [model.rvs_to_values[rv] for rv in rvs if rv.dtype.startswith("float")]
         try:
             pytensor.grad(logp, values, disconnected_inputs="ignore")
@@ -85,14 +87,14 @@ class StateSpaceStep(Step):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables | None = None,
         *,
         starts: int = 16,
         target_accept: float = 0.8,
         max_treedepth: int = 10,
         early_max_treedepth: int = 8,
-        model: Any = None,
-        rng: Any = None,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
@@ -123,13 +125,13 @@ class StateSpaceStep(Step):
         self.declare(self.sweep.statistics | {"divergences": np.int64})
 
     @classmethod
-    def _chosen(cls, vars: Any, model: Any) -> list[Any]:
+    def _chosen(cls, vars: Variables | None, model: pm.Model) -> list[TensorVariable]:
         if vars is None:
             return assignable(model, {})
         return super()._chosen(vars, model)
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool) -> Competence:
+    def competence(cls, var: TensorVariable, has_grad: bool) -> Competence:
         model, step_options = sampling_request()
         movable = has_grad or isinstance(var.owner.op, MarkovChainRV)
         mine = model is not None and movable and can_move(model, var, step_options)

@@ -4,9 +4,11 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Identity
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_matss.distributions.block import Block, blocks_of, point_function
@@ -33,12 +35,12 @@ class Columns(NamedTuple):
     """The variables of one panel that `ColumnMove` serves; None where it holds a keyword fixed."""
 
     block: Block
-    W: Any
-    U: Any
-    Psi: Any
+    W: TensorVariable | None
+    U: TensorVariable | None
+    Psi: TensorVariable | None
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[TensorVariable]:
         return [rv for rv in self[1:] if rv is not None]
 
 
@@ -47,24 +49,26 @@ class Variances(NamedTuple):
 
     block: Block
     layout: Layout
-    parameters: list[Any]  # those of their priors that enter no keyword
+    parameters: list[TensorVariable]  # those of their priors that enter no keyword
 
 
 class Structure(NamedTuple):
     """The random variables, each under the cheapest move that keeps the target."""
 
     blocks: list[Block]
-    cells: list[Any]
-    regimes: list[Any]
+    cells: list[TensorVariable]
+    regimes: list[TensorVariable]
     variances: list[Variances]
     columns: list[Columns]
-    by_statistics: list[Any]  # NUTS, on the column statistics
-    by_filter: list[Any]  # NUTS, on the filter's gradient
-    by_prior: list[Any]  # NUTS, with no likelihood of a panel
-    scaled: list[Any]  # of the other moves' variables, those that `by_filter` also rescales
+    by_statistics: list[TensorVariable]  # NUTS, on the column statistics
+    by_filter: list[TensorVariable]  # NUTS, on the filter's gradient
+    by_prior: list[TensorVariable]  # NUTS, with no likelihood of a panel
+    scaled: list[
+        TensorVariable
+    ]  # of the other moves' variables, those that `by_filter` also rescales
 
 
-def variable_behind(tensor: Any) -> Any:
+def variable_behind(tensor: TensorVariable) -> TensorVariable | None:
     """The tensor, less any operations that only copy it or state its shape."""
     op = tensor.owner and tensor.owner.op
     if isinstance(op, SpecifyShape | ViewOp) or isinstance(getattr(op, "scalar_op", 0), Identity):
@@ -88,7 +92,7 @@ def has_statistics(block: Block) -> bool:
 class _Uses:
     """Where each free variable enters directly, and not through another random variable."""
 
-    def __init__(self, model: Any, blocks: Sequence[Block]) -> None:
+    def __init__(self, model: pm.Model, blocks: Sequence[Block]) -> None:
         self._variables = set(model.basic_RVs)
         self.keywords: dict[Any, set[tuple[Block, str]]] = {rv: set() for rv in model.free_RVs}
         self.terms: dict[Any, set[Any]] = {rv: set() for rv in model.free_RVs}
@@ -101,19 +105,23 @@ class _Uses:
             for rv in self.parents(term.owner.inputs if term in self._variables else [term]):
                 self.terms[rv].add(term)
 
-    def parents(self, tensors: Sequence[Any]) -> list[Any]:
+    def parents(self, tensors: Sequence[TensorVariable]) -> list[TensorVariable]:
         return [x for x in ancestors(tensors, blockers=self._variables) if x in self.keywords]
 
-    def only(self, rv: Any, block: Block, name: str) -> bool:
+    def only(self, rv: TensorVariable, block: Block, name: str) -> bool:
         return self.keywords[rv] == {(block, name)} and not self.terms[rv]
 
 
-def _columns(model: Any, block: Block, own: Collection[Any], uses: _Uses, point: Point) -> Columns:
-    def variable(name: str, kind: type, transform: type) -> Any:
+def _columns(
+    model: pm.Model, block: Block, own: Collection[TensorVariable], uses: _Uses, point: Point
+) -> Columns:
+    def variable(name: str, kind: type, transform: type) -> TensorVariable | None:
         if name not in block.keywords:
             return None
         rv = variable_behind(block.keywords[name])
-        fits = rv in own and isinstance(rv.owner.op, kind) and uses.only(rv, block, name)
+        if rv is None or rv not in own:
+            return None
+        fits = isinstance(rv.owner.op, kind) and uses.only(rv, block, name)
         return rv if fits and isinstance(model.rvs_to_transforms[rv], transform) else None
 
     if not has_statistics(block) or "U_Y" in block.keywords:
@@ -130,7 +138,7 @@ def _columns(model: Any, block: Block, own: Collection[Any], uses: _Uses, point:
 
 
 def _layouts(
-    model: Any, blocks: Sequence[Block], own: Sequence[Any], point: Point
+    model: pm.Model, blocks: Sequence[Block], own: Sequence[TensorVariable], point: Point
 ) -> list[tuple[Block, Layout]]:
     rvs, found = list(filter(is_dated_variance, own)), []
     for block in blocks:
@@ -139,7 +147,7 @@ def _layouts(
     return found
 
 
-def read_structure(model: Any, own: Sequence[Any], point: Point) -> Structure:
+def read_structure(model: pm.Model, own: Sequence[TensorVariable], point: Point) -> Structure:
     """Sort the random variables `own`. The model's others stay fixed in every move."""
     blocks = blocks_of(model)
     uses = _Uses(model, blocks)

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.stiefel import StiefelRV
@@ -35,8 +37,8 @@ class Sweep:
 
     def __init__(
         self,
-        model: Any,
-        own: Sequence[Any],
+        model: pm.Model,
+        own: Sequence[TensorVariable],
         point: Point,
         options: NutsOptions,
         compile_kwargs: Mapping[str, Any],

@@ -31,7 +31,7 @@ _EVIDENCE, _SURROGATE = "the disturbances' squares", "the paths' surrogate"
 class GivenSquares(Likelihood):
     """The disturbances' density, with the mixtures integrated out."""
 
-    def __init__(self, model: Any, layout: Layout) -> None:
+    def __init__(self, model: pm.Model, layout: Layout) -> None:
         self.inputs = halves, degrees = [pt.dmatrix(), pt.dmatrix()]
         self.logp = pt.constant(0.0, dtype="float64")
         for name, direct in layout.direct.items():
@@ -57,7 +57,7 @@ class WithPathsInTow:
 
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         structure: Structure,
         variances: Variances,
         point: Point,
@@ -144,7 +144,7 @@ class WithPathsInTow:
 class VarianceMove:
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         structure: Structure,
         variances: Variances,
         point: Point,

@@ -36,7 +36,7 @@ _TOTAL_OPTIONS = ("units", "variables", "weights", "mean", "allow_prepared")
 class _Builder:
     """The model of one training sample. If it is to be kept, it is built once and travels along."""
 
-    build: Callable[[xr.DataArray], Any]
+    build: Callable[[xr.DataArray], pm.Model]
     training: xr.DataArray
     keep: bool
     model: pm.Model | None = None
@@ -136,7 +136,7 @@ def _with_averages(cells: xr.Dataset) -> xr.Dataset:
 
 def backtest(
     panel: xr.DataArray,
-    build: Callable[[xr.DataArray], Any],
+    build: Callable[[xr.DataArray], pm.Model],
     origins: Sequence[Any],
     steps: int = 1,
     *,

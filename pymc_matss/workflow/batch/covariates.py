@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorConstant, subtensor
+from pytensor.tensor import TensorConstant, TensorVariable, subtensor
 
 from pymc_matss._dates import format_date
 from pymc_matss._types import Array
@@ -17,7 +17,7 @@ from pymc_matss.kalman.keywords import varies
 from pymc_matss.workflow.batch.releases import with_values
 
 
-def _fixed_arrays(keyword: Any, free: Sequence[Any]) -> list[Any]:
+def _fixed_arrays(keyword: TensorVariable, free: Sequence[TensorVariable]) -> list[Any]:
     """The constants that enter a keyword as numbers, and not only as indices."""
     nodes = [x.owner for x in ancestors([keyword], blockers=free) if x.owner]
     indexing = [node for node in nodes if type(node.op).__module__ == subtensor.__name__]
@@ -26,7 +26,7 @@ def _fixed_arrays(keyword: Any, free: Sequence[Any]) -> list[Any]:
     return [x.data for x in reached if isinstance(x, TensorConstant)]
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: TensorVariable) -> bool:
     return getattr(x, "dtype", "").startswith("float")
 
 
@@ -78,7 +78,10 @@ def _axes_of_dates(block: Block, whole: Mapping[str, Array], end: str) -> dict[s
 
 
 def later_covariates(
-    build: Callable[[xr.DataArray], Any], block: Block, panel: xr.DataArray, hidden: Sequence[Array]
+    build: Callable[[xr.DataArray], pm.Model],
+    block: Block,
+    panel: xr.DataArray,
+    hidden: Sequence[Array],
 ) -> list[dict[str, Array]]:
     """For each origin of one fit, in order, what `forecast` or `nowcast` takes as `future`.
 

@@ -12,8 +12,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_matss.distributions.block import NamedFunction
@@ -37,7 +38,7 @@ def model_fingerprint(model: pm.Model) -> str:
     return fingerprint(graphs, list(model.named_vars), model.named_vars_to_dims, coords, starts)
 
 
-def _is_opaque(op: Any) -> bool:
+def _is_opaque(op: Op) -> bool:
     """Whether an operation runs a user's Python, which can read what no graph shows."""
     if isinstance(op, HasInnerGraph):
         return any(_is_opaque(node.op) for node in toposort(op.inner_outputs))
@@ -45,7 +46,7 @@ def _is_opaque(op: Any) -> bool:
     return isinstance(op, FromFunctionOp) or library not in ("pytensor", "pymc", "pymc_matss")
 
 
-def _opaque_outputs(model: pm.Model, terms: Sequence[Any]) -> list[Any]:
+def _opaque_outputs(model: pm.Model, terms: Sequence[TensorVariable]) -> list[Any]:
     """What such operations give near the initial point, whose own zeros could hide a change."""
     outputs = [x for node in toposort(terms) if _is_opaque(node.op) for x in node.outputs]
     if not outputs:
@@ -63,7 +64,7 @@ def _graph_digests(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> list[s
     """For each output, a hash of the operations and values that lead to it from `inputs`."""
     digests = {x: fingerprint(position, str(x.type)) for position, x in enumerate(inputs)}
 
-    def digest(x: Any) -> str:
+    def digest(x: TensorVariable) -> str:
         if x not in digests:
             digests[x] = fingerprint(_describe_root(x))
         return digests[x]
@@ -74,7 +75,7 @@ def _graph_digests(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> list[s
     return list(map(digest, outputs))
 
 
-def _describe_root(x: Any) -> Any:
+def _describe_root(x: TensorVariable) -> Any:
     if isinstance(x.type, RandomType):  # it is seeded anew for each use
         return "generator"
     if isinstance(x, Constant):
@@ -91,7 +92,7 @@ def _rounded(value: Any) -> Any:
     return np.asarray(np.ldexp(np.round(mantissa * 2.0**34), exponent - 34))
 
 
-def _describe_op(op: Any) -> Any:
+def _describe_op(op: Op) -> Any:
     kind = type(op)
     if isinstance(op, HasInnerGraph):
         inner = _graph_digests(op.inner_outputs, op.inner_inputs)

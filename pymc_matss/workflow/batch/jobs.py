@@ -45,7 +45,7 @@ Summarise = Callable[[InferenceData, Any, np.random.Generator], xr.Dataset]
 class Job(NamedTuple):
     """Build a model, fit it, and summarise the fit: once, or in several ways that have names."""
 
-    build: Callable[[], Any]
+    build: Callable[[], pm.Model]
     summarise: Summarise | Mapping[str, Summarise]
     inputs: Any = None  # what the fit is tied to beside its model and the run's settings
     stamps: Mapping[str, str] = {}  # by summary; a kept one with another stamp is made again

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.block import draw_function
@@ -21,7 +22,7 @@ def source_of(posterior: Posterior, shape: tuple[int, int]) -> Any | None:
     model, Z = posterior.model, posterior.block.keywords["Z"]
     inputs = {*model.free_RVs, *model.data_vars}
 
-    def is_only_way_in(x: Any) -> bool:
+    def is_only_way_in(x: TensorVariable) -> bool:
         others = set(ancestors([Z], blockers={x, *inputs})) - {x}
         return not others & inputs
 

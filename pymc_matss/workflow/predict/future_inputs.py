@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_matss._dates import format_date, future_dates
@@ -104,7 +105,7 @@ class Future:
                     axes[name] = 0
         return axes
 
-    def _dated_inputs(self, tensors: list[Any], future: Mapping[str, Any]) -> list[Any]:
+    def _dated_inputs(self, tensors: list[TensorVariable], future: Mapping[str, Any]) -> list[Any]:
         """Those that the tensors use, and those that the priors of these use in turn."""
         reached = set(ancestors(tensors, blockers=self._inputs))
         for x in reversed(self._inputs):
@@ -112,14 +113,14 @@ class Future:
                 reached |= set(ancestors(x.owner.inputs, blockers=self._inputs))
         return [x for x in self._inputs if x in reached and x.name in self._axes]
 
-    def _can_continue(self, x: Any) -> bool:
+    def _can_continue(self, x: TensorVariable) -> bool:
         """Whether x is a path that can be carried on, or is independent over dates."""
         op = x.owner and x.owner.op
         if axis_of_dates(x) is not None or isinstance(op, MarkovChainRV):
             return axis_of_dates(x) == self._axes[x.name]
         return isinstance(op, RandomVariable) and x.ndim > op.ndim_supp and not self._axes[x.name]
 
-    def _prior_of(self, x: Any) -> ExtendedFunction:
+    def _prior_of(self, x: TensorVariable) -> ExtendedFunction:
         is_path = axis_of_dates(x) is not None
         given = path_parameters(x) if is_path else x.owner.op.dist_params(x.owner)
         parameters = {str(i): value for i, value in enumerate(given)}
@@ -222,7 +223,7 @@ class Future:
             out[x.name] = np.moveaxis(np.concatenate([past, new]), 0, axis)
         return out
 
-    def parameters(self, x: Any, values: Values) -> list[Array]:
+    def parameters(self, x: TensorVariable, values: Values) -> list[Array]:
         """Those of a latent variable's prior, the dated ones over the whole timeline."""
         total = self.total if axis_of_dates(x) is None else self.dates
         return list(self._priors[x.name](values, total).values())

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_matss._types import Array
@@ -15,7 +16,7 @@ from pymc_matss.distributions.stochastic_volatility import (
 )
 
 
-def axis_of_dates(x: Any) -> int | None:
+def axis_of_dates(x: TensorVariable) -> int | None:
     """The axis along which a variable is a path that can be carried on; None if there is none."""
     op = x.owner and x.owner.op
     if isinstance(op, StochasticVolatilityRV) or (isinstance(op, MarkovChainRV) and x.ndim == 1):
@@ -29,7 +30,7 @@ def axis_of_dates(x: Any) -> int | None:
     return None
 
 
-def path_parameters(x: Any) -> list[Any]:
+def path_parameters(x: TensorVariable) -> list[Any]:
     """Those that carrying it on needs; none has an axis of dates."""
     if isinstance(x.owner.op, AutoRegressiveRV):
         return list(x.owner.inputs[:2])
@@ -38,7 +39,11 @@ def path_parameters(x: Any) -> list[Any]:
 
 
 def continue_path(
-    x: Any, parameters: Sequence[Array], past: Array, steps: int, rng: np.random.Generator
+    x: TensorVariable,
+    parameters: Sequence[Array],
+    past: Array,
+    steps: int,
+    rng: np.random.Generator,
 ) -> Array:
     """The values at the `steps` dates after `past`. Dates come first in both."""
     op = x.owner.op

@@ -5,9 +5,10 @@ multiplies them.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
@@ -25,7 +26,7 @@ from pymc_matss.workflow.predict.projected import Factors, Projected, projection
 class Latent(NamedTuple):
     """The variables that sweeps update, and how the variances among them enter the keywords."""
 
-    variables: Sequence[Any] = ()
+    variables: Sequence[TensorVariable] = ()
     layouts: Sequence[Layout] = ()
 
 

@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
@@ -50,10 +51,10 @@ def updatable_variables(extended: Future, layouts: Sequence[Layout] | None = Non
     """The latent variables that sweeps can update, with a warning if there are others."""
     model, block = extended.posterior.model, extended.posterior.block
 
-    def enters(x: Any, tensors: list[Any]) -> bool:
+    def enters(x: TensorVariable, tensors: list[TensorVariable]) -> bool:
         return x in ancestors(tensors, blockers=model.free_RVs)
 
-    def is_free_regime(x: Any) -> bool:
+    def is_free_regime(x: TensorVariable) -> bool:
         others = [rv for rv in model.basic_RVs if rv not in (block.rv, block.missing)]
         elsewhere = [*(y for rv in others for y in rv.owner.inputs), *model.potentials]
         elsewhere += [block.keywords[name] for name in extended.direct]
