@@ -1,7 +1,7 @@
 """Weighted totals over groups of units or variables."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from pymc_matss._types import PANEL_DIMS, Array
 from pymc_matss.data.panel import first_few, label_places, name_series, warn
 
 SERIES_DIMS = PANEL_DIMS[1:]
+
+Groups: TypeAlias = str | Mapping[Any, Any] | pd.Series | None
+Weights: TypeAlias = Mapping[Any, float] | pd.Series | xr.DataArray | None
 
 
 class Totals(NamedTuple):
@@ -37,10 +40,10 @@ class Totals(NamedTuple):
 
 def read_totals(
     panel: xr.DataArray,
-    units: Any = None,
-    variables: Any = None,
+    units: Groups = None,
+    variables: Groups = None,
     *,
-    weights: Any = None,
+    weights: Weights = None,
     mean: bool = False,
 ) -> Totals:
     """The arguments of `totals`, matched to the variables and units of `panel`."""
@@ -108,7 +111,7 @@ def _places(name: str, labels: pd.Index, given: pd.Index, what: str) -> Array:
     return places
 
 
-def _weights(weights: Any, labels: dict[str, pd.Index]) -> Array:
+def _weights(weights: Weights, labels: dict[str, pd.Index]) -> Array:
     """(variable, unit)."""
     ones = xr.DataArray(np.ones([len(x) for x in labels.values()]), dims=SERIES_DIMS)
     if weights is None:
@@ -141,11 +144,11 @@ def _weights(weights: Any, labels: dict[str, pd.Index]) -> Array:
 
 
 def totals(
-    draws: Any,
-    units: Any = None,
-    variables: Any = None,
+    draws: xr.DataArray | xr.Dataset,
+    units: Groups = None,
+    variables: Groups = None,
     *,
-    weights: Any = None,
+    weights: Weights = None,
     mean: bool = False,
     allow_prepared: bool = False,
 ) -> xr.DataArray:
@@ -216,7 +219,7 @@ def totals(
     return out.squeeze([dim for dim in selected if out.sizes[dim] == 1]).transpose(*array.dims, ...)
 
 
-def _one_array(draws: Any) -> xr.DataArray:
+def _one_array(draws: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if isinstance(draws, xr.Dataset):
         panels = [x for x in draws.values() if "unit" in x.dims]
         if len(panels) != 1:

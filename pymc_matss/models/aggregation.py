@@ -1,11 +1,12 @@
 """How a slower variable weighs the factors of the dates that one of its values spans."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytensor
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -15,6 +16,9 @@ from pymc_matss._types import Array
 from pymc_matss.data.panel import as_panel
 from pymc_matss.data.periods import months_of
 from pymc_matss.kalman.keywords import as_real_array
+
+Aggregation = Literal["average", "growth"] | ArrayLike
+"""A name, or the weights themselves."""
 
 
 class Calendar(NamedTuple):

@@ -10,6 +10,7 @@ from pymc_matss._memory import require_memory
 from pymc_matss.distributions.state_names import StateName, lag_details, with_state_names
 from pymc_matss.distributions.tensors import holds_tensor
 from pymc_matss.models.aggregation import (
+    Aggregation,
     Calendar,
     aggregation_weights,
     as_calendar_tensor,
@@ -24,7 +25,11 @@ from pymc_matss.models.shocks import Shocks, read_shocks
 
 
 def autoregression(
-    rho: TensorLike, q: TensorLike, *, periods: Any = 1, aggregation: Any = None
+    rho: TensorLike,
+    q: TensorLike,
+    *,
+    periods: Any = 1,
+    aggregation: Aggregation | None = None,
 ) -> Component:
     """An autoregression for each variable, which starts from its stationary distribution.
 

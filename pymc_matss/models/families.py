@@ -4,6 +4,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorLike
 
 from pymc_matss._checks import check_count
@@ -15,7 +16,12 @@ from pymc_matss.distributions.state_names import (
     with_state_names,
 )
 from pymc_matss.distributions.tensors import holds_tensor
-from pymc_matss.models.aggregation import aggregation_weights, as_calendar_tensor, weighted_dates
+from pymc_matss.models.aggregation import (
+    Aggregation,
+    aggregation_weights,
+    as_calendar_tensor,
+    weighted_dates,
+)
 from pymc_matss.models.algebra import block_diagonal, join, matrix, place, place_block, square
 from pymc_matss.models.components import Component
 
@@ -65,8 +71,8 @@ def bilinear_factor(
     Phi: TensorLike,
     Omega: TensorLike,
     *,
-    periods: Any = 1,
-    aggregation: Any = "average",
+    periods: ArrayLike = 1,
+    aggregation: Aggregation = "average",
 ) -> Component:
     """The keywords of a factor model Y_t = Lambda F_t W' + E_t, whose factors F_t follow a VAR.
 

@@ -1,7 +1,7 @@
 """Regression effects whose coefficients are part of the state."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pytensor.tensor import TensorLike
@@ -56,7 +56,7 @@ def with_regression(
     X_state: TensorLike | None = None,
     *,
     mean: TensorLike | None = None,
-    scale: Any = "diffuse",
+    scale: TensorLike | Literal["diffuse"] = "diffuse",
 ) -> Component:
     """Add covariates to a model, with their coefficients beta integrated out.
 

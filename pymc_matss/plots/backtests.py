@@ -1,13 +1,21 @@
 """Whether a backtest's model beat its baseline, when, and how well its intervals held."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_matss.plots.drawing import DATA, ESTIMATE, dates_of, finish, lay_out, pick, select
+from pymc_matss.plots.drawing import (
+    DATA,
+    ESTIMATE,
+    GivenAxes,
+    dates_of,
+    finish,
+    lay_out,
+    pick,
+    select,
+)
 
 _BINS = 10
 
@@ -25,7 +33,7 @@ def _losses(scores: xr.Dataset) -> Iterator[tuple[str, xr.DataArray, xr.DataArra
 
 
 def plot_backtest(
-    scores: xr.Dataset, baseline: str | None = None, *, axes: Any = None
+    scores: xr.Dataset, baseline: str | None = None, *, axes: GivenAxes = None
 ) -> np.ndarray:
     """A backtest's CRPS over its baseline's, by horizon and by origin, and its calibration.
 

@@ -1,7 +1,7 @@
 """What the plots share: finding their input, laying out axes, and drawing over dates."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ import xarray as xr
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+Labels = Hashable | Sequence[Hashable]
+
 DRAWS = ("chain", "draw")
 ESTIMATE, DATA = "C0", "0.2"
 """Colours."""
 
 
-def pick(argument: str, given: Any, name: str, source: str) -> xr.DataArray:
+def pick(argument: str, given: object, name: str, source: str) -> xr.DataArray:
     """The variable `name` of a Dataset that `source` returns; a DataArray is taken as it is."""
     if isinstance(given, xr.DataArray):
         return given
@@ -47,7 +50,7 @@ def draws_of(array: xr.DataArray) -> np.ndarray:
     return array.transpose(..., dim).to_numpy().reshape(-1, array.sizes[dim])
 
 
-def check_probability(name: str, prob: Any) -> float:
+def check_probability(name: str, prob: object) -> float:
     if not (isinstance(prob, float | np.floating) and 0 < prob < 1):
         raise ValueError(f"{name} must be a number between 0 and 1; got {prob!r}.")
     return float(prob)
@@ -63,12 +66,12 @@ def interval(draws: np.ndarray, prob: float) -> np.ndarray:
     return np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
 
 
-def lay_out(axes: Any, count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+def lay_out(axes: GivenAxes, count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
     """`count` axes in a flat array: the user's, or a new figure's with `size` inches for each."""
     if not count:
         raise ValueError("There must be something to plot; got an empty selection.")
     if axes is not None:
-        if len(flat := np.ravel(axes)) != count:
+        if len(flat := np.array(axes, dtype=object).ravel()) != count:
             raise ValueError(f"axes must be {count}, one for each panel; got {len(flat)}.")
         if odd := [ax for ax in flat if not hasattr(ax, "plot")]:
             raise TypeError(f"axes must be matplotlib axes; got a {type(odd[0]).__name__}.")
@@ -80,13 +83,13 @@ def lay_out(axes: Any, count: int, columns: int, size: tuple[float, float]) -> n
     return np.array([figure.add_subplot(rows, columns, 1 + place) for place in range(count)])
 
 
-def time_index(array: xr.DataArray, dim: Any) -> pd.Index:
+def time_index(array: xr.DataArray, dim: Hashable) -> pd.Index:
     """The labels in pandas' own types, even if they are held as Python objects."""
     index = pd.Index(list(array.get_index(dim)))
     return pd.DatetimeIndex(index) if index.inferred_type == "date" else index
 
 
-def dates_of(array: xr.DataArray, dim: Any) -> np.ndarray:
+def dates_of(array: xr.DataArray, dim: Hashable) -> np.ndarray:
     """The labels as matplotlib's date axes take them: by the local clock, with no time zone."""
     index = time_index(array, dim)
     if isinstance(index, pd.PeriodIndex):

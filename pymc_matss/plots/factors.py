@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_matss.plots import drawing
+from pymc_matss.plots.drawing import GivenAxes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ def plot_loadings(
     factors: int | Sequence[int] | None = None,
     prob: float = 0.9,
     sort: bool = False,
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Loadings as bars at their means, with central intervals; one factor to an axes.
 
@@ -92,7 +93,7 @@ def plot_factors(
     factors: Sequence[tuple[int, int]] | None = None,
     *,
     prob: float | None = 0.9,
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Factors over time, as their mean and a central band; one to an axes.
 

@@ -5,8 +5,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
+from pymc_matss._compat import InferenceData
 from pymc_matss._types import Seed
 from pymc_matss.plots import diagnostics
 from pymc_matss.plots.factors import plot_factors, plot_loadings, plot_regimes
@@ -96,9 +98,9 @@ def _volatility(fit: Overview) -> Iterator[_Section]:
 
 
 def plot_overview(
-    idata: Any,
+    idata: InferenceData,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     var_name: str | None = None,
     series: Series | None = None,
     random_seed: Seed = None,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData, from_groups, groups_of
@@ -71,7 +72,7 @@ class Overview:
     def __init__(
         self,
         idata: InferenceData,
-        model: Any,
+        model: pm.Model,
         var_name: str | None,
         random_seed: Seed,
         progressbar: bool,

@@ -10,6 +10,7 @@ from pymc_matss._checks import check_count
 from pymc_matss._dates import last_weeks
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.plots import drawing
+from pymc_matss.plots.drawing import GivenAxes, Labels
 
 _MOST_UNASKED = 12
 """How many series are drawn if none are chosen."""
@@ -34,7 +35,7 @@ def _as_panel(argument: str, array: Any) -> xr.DataArray:
     return array.assign_coords(time=drawing.time_index(array, "time"))
 
 
-def _data_beside(draws: xr.DataArray, panel: Any) -> xr.DataArray:
+def _data_beside(draws: xr.DataArray, panel: xr.DataArray) -> xr.DataArray:
     """The panel, on the scale that the draws say they are on."""
     panel = _as_panel("panel", panel)
     if panel.ndim > len(PANEL_DIMS):
@@ -50,7 +51,9 @@ def _data_beside(draws: xr.DataArray, panel: Any) -> xr.DataArray:
     return panel
 
 
-def _choose(draws: xr.DataArray, series: Series | None, variable: Any, unit: Any) -> Series:
+def _choose(
+    draws: xr.DataArray, series: Series | None, variable: Labels | None, unit: Labels | None
+) -> Series:
     if series is not None:
         if variable is not None or unit is not None:
             raise ValueError("Pass series, or variable and unit; got both.")
@@ -76,7 +79,7 @@ def _at_own_dates(panel: xr.DataArray, label: dict[str, Any]) -> xr.DataArray:
 
 
 def _each_series(
-    draws: xr.DataArray, series: Series, axes: Any
+    draws: xr.DataArray, series: Series, axes: GivenAxes
 ) -> Iterator[tuple[Any, dict[str, Any], xr.DataArray]]:
     """Each series' axes, labels and draws. The axes are finished once they are drawn on."""
     labels = [dict(zip(PANEL_DIMS[1:], pair, strict=True)) for pair in series]
@@ -100,10 +103,10 @@ def plot_fit(
     panel: xr.DataArray,
     series: Series | None = None,
     *,
-    variable: Any = None,
-    unit: Any = None,
+    variable: Labels | None = None,
+    unit: Labels | None = None,
     prob: float | None = 0.9,
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Data against their fitted mean, one series to an axes.
 
@@ -154,11 +157,11 @@ def plot_forecast(
     panel: xr.DataArray | None = None,
     series: Series | None = None,
     *,
-    variable: Any = None,
-    unit: Any = None,
+    variable: Labels | None = None,
+    unit: Labels | None = None,
     history: int = 36,
     probs: Sequence[float] = (0.5, 0.8, 0.95),
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Fan charts: the median and central intervals, after the latest data.
 

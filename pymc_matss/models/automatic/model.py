@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_matss.models.automatic.choice import choose_options
 from pymc_matss.models.factor.arguments import panel_with_periods
@@ -27,7 +28,7 @@ def _as_written(options: dict[str, Any], panel: xr.DataArray) -> dict[str, Any]:
     return written
 
 
-def auto_model(panel: Any, **options: Any) -> pm.Model:
+def auto_model(panel: ArrayLike, **options: Any) -> pm.Model:
     """A `dynamic_factor_model` whose options are chosen from the panel. Sample it with `fit`.
 
     Least squares on each variable's series choose its lags, level, trend and season. What their

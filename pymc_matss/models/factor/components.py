@@ -19,6 +19,7 @@ from pymc_matss._types import Array
 from pymc_matss.distributions.state_names import StateName, state_names, with_state_names
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.distributions.tensors import shape_of
+from pymc_matss.models.aggregation import Aggregation
 from pymc_matss.models.algebra import diagonal, place
 from pymc_matss.models.autoregression import autoregression
 from pymc_matss.models.components import Component
@@ -103,7 +104,11 @@ def _autocorrelated_errors(
 
 
 def _unit_factor(
-    variables: Variables, panel: xr.DataArray, aggregation: Any, errors: Errors, volatility: Any
+    variables: Variables,
+    panel: xr.DataArray,
+    aggregation: Aggregation,
+    errors: Errors,
+    volatility: Any,
 ) -> Component:
     loadings = variables.add("unit_loadings", ("variable",), partial(pm.Normal, sigma=0.5))
     rho = variables.add(
@@ -187,7 +192,7 @@ def own_states(
     extensions: Extensions,
     errors: Errors,
     *,
-    aggregation: Any,
+    aggregation: Aggregation,
     factor_volatility: Any,
 ) -> Component | None:
     """The model's `idiosyncratic`. The unit factor's shocks share the factors' volatility."""

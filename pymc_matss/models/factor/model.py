@@ -1,6 +1,6 @@
 """The paper's application, as an ordinary PyMC model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from typing import Any, Literal
@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_matss._checks import check_choice, check_count
@@ -19,7 +20,7 @@ from pymc_matss.distributions.markov_chain import MarkovChain
 from pymc_matss.distributions.state_space import MatrixStateSpace
 from pymc_matss.distributions.stiefel import Stiefel
 from pymc_matss.distributions.var_prior import VARPriorRV
-from pymc_matss.models.aggregation import aggregation_weights
+from pymc_matss.models.aggregation import Aggregation, aggregation_weights
 from pymc_matss.models.algebra import in_blocks
 from pymc_matss.models.factor import arguments as read
 from pymc_matss.models.factor import components, volatility
@@ -32,6 +33,9 @@ from pymc_matss.steps.factor import FactorModel
 
 ROW_FACTORS = ("row_factor", "row_factor_")
 
+Chosen = bool | Hashable | Sequence[Hashable]
+"""All variables, none, or those with these labels."""
+
 
 def _white_noise(variance: Any, is_white: np.ndarray) -> Any:
     if not is_white.any():
@@ -40,28 +44,28 @@ def _white_noise(variance: Any, is_white: np.ndarray) -> Any:
 
 
 def dynamic_factor_model(
-    panel: Any,
+    panel: ArrayLike,
     row_factors: int,
     column_factors: int,
     *,
     lags: int = 2,
-    quarterly: Sequence[Any] | None = None,
-    aggregation: Any = "average",
+    quarterly: Sequence[Hashable] | None = None,
+    aggregation: Aggregation = "average",
     Psi: Literal["dense", "scalar"] = "dense",
-    nu: Any = 5.0,
+    nu: ArrayLike | Literal["estimate"] | None = 5.0,
     kappa: Sequence[float] | None = (1.0, 5.0),
-    transition: Any = None,
-    M_Lambda: Any = None,
-    M_W: Any = None,
+    transition: ArrayLike | None = None,
+    M_Lambda: ArrayLike | None = None,
+    M_W: ArrayLike | None = None,
     priors: Mapping[str, Any] | None = None,
-    error_lags: Any = 0,
+    error_lags: ArrayLike = 0,
     unit_factor: bool = False,
-    level: Any = False,
-    trend: Any = False,
+    level: Chosen = False,
+    trend: Chosen = False,
     common_trend: bool = False,
-    season: Any = False,
+    season: Chosen = False,
     season_periods: float | Sequence[float] | None = None,
-    covariates: Any = None,
+    covariates: ArrayLike | None = None,
     stochastic_volatility: bool = False,
 ) -> pm.Model:
     """The bilinear dynamic factor model of Creal, Medeiros and Sarlo. Sample it with `fit`.

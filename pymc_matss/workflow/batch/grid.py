@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_matss._checks import check_count
 from pymc_matss._compat import InferenceData, elpd_of
@@ -80,7 +81,7 @@ def _summarise(
 
 
 def factor_grid(
-    panel: Any,
+    panel: ArrayLike,
     row_factors: Sequence[int],
     column_factors: Sequence[int],
     *,
