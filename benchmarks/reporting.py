@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 
 _LIBRARIES = ("pymc", "pytensor", "numba", "numpy", "pymc-extras", "statsmodels", "jax")
@@ -42,5 +43,5 @@ def ratio(value: float) -> str:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print()
-    for row in (header, ["---"] * len(header), *rows):
+    for row in chain([header, ["---"] * len(header)], rows):  # each as soon as it is measured
         print(f"| {' | '.join(map(str, row))} |", flush=True)

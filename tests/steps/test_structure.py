@@ -233,3 +233,18 @@ def test_the_factors_rotation_is_held_where_the_posterior_ignores_it(
         assert np.abs(turned - x).max() > 0.1
         found = [rotations.log_density(density, y) for y in turned]
         assert_close(np.array(found), np.full(3, rotations.log_density(density, x)))
+
+
+@pytest.mark.parametrize("first", [np.zeros((3, 2)), np.ones((3, 2))])
+def test_a_chain_leaves_a_start_at_loadings_of_lower_rank(first):
+    with pm.Model() as model:
+        Lambda, Phi = pm.Normal("Lambda", shape=(3, 2)), matss.StationaryVAR("Phi", shape=(2, 2))
+        matss.MatrixStateSpace(
+            "Y", Z=Lambda, T=Phi, Q=np.eye(2), H_diag=np.ones(3), observed=random_model()[1]
+        )
+        sweep, rng = matss.StateSpaceStep(starts=0).sweep, np.random.default_rng(0)
+    point, tuning = initial_point_of(model) | {"Lambda": first}, {}
+    for _ in range(5):
+        point = sweep.sample(point, tuning, True, rng)[0]
+    assert np.linalg.matrix_rank(point["Lambda"]) == 2
+    assert tuning["filter"]["section"] is not None

@@ -25,6 +25,9 @@ class RotatingMove(RescalingMove):
         """The guess under which rotations change the density least, if that is little."""
 
         def change(rotations: Rotations) -> float:
+            loadings = rotations.loadings.of(x)
+            if np.linalg.matrix_rank(loadings) < loadings.shape[1]:
+                return np.inf  # no section passes through these, such as a start at zero
             turned = [x, *(rotations.at_random(x, rng) for _ in range(_PROBES))]
             spread = np.std([rotations.log_density(density, y) for y in turned])
             return float(np.nan_to_num(spread, nan=np.inf))
