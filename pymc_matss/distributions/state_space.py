@@ -277,6 +277,7 @@ def _panel_logp(
         Y: TensorVariable, index: TensorVariable, cells: TensorVariable, *matrices: TensorVariable
     ) -> TensorVariable:
         if index.type.shape != (0,):
+            cells = pt.switch(pt.isnan(cells), np.inf, cells)  # invalid, where NaN would be missing
             Y = pt.set_subtensor(Y.ravel()[index], cells).reshape(Y.shape)
         given = dict(zip(op.keywords, matrices, strict=True))
         return log_likelihood(Y, given, op.start, dict(op.sizes), op.varying)
