@@ -147,14 +147,10 @@ def test_the_message_for_a_missing_Psi_gives_a_cure_that_works():
 @pytest.mark.parametrize("has_own_states", [False, True])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_an_imputed_cell_that_is_no_number_has_no_density(value, has_own_states):
-    Y = np.random.default_rng(0).normal(size=(6, 2, 3))
-    Y[2, 1, 0] = np.nan
     own = {"idiosyncratic": matss.autoregression([0.5, 0.5], [1.0, 1.0])} if has_own_states else {}
     with pm.Model() as model:
-        matss.MatrixStateSpace(
-            "Y", Z=np.ones((2, 1)), T=[[0.5]], Q=[[1.0]], H_diag=np.ones(2), observed=Y, **own
-        )
+        matss.MatrixStateSpace("Y", **KEYWORDS, **own, observed=GAPPY)
     (cells,) = model.value_vars
-    logp = model.compile_logp(mode="FAST_COMPILE")
+    logp = model.compile_logp()
     assert np.isfinite(logp({cells.name: np.zeros(1)}))
     assert logp({cells.name: np.full(1, value)}) == -np.inf
