@@ -1,5 +1,7 @@
 """Hand-written blocks keep their target, and the test of that can fail."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -19,6 +21,17 @@ DEAR = ("volatile", "own_states", "rotating")
 def test_the_joint_distribution_is_kept(name):
     scores = joint_blocks.worst_scores(name, *((80, 1) if name in DEAR else (COUNT, 2)))
     assert max(scores.values()) < LIMIT, scores
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_further_turns_of_W_and_the_cells_keep_it(is_broken, monkeypatch):
+    (step,) = joint_blocks.prior_draws("conjugate", COUNT)[1]
+    monkeypatch.setattr(step.sweep, "_alternating", [(0, *step.sweep.cells)])
+    if is_broken:  # the cells' means in place of draws, in those turns alone
+        means = SimpleNamespace(redraw=lambda point, _: step.sweep.cells[0].redraw(point, None))
+        monkeypatch.setattr(step.sweep, "_alternating", [(0, means)])
+    scores = joint_blocks.worst_scores("conjugate", COUNT, 1)
+    assert (max(scores.values()) > LIMIT) == is_broken, scores
 
 
 def blind_to_the_prior_of_W(monkeypatch):

@@ -248,3 +248,18 @@ def test_a_chain_leaves_a_start_at_loadings_of_lower_rank(first):
         point = sweep.sample(point, tuning, True, rng)[0]
     assert np.linalg.matrix_rank(point["Lambda"]) == 2
     assert tuning["filter"]["section"] is not None
+
+
+@pytest.mark.parametrize(
+    ("absent", "is_dense", "has_turns"), [(60, True, True), (5, True, False), (60, False, False)]
+)
+def test_W_takes_more_turns_with_the_cells_of_an_absent_series(absent, is_dense, has_turns):
+    Y = np.random.default_rng(0).normal(size=(60, 2, 4))
+    Y[:absent, 1, 2] = np.nan
+    with pm.Model():
+        Psi = matss.InverseWishart("Psi", 6, np.eye(4)) if is_dense else 1.0
+        columns = {"W": matss.Stiefel("W", shape=(4, 1)), "Psi": Psi}
+        matss.MatrixStateSpace(
+            "Y", Z=np.ones((2, 1)), T=[[0.5]], Q=[[1.0]], H_diag=np.ones(2), **columns, observed=Y
+        )
+        assert bool(matss.StateSpaceStep(starts=0).sweep._alternating) == has_turns

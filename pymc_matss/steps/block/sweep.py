@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_matss.distributions.block import NamedFunction
+from pymc_matss.distributions.block import Block, NamedFunction
 from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.distributions.tensors import total_of
 from pymc_matss.steps.base import Point
@@ -16,7 +16,7 @@ from pymc_matss.steps.block.conditional import Conditional, other_terms
 from pymc_matss.steps.block.gradient_move import NutsOptions
 from pymc_matss.steps.block.marginal_variances import MarginalVarianceMove
 from pymc_matss.steps.block.rotating_move import RotatingMove
-from pymc_matss.steps.block.structure import read_structure
+from pymc_matss.steps.block.structure import has_dense_Psi, read_structure
 from pymc_matss.steps.block.variance_move import VarianceMove
 from pymc_matss.steps.cells import MissingCellsStep
 from pymc_matss.steps.keywords import keywords_of
@@ -30,6 +30,15 @@ _NUTS_STATISTICS = {
     "reached_max_treedepth": bool,
     "energy": np.float64,
 }
+
+_ALTERNATIONS = 4
+_MANY_CELLS, _LARGE_SHARE = 50, 0.1
+
+
+def _has_much_imputed(block: Block) -> bool:
+    """Whether some unit has, as where a whole series is absent."""
+    most = np.bincount(block.cells[2], minlength=1).max()
+    return most >= max(_MANY_CELLS, _LARGE_SHARE * (~np.isnan(block.Y)).any(axis=2).sum())
 
 
 class Sweep:
@@ -63,6 +72,13 @@ class Sweep:
         }
         by_nuts = (*structure.by_statistics, *structure.by_filter)
         self.columns = [ColumnMove(model, columns, by_nuts) for columns in structure.columns]
+        # Under a dense Psi, W and such a unit's cells each pin the other. So they take more turns.
+        self._alternating = [
+            (i, self.cells[structure.cells.index(move.block.missing)])
+            for i, move in enumerate(self.columns)
+            if move.moves_W and move.block.missing in structure.cells
+            if has_dense_Psi(move.block) and _has_much_imputed(move.block)
+        ]
         groups = {
             "statistics": (structure.by_statistics, []),
             "prior": (structure.by_prior, []),
@@ -96,6 +112,11 @@ class Sweep:
         statistics: dict[str, Any] = {"regime_changes": 0, "diverging": False}
         for step in self.cells:
             point = point | step.redraw(point, rng)
+        for i, step in self._alternating * _ALTERNATIONS:
+            own = tuning.setdefault(f"columns {i}", {})
+            point, found = self.columns[i].sample(point, own, tune, rng)
+            point = point | step.redraw(point, rng)
+            statistics["diverging"] |= bool(found["diverging"])
         for regime in self.regimes:
             for name, path in regime.redraw(point, rng).items():
                 statistics["regime_changes"] += int((path != point[name]).sum())
