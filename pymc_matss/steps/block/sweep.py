@@ -37,8 +37,8 @@ _MANY_CELLS, _LARGE_SHARE = 50, 0.1
 
 def _has_much_imputed(block: Block) -> bool:
     """Whether some unit has, as where a whole series is absent."""
-    most = np.bincount(block.cells[2], minlength=1).max()
-    return most >= max(_MANY_CELLS, _LARGE_SHARE * (~np.isnan(block.Y)).any(axis=2).sum())
+    most, rows = np.bincount(block.cells[2]).max(), (~np.isnan(block.Y)).any(axis=2).sum()
+    return bool(most >= max(_MANY_CELLS, _LARGE_SHARE * rows))
 
 
 class Sweep:
