@@ -1,7 +1,7 @@
 """The factor model with each series' own dynamics, through `fit` on real panels.
 
-Each fit has two chains, and as many draws as about nine minutes allow on two cores. Times include
-building the step, the search and the checks, with PyTensor's cache warm.
+Each fit has two chains. Times include building the step, the search and the checks, with PyTensor's
+cache warm.
 """
 
 from argparse import Namespace
@@ -56,7 +56,8 @@ def reference(quick: bool) -> list[object]:
 def retail(quick: bool) -> list[object]:
     """Also prints how the forecast of the last year, which is left out of the fit, turns out."""
     panel = load_panel("retail levels")[-48 if quick else 0 :]
-    model = matss.dynamic_factor_model(panel[:-12], 2, 2, level=True, season=True)
+    options = {"level": True, "season": True, "common_trend": True, "nu": None, "kappa": None}
+    model = matss.dynamic_factor_model(panel[:-12], 1, 2, lags=1, **options)
     runs = fits(model, (1,), **QUICK if quick else {"draws": 400, "tune": 150, "starts": 4})
     coming = matss.forecast(runs[0].idata, 12, model=model, thin=4, random_seed=0)["Y"]
     errors = xr.concat([coming.mean(("chain", "draw")), panel.shift(time=12)[-12:]], "by") - panel
