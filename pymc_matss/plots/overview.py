@@ -5,7 +5,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData
@@ -100,7 +99,7 @@ def _volatility(fit: Overview) -> Iterator[_Section]:
 def plot_overview(
     idata: InferenceData,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     var_name: str | None = None,
     series: Series | None = None,
     random_seed: Seed = None,

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from pymc_matss._compat import InferenceData, from_groups, groups_of
@@ -72,7 +71,7 @@ class Overview:
     def __init__(
         self,
         idata: InferenceData,
-        model: pm.Model,
+        model: Any,
         var_name: str | None,
         random_seed: Seed,
         progressbar: bool,
