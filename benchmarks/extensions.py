@@ -37,9 +37,11 @@ def row(name: str, runs: list[judging.Run], model: Any) -> list[object]:
 
 def reference(quick: bool) -> list[object]:
     """Also prints the modes, and the units that have a column of W to themselves."""
-    panel = load_panel("reference")[-60 if quick else 0 :]
+    panel, factors = load_panel("reference"), (3, 11)
+    if quick:
+        panel, factors = panel[-120:, :, :6], (1, 2)
     model = matss.dynamic_factor_model(
-        panel, 3, 11, error_lags=1, stochastic_volatility=True, kappa=None
+        panel, *factors, error_lags=1, stochastic_volatility=True, kappa=None
     )
     runs = fits(model, (1, 2), **QUICK if quick else {"draws": 750, "tune": 150, "starts": 8})
     for run in runs:

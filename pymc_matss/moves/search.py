@@ -112,6 +112,11 @@ def _each(modes: Sequence[Mode], climb: Callable[[Mode], Mode], report: Any) -> 
         report((index + 1) / len(modes))
     if finite := [mode for mode in climbed if np.isfinite(mode.height)]:
         return finite
+    if isinstance(failure, np.linalg.LinAlgError):
+        raise ValueError(
+            "Every climb of the search for modes ended at a singular covariance, as when there are "
+            "few dates for so many units. Raise `starts`, use fewer factors, or make Psi a number."
+        ) from failure
     raise failure or ValueError(
         "The search for modes found no point with a finite log density. Call model.debug() to see "
         "which term fails, and give its variables an initval."
