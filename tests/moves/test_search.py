@@ -13,5 +13,5 @@ def test_climbs_that_all_end_at_a_singular_covariance_name_the_cause():
         starts=lambda count, rng: range(count),
         ascend=lambda *_: np.linalg.cholesky(np.ones((2, 2))),
     )
-    with pytest.raises(ValueError, match="singular covariance.*Raise `starts`"):
+    with pytest.raises(ValueError, match=r"singular covariance.*Raise `starts`"):
         find_modes(posterior, 2, np.random.default_rng(0))
