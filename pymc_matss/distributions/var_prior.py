@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
 from pymc_matss.distributions.draws import NumPyDraw
+from pymc_matss.distributions.tensors import ArrayOrTensor
 from pymc_matss.kalman.transitions import companion_matrix, is_stationary
 from pymc_matss.ops.spectral_radius import SpectralRadius, spectral_radius
 
@@ -63,8 +64,8 @@ class Stationary(Transform):
         self._powers, self._k = np.arange(1.0, lags + 1)[:, None, None], k
 
     def _rescaled(
-        self, Phi: TensorVariable, radius: TensorVariable, sign: int
-    ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        self, Phi: ArrayOrTensor, radius: float | TensorVariable, sign: int
+    ) -> tuple[ArrayOrTensor, float | TensorVariable, float | TensorVariable]:
         """For arrays and tensors: the result, c, and the new modulus's slope in the old one."""
         room = 1 - _UNCHANGED_BELOW
         excess = (radius > _UNCHANGED_BELOW) * (radius - _UNCHANGED_BELOW) / room

@@ -6,7 +6,7 @@ coordinate, which starts at zero in every iteration (Liu and Sabatti, 2000).
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,6 +17,7 @@ from pytensor.tensor import TensorVariable
 from pymc_matss._types import Array
 from pymc_matss.distributions.inverse_wishart import LogCholesky
 from pymc_matss.distributions.scale_mixture import is_dated_variance
+from pymc_matss.distributions.tensors import ArrayOrTensor
 from pymc_matss.moves.ridges import Factors
 
 
@@ -27,7 +28,7 @@ class Scaling(NamedTuple):
     plain: Array
     size: int  # one factor, or one for each entry of the last axis
 
-    def apply(self, value: Any, log_factor: TensorVariable) -> Any:
+    def apply(self, value: ArrayOrTensor, log_factor: ArrayOrTensor) -> ArrayOrTensor:
         """For arrays and tensors alike."""
         if self.plain.any():
             value = value * np.exp(self.plain * log_factor)

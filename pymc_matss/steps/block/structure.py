@@ -63,9 +63,7 @@ class Structure(NamedTuple):
     by_statistics: list[TensorVariable]  # NUTS, on the column statistics
     by_filter: list[TensorVariable]  # NUTS, on the filter's gradient
     by_prior: list[TensorVariable]  # NUTS, with no likelihood of a panel
-    scaled: list[
-        TensorVariable
-    ]  # of the other moves' variables, those that `by_filter` also rescales
+    scaled: list[TensorVariable]  # the other moves' variables that `by_filter` also rescales
 
 
 def variable_behind(tensor: TensorVariable) -> TensorVariable | None:
