@@ -17,7 +17,7 @@ import pymc as pm
 import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.moves.factor.ascent import height
-from pymc_matss.moves.factor.dynamics import chart_around
+from pymc_matss.moves.factor.chart import Chart
 from pymc_matss.moves.factor.problem import Parameters
 from pymc_matss.moves.factor.sweeps import Sweep
 from pymc_matss.moves.tuning import StepSize
@@ -116,7 +116,7 @@ def worst_scores(sweep, variant, count, sweeps):
     for problem, start in draws:
         # Tuning that knows nothing of the current point, as after warm-up.
         tuning = {
-            "chart": chart_around(np.eye(m, k)),
+            "chart": Chart(np.eye(m, k), np.eye(m)[:, k:].copy()),
             "root": 0.25 * np.eye(size),
             "step": StepSize(0.5),
             "W_step": StepSize(0.5),

@@ -11,8 +11,9 @@ import pymc_matss as matss
 from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.moves.factor import errors, given_factors, omega_prior, sweeps, symmetries
 from pymc_matss.moves.factor.ascent import height
+from pymc_matss.moves.factor.chart import Chart
 from pymc_matss.moves.factor.columns import ColumnLaw
-from pymc_matss.moves.factor.dynamics import Dynamics, chart_around
+from pymc_matss.moves.factor.dynamics import Dynamics
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from tests import joint
 from tests.chains import assert_means
@@ -155,7 +156,7 @@ def test_the_chart_has_the_models_density_and_its_gradient():
     problem, at = joint.prior_draws("every feature", COUNT)[0][0]
     model, Y = joint.small_model(), problem.Y.copy()
     Y[problem.cells] = at.cells
-    chart = chart_around(np.eye(3, 2))
+    chart = Chart(np.eye(3, 2), np.eye(3)[:, 2:].copy())
     target = Dynamics(problem, at, whitened_rows(problem, at), chart)
     for found, expected in zip(target.parameters(target.start)[:3], at[:3], strict=True):
         assert_close(found, expected)

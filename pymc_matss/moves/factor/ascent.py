@@ -11,10 +11,11 @@ from pymc_matss._compiled.jit import contiguous
 from pymc_matss._types import Array
 from pymc_matss.kalman.transitions import companion_matrix, largest_modulus
 from pymc_matss.moves.columns import spans
+from pymc_matss.moves.curvature import covariance_root
 from pymc_matss.moves.factor import errors, given_factors, symmetries, volatility
 from pymc_matss.moves.factor.chart import shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw
-from pymc_matss.moves.factor.dynamics import Dynamics, covariance_root
+from pymc_matss.moves.factor.dynamics import Dynamics
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.omega_prior import Omega_given_shocks, log_Omega_prior
 from pymc_matss.moves.factor.problem import Parameters, Problem

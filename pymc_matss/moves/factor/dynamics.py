@@ -4,14 +4,21 @@ import numpy as np
 
 from pymc_matss._compiled.jit import contiguous
 from pymc_matss._types import Array
+from pymc_matss.moves.curvature import dense_curvature
 from pymc_matss.moves.factor.chart import Chart, Given, chart_density, unpack
 from pymc_matss.moves.factor.factors import term_weights
 from pymc_matss.moves.factor.problem import Parameters, Problem, is_stationary
 from pymc_matss.moves.stiefel import complement, orthonormalise
 
 
-def chart_around(Lambda: Array) -> Chart:
-    return Chart(Lambda.copy(), complement(Lambda).copy())
+def chart_around(at: Parameters) -> Chart:
+    """Its axes are the factors' principal ones, strongest first.
+
+    In other axes the strong factor's tight loadings mix with the others', by amounts that change
+    from draw to draw, and no one mass matrix suits them.
+    """
+    axes = np.linalg.eigh(at.Omega)[1][:, ::-1]
+    return Chart(at.Lambda @ axes, complement(at.Lambda).copy())
 
 
 class Dynamics:
@@ -23,7 +30,7 @@ class Dynamics:
     def __init__(
         self, problem: Problem, at: Parameters, X: Array, chart: Chart | None = None
     ) -> None:
-        self.priors, self.at, self.chart = problem.priors, at, chart or chart_around(at.Lambda)
+        self.priors, self.at, self.chart = problem.priors, at, chart or chart_around(at)
         G = self.chart.centre.T @ at.Lambda
         G_inverse = np.linalg.inv(G)
         B = at.Lambda @ G_inverse
@@ -58,17 +65,4 @@ class Dynamics:
         return is_stationary(x[-self.at.Phi.size :].reshape(self.at.Phi.shape))
 
     def curvature(self) -> Array:
-        """Minus the Hessian at the start, by differences of the gradient."""
-        x, step = self.start, 1e-5
-        rows = self(x)[1] - np.array(
-            [self(x + step * direction)[1] for direction in np.eye(len(x))]
-        )
-        return (rows + rows.T) / (2 * step)
-
-
-def covariance_root(curvature: Array) -> Array:
-    """A root of the inverse. Away from a mode a curvature can have any sign: its size is used."""
-    size = np.sqrt(np.abs(np.diag(curvature)) + 1.0)
-    values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
-    floor = ((vectors / size[:, None]) ** 2).sum(axis=0)
-    return vectors / size[:, None] / np.sqrt(np.abs(values) + floor)
+        return dense_curvature(self, self.start)

@@ -9,10 +9,11 @@ from pymc_matss._types import Array
 from pymc_matss.kalman.cells import first_guess
 from pymc_matss.kalman.transitions import companion_matrix
 from pymc_matss.moves.columns.spans import scattered_span, start_span, unit_moments
+from pymc_matss.moves.curvature import covariance_root
 from pymc_matss.moves.factor import symmetries
 from pymc_matss.moves.factor.ascent import ascend
 from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi
-from pymc_matss.moves.factor.dynamics import Dynamics, covariance_root
+from pymc_matss.moves.factor.dynamics import Dynamics
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.factor.sweeps import GROUPS, Sweep

@@ -11,10 +11,10 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.moves.columns import turns
-from pymc_matss.moves.curvature import standardised
+from pymc_matss.moves.curvature import covariance_root, standardised
 from pymc_matss.moves.factor import errors, given_factors, symmetries
 from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi
-from pymc_matss.moves.factor.dynamics import Dynamics, chart_around, covariance_root
+from pymc_matss.moves.factor.dynamics import Dynamics, chart_around
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 from pymc_matss.moves.factor.volatility import redraw_regimes
@@ -132,7 +132,7 @@ class Sweep:
     def _nuts(self, X: Array) -> None:
         tuning = self.tuning
         if "chart" not in tuning or (self.tune and self.iteration in _CHART_RENEWALS):
-            tuning["chart"], tuning["curvatures"] = chart_around(self.at.Lambda), []
+            tuning["chart"], tuning["curvatures"] = chart_around(self.at), []
         target = Dynamics(self.problem, self.at, X, tuning["chart"])
         # The mass matrix is the mean curvature in this chart: a single one is too noisy a guide.
         if "root" not in tuning or (self.tune and self.iteration % _CURVATURE_EVERY == 0):
