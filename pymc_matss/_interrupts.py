@@ -17,9 +17,9 @@ deferring = threading.Event()
 @contextmanager
 def interrupt_deferred() -> Iterator[None]:
     """Deliver an interrupt when the block ends; a second one, at once."""
-    handler = signal.getsignal(signal.SIGINT)
+    handler = None if deferring.is_set() else signal.getsignal(signal.SIGINT)
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield  # no Python handler can run here
+        yield  # an outer block holds it, or no Python handler can run here
         return
     waiting: list[FrameType | None] = []
 

@@ -89,7 +89,7 @@ def volatile(Y):
     v = matss.StochasticVolatility("v", rho, sigma, pm.LogNormal("level", 0, 0.5), shape=(DATES, M))
     h = matss.ScaleMixture("h", pm.LogNormal("nu", 1.8, 0.4), v, shape=(DATES, M))
     shocks = matss.StochasticVolatility("shocks", rho, 0.8, shape=(DATES, 2))
-    tails = matss.ScaleMixture("tails", 5, shape=(DATES, 2))
+    tails = matss.ScaleMixture("tails", pm.LogNormal("shock_nu", 1.6, 0.7), shape=(DATES, 2))
     matss.MatrixStateSpace(
         "Y",
         Z=[[2.0, 0.0], [1.0, 2.0], [0.0, 1.5]],

@@ -11,6 +11,8 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.kalman.keywords import AXES, own_part, varies
 
+LEVERAGES = "the diagonal of W W'"
+
 _LAGS = 3
 
 
@@ -57,7 +59,7 @@ def invariants(given: Mapping[str, Array], n: int) -> dict[str, Array]:
         "the responses to the state's shocks": size * _responses(given),
         "the units' error variances": errors / size,
         "the column factors' variances": np.linalg.eigvalsh(triangle @ U @ triangle.T) / size,
-        "the diagonal of W W'": (basis**2).sum(axis=1),
+        LEVERAGES: (basis**2).sum(axis=1),
     }
 
 

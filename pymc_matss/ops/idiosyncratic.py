@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_matss._compiled.jit import contiguous
+from pymc_matss._interrupts import interrupt_deferred
 from pymc_matss._types import Array
 from pymc_matss.kalman.idiosyncratic.gradient import evaluate
 from pymc_matss.kalman.keywords import AXES, OWN, Form
@@ -59,7 +60,8 @@ class IdiosyncraticLogLikelihood(LogLikelihood):
         wanted = [name for name in map(self._keyword, self.wanted) if name in ("Y", *given)]
         start = "stationary" if self.form.stationary else "given"
         masks = {name: x for name, x in self._masks.items() if name in wanted}
-        value, found = evaluate(Y, given, start, masks, wanted)
+        with interrupt_deferred():  # once, and not for each of its many kernels
+            value, found = evaluate(Y, given, start, masks, wanted)
 
         def gradient(name: str, like: Array) -> Array:
             if self._keyword(name) in found:

@@ -103,6 +103,7 @@ class Step(RestartingStep):
         self.vars = get_value_vars_from_user_vars(self._chosen(vars, model), model)
         self.rng = get_random_generator(rng)
         self.tune = True
+        self.sweeps = 1  # moves for each draw after warm-up
         self.tuning: dict[str, Any] = {}
         self._model_logp = NamedFunction(
             {"model_logp": total_of(model.logp(sum=False))}, model.value_vars
@@ -157,8 +158,11 @@ class Step(RestartingStep):
         # PyMC limits no threads in forked workers, where NUTS's small solves then take longer
         # than all the rest. There the limit stays.
         with interrupt_deferred(), nullcontext() if os.getpid() != _IMPORTED_IN else limit:
-            moved, statistics = self.move(point)
-            point = {**point, **moved}
+            statistics: dict[str, Any] = {}
+            for _ in range(1 if self.tune else self.sweeps):
+                diverged = {"diverging": True} if statistics.get("diverging") else {}
+                moved, statistics = self.move(point)
+                point, statistics = {**point, **moved}, statistics | diverged
             # It costs as much as a move, which warm-up is spared.
             logp = np.nan if self.tune else float(self._model_logp(point)["model_logp"])
         return point, [statistics | {"model_logp": logp}]

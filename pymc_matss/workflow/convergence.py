@@ -17,7 +17,7 @@ from pymc_matss.distributions.state_space import MissingCellsRV
 from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
 from pymc_matss.distributions.tensors import depends_on, is_random
-from pymc_matss.kalman.invariants import invariants, typical_keywords
+from pymc_matss.kalman.invariants import LEVERAGES, invariants, typical_keywords
 from pymc_matss.workflow.matching import aligned_draws
 
 Quantities = dict[str, Array]
@@ -38,6 +38,9 @@ FEWEST_FOR_MODES = 100
 """In fewer draws a chain's slow drift does not show, and would pass for a mode of its own."""
 
 _LEAST_EFFECTIVE_SIZE = 100
+
+_SLOW = 40
+"""An autocorrelation time, in draws, that leaves a default fit under that effective size."""
 
 _TURNING_WITH = {"Z": ("Z", "T", "R", "Q", "C", "A1", "P1"), "W": ("W", "U", "Psi", "C", "A1")}
 """The keywords whose rotations and signs the likelihood leaves open, where Z or W has a prior."""
@@ -143,6 +146,16 @@ def chains_by_mode(quantities: Quantities, chains: int) -> list[list[int]]:
     if not quantities or next(iter(quantities.values())).shape[1] < FEWEST_FOR_MODES:
         return [list(range(chains))]
     return group_by_mode(np.concatenate(list(quantities.values()), axis=2))
+
+
+def cross_slowly(posterior: xr.Dataset, model: pm.Model) -> bool:
+    """Whether the chains pass between different spans of W, but too seldom to weigh them."""
+    quantities, chains = identified_quantities(posterior, model), posterior.sizes["chain"]
+    spans = [x for name, x in quantities.items() if name.startswith(LEVERAGES)]
+    if not spans or len(chains_by_mode(quantities, chains)) > 1:
+        return False
+    draws = xr.Dataset({"spans": (("chain", "draw", "entry"), np.concatenate(spans, axis=2))})
+    return float(az.ess(draws)["spans"].min()) * _SLOW < chains * posterior.sizes["draw"]
 
 
 def divergences(statistics: xr.Dataset) -> list[str]:

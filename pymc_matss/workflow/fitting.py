@@ -32,6 +32,14 @@ _NEARLY_EQUAL = 10.0
 
 _MOST_MODES = 4
 
+_SWEEPS_TO_CROSS = 12
+"""For each draw, where the chains cross between modes once in some hundreds of sweeps."""
+
+_CROSSING = (
+    "The chains cross between modes of nearly equal height, but seldom. Sampling again with "
+    f"{_SWEEPS_TO_CROSS} sweeps for each draw; sweeps=1 would skip this."
+)
+
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -57,6 +65,10 @@ def _check_options(options: Mapping[str, Any], model: pm.Model, tunable: bool) -
         raise ValueError(f"var_names must be among {list(model.named_vars)}; got {unknown[0]!r}.")
 
 
+def _rivals(modes: Sequence[Mode]) -> list[Mode]:
+    return [x for x in modes[1:_MOST_MODES] if x.height >= modes[0].height - _NEARLY_EQUAL]
+
+
 def _with_rivals(
     best: InferenceData,
     modes: Sequence[Mode],
@@ -68,9 +80,7 @@ def _with_rivals(
     """The fit with the modes of nearly equal height sampled too, and each mode's weight."""
     runs, begun_in, weights = [groups_of(best)], [0], np.eye(len(modes))[0]
     chains = runs[0]["posterior"].sizes["chain"]
-    for index, mode in enumerate(modes[1:_MOST_MODES], 1):
-        if mode.height < modes[0].height - _NEARLY_EQUAL:
-            break
+    for index, mode in enumerate(_rivals(modes), 1):
         values = sampler.values(mode.point)
         if not any(convergence.covers(run["posterior"], values, model) for run in runs):
             run = groups_of(sample(mode))
@@ -103,6 +113,7 @@ def fit(
     *,
     sampler: Literal["nuts", "gibbs"] = "nuts",
     starts: int = 24,
+    sweeps: int | None = None,
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -110,9 +121,10 @@ def fit(
 ) -> InferenceData:
     """Search for the posterior's modes, then sample from chains scattered around the best.
 
-    Other modes of nearly equal height get `chains` chains of their own, and the result then mixes
-    their draws with weights found by stacking. It warns of that, of divergences, and of chains that
-    have not converged.
+    Where the chains cross to other modes of nearly equal height, but seldom, they run again for
+    longer. Such modes that they do not reach get `chains` chains of their own, and the result then
+    mixes their draws with weights found by stacking. It warns of that, of divergences, and of
+    chains that have not converged.
 
     Parameters
     ----------
@@ -125,6 +137,9 @@ def fit(
         `FactorGibbs`, the paper's sampler of that model. They have the same target.
     starts : int
         How many starting points the search climbs from.
+    sweeps : int, optional
+        How many times the sampler moves for each draw that it keeps. By default once, and 12 times
+        in that second run; a number given here rules the second run out.
     cores : int, optional
         By default all, up to one a chain. The draws do not depend on it.
     random_seed : int or numpy.random.Generator, optional
@@ -144,6 +159,7 @@ def fit(
     for name, value in {"draws": draws, "chains": chains, "starts": starts}.items():
         check_count(name, value)
     check_count("tune", tune, least=0)
+    first_sweeps = 1 if sweeps is None else check_count("sweeps", sweeps)
     cores = min(chains, available_cores()) if cores is None else check_count("cores", cores)
     search_rng, start_rng, sampling_rng = as_generator(random_seed).spawn(3)
     quiet = bool(options.get("quiet"))  # a Notice looks for this name in its callers
@@ -155,7 +171,9 @@ def fit(
     has_other_steps = not chosen.step or len(chosen.step.vars) < len(model.value_vars)
     _check_options(chosen.options, model, has_other_steps)
 
-    def sample(mode: Mode) -> InferenceData:
+    def sample(mode: Mode, sweeps: int = first_sweeps) -> InferenceData:
+        if chosen.step:
+            chosen.step.sweeps = sweeps
         points = [chosen.posterior.scatter(mode.point, rng) for rng in start_rng.spawn(chains)]
         defaults = {
             "compute_convergence_checks": False,
@@ -187,6 +205,11 @@ def fit(
         posterior = groups_of(idata)["posterior"]
         is_whole = all(rv.name in posterior for rv in model.free_RVs) and "trace" not in options
         if is_whole and posterior.sizes["draw"] == draws >= convergence.FEWEST_FOR_MODES:
+            if sweeps is None and _rivals(modes) and convergence.cross_slowly(posterior, model):
+                Notice(_CROSSING).now()
+                longer = sample(modes[0], _SWEEPS_TO_CROSS)
+                if groups_of(longer)["posterior"].sizes == posterior.sizes:  # not interrupted
+                    idata = longer
             idata, weights = _with_rivals(idata, modes, sample, chosen, model, start_rng)
         set_group(idata, "modes", table.assign(weight=xr.DataArray(weights, dims="mode")))
         convergence.warn_about_chains(groups_of(idata), model, stacklevel=2)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep
 from pytensor.tensor import TensorVariable
 
 from pymc_matss._types import Array
@@ -14,14 +13,14 @@ from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.moves.factor.problem import Parameters
 from pymc_matss.moves.factor.search import FactorPosterior
 from pymc_matss.moves.search import Posterior
-from pymc_matss.steps.base import initial_point_of
+from pymc_matss.steps.base import Step, initial_point_of
 from pymc_matss.steps.block.search import BlockPosterior
 from pymc_matss.steps.block.step import OPTIONS, StateSpaceStep, assignable
 from pymc_matss.steps.factor import FactorGibbs, FactorNUTS, factor_model_of
 
 
 class Sampler(NamedTuple):
-    step: BlockedStep | None  # PyMC assigns the variables that it leaves
+    step: Step | None  # PyMC assigns the variables that it leaves
     posterior: Posterior
     values: Callable[[Any], dict[str, Array]]  # of the free variables, at a point of the search
     options: dict[str, Any]  # those of `pm.sample` that the step has not taken

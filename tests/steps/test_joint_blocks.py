@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.moves.columns import covariances, turns
 from pymc_matss.moves.stiefel import orthonormalise
 from pymc_matss.moves.variances import Layout
@@ -116,3 +117,18 @@ def rescaling_the_paths_without_the_jacobian(monkeypatch):
 def test_a_broken_move_of_volatilities_is_seen(fault, monkeypatch):
     fault(monkeypatch)
     assert max(joint_blocks.worst_scores("volatile", 80, 1).values()) > LIMIT
+
+
+def test_non_centred_tails_have_the_models_density_with_their_jacobian():
+    model, (step,), draws = joint_blocks.prior_draws("volatile", 80)
+    conditional, start = step.sweep.gradient_moves["filter"].conditional, draws[0][0]
+    x = conditional.vector(start)
+    y = x + 0.3 * np.random.default_rng(0).normal(size=len(x))
+    density, end = conditional.density(start), conditional.point(start, y)
+    logp = NamedFunction({"logp": model.logp()}, model.value_vars)
+    stretch = (start["shock_nu_log__"] - end["shock_nu_log__"]) / 2
+    assert abs(stretch) > 0.01
+    np.testing.assert_allclose(
+        density(y)[0] - density(x)[0],
+        logp(end)["logp"] - logp(start)["logp"] + start["tails_log__"].size * stretch,
+    )

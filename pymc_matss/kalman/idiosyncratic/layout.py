@@ -79,6 +79,8 @@ def _layouts(
     is_only_in_row, is_only_in_column = (np.bincount(x, minlength=s)[x] == 1 for x in T)
     copies = may_copy & is_only_in_row
     scales = may_scale & is_only_in_row & is_only_in_column & (T[0] == T[1]) & ~copies
+    # Scaling passes over all of a covariance, which does not pay for a few states among many.
+    scales &= scales.sum() * _GROUP_STATES >= s
     block = _components(np.hstack([Z + np.array([[s], [0]]), T, RQR, P1]), s + m)
     # States that T links lie together, so that each row of T and of Z fills few lanes.
     order, group = block[:s] * s + _components(T, s), _groups(block, s)

@@ -71,16 +71,15 @@ def _predict_covariance(P: Array, model: SparseModel, t: int, room: Room) -> Non
     T = placed(model.T, t, model.plan.places[t - 1], room.T)
     times_rows(TP, T, P)
     for a in range(len(computed)):
-        place = np.uintp(places[computed[a]])
-        for b in range(len(P)):
-            P[b, place] = TP[a, b]
-    times_rows(TP, T, P)
+        assign(P[np.uintp(places[computed[a]])], 1.0, TP[a])
+    for b in range(len(P)):
+        for a in range(np.uintp(len(computed))):
+            P[b, np.uintp(places[np.uintp(computed[a])])] = TP[a, b]
     for a in range(len(computed)):
         place = np.uintp(places[computed[a]])
-        assign(P[place], 1.0, TP[a])
-        for b in range(a):  # a recursion does not damp its rounding's skew part
+        for b in range(a + 1):  # mirrored, since a recursion does not damp its rounding's skew part
             other = np.uintp(places[computed[b]])
-            P[other, place] = TP[a, other]
+            P[place, other] = P[other, place] = row_dot(T, b, TP[a])
     values = at(RQR.values, t)
     for e in range(len(values)):
         row, column = places[np.uintp(RQR.rows[e])], places[np.uintp(RQR.columns[e])]

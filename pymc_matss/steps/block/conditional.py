@@ -60,7 +60,11 @@ class Conditional:
         values = {rv: model.rvs_to_values[rv] for rv in (*moving, *scaled)}
         shapes = {rv: point[value.name].shape for rv, value in values.items()}
         dated = [model[use.name] for x in structure.variances for use in x.layout.uses]
-        following = {rv: FollowingLevel(model, rv) for rv in scaled if rv in dated}
+        following = {
+            rv: FollowingLevel(model, rv, rv in structure.non_centred)
+            for rv in scaled
+            if rv in dated
+        }
         # The factor of the path under a mixture serves both.
         above = [rv for rv in following if any(depends_on(rv.owner.inputs, x) for x in following)]
         scalings = {
@@ -98,7 +102,7 @@ class Conditional:
             return graph_replace(tensor, replacements, strict=False)
 
         for rv, form in following.items():  # a path comes before the mixtures above it
-            new[rv] = new.get(rv, fixed[rv]) + at_x(form.level)
+            new[rv] = at_x(form.level) + at_x(form.spread) * new.get(rv, fixed[rv])
 
         self._forms: list[Likelihood] = [*following.values(), *(instead[:1] if instead else ())]
         self._forms += [

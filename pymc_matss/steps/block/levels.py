@@ -20,17 +20,20 @@ from pymc_matss.steps.block.likelihoods import Likelihood
 class FollowingLevel(Likelihood):
     """A path or mixture keeps its ratio to its `variance`; in logarithms the Jacobian is one.
 
-    The input is that ratio's logarithm, and `level` is the logarithm of `variance`.
+    The input is that ratio's logarithm, and `level` is the logarithm of `variance`. A mixture that
+    `stretches` is non-centred: the input is in units of `spread`, which its degrees of freedom set.
     """
 
-    def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
+    def __init__(self, model: pm.Model, rv: TensorVariable, stretches: bool) -> None:
         value = model.rvs_to_values[rv]
         self._name, self._is_path = value.name, isinstance(rv.owner.op, StochasticVolatilityRV)
         *self._others, last = prior_parameters(rv)
         level = pt.log(last if self._is_path else last / self._others[0])
-        self.inputs, self.logp = [value.type()], pt.constant(0.0)
-        (self.level,) = model.replace_rvs_by_values([level])
-        self._level = point_function(model, {"level": level})
+        spread = self._others[0] ** -0.5 if stretches else pt.constant(1.0)
+        self.level, self.spread = model.replace_rvs_by_values([level, spread])
+        self.inputs = [value.type()]
+        self.logp = pt.broadcast_to(pt.log(self.spread), self.inputs[0].shape).sum()  # the Jacobian
+        self._position = point_function(model, {"level": level, "spread": spread})
         self._read = point_function(model, {str(i): x for i, x in enumerate(self._others)})
 
     def is_reshaped_by(self, rv: TensorVariable) -> bool:
@@ -38,11 +41,12 @@ class FollowingLevel(Likelihood):
         return depends_on(self._others, rv)
 
     def values(self, point: Point) -> list[Array]:
-        return [np.ascontiguousarray(point[self._name] - self._level(point)["level"])]
+        level, spread = self._position(point).values()
+        return [np.ascontiguousarray((point[self._name] - level) / spread)]
 
     def completed(self, start: Point, end: Point) -> Point:
-        change = self._level(end)["level"] - self._level(start)["level"]
-        return end | {self._name: end[self._name] + change}
+        (level, spread), shift = self._position(end).values(), end[self._name] - start[self._name]
+        return end | {self._name: level + spread * (self.values(start)[0] + shift)}
 
     def curvature(self, point: Point) -> Array:
         """The prior's, along a shift of each column's logarithms."""
@@ -53,4 +57,5 @@ class FollowingLevel(Likelihood):
         return (diagonal + 2 * before).sum(axis=1)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: x for k, x in super().__getstate__().items() if k not in ("level", "_others")}
+        graphs = ("level", "spread", "_others")
+        return {k: x for k, x in super().__getstate__().items() if k not in graphs}

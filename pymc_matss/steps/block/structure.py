@@ -64,6 +64,7 @@ class Structure(NamedTuple):
     by_filter: list[TensorVariable]  # NUTS, on the filter's gradient
     by_prior: list[TensorVariable]  # NUTS, with no likelihood of a panel
     scaled: list[TensorVariable]  # the other moves' variables that `by_filter` also rescales
+    non_centred: list[TensorVariable]  # mixtures that follow their degrees of freedom there
 
 
 def variable_behind(tensor: TensorVariable) -> TensorVariable | None:
@@ -174,15 +175,20 @@ def read_structure(model: pm.Model, own: Sequence[TensorVariable], point: Point)
         parents = uses.parents([x for use in layout.uses for x in model[use.name].owner.inputs])
         free = [rv for rv in rest if rv in parents and not uses.keywords[rv]]
         variances.append(Variances(block, layout, free))
+    # The data say far less about the common shocks' tails than a draw of those shocks does.
+    of_shocks = [x for _, y in layouts for x in y.uses if "Q" in x.keywords and not x.is_path]
+    tails = {model[x.name]: uses.parents(prior_parameters(model[x.name])[:1]) for x in of_shocks}
+    non_centred = [rv for rv, parents in tails.items() if any(x in rest for x in parents)]
+    with_filter = {x for rv in non_centred for x in tails[rv]}
     # The data pin products of scales, so a variance's level must also move along with the others.
-    levels = set()
     for rv in dated:
         *others, level = prior_parameters(rv)
-        levels |= set(uses.parents([level])) - set(uses.parents(others))
-    by_prior = [rv for rv in rest if not uses.keywords[rv] and rv not in levels]
+        with_filter |= set(uses.parents([level])) - set(uses.parents(others))
+    by_prior = [rv for rv in rest if not uses.keywords[rv] and rv not in with_filter]
     by_filter = [rv for rv in rest if rv not in {*by_statistics, *by_prior}]
     by_prior = [rv for rv in by_prior if not any(rv in x.parameters for x in variances)]
     scaled = [*conjugate, *by_statistics, *dated] if by_filter else []
     return Structure(
-        blocks, cells, regimes, variances, columns, by_statistics, by_filter, by_prior, scaled
-    )
+        blocks, cells, regimes, variances, columns, by_statistics, by_filter, by_prior, scaled,
+        non_centred,
+    )  # fmt: skip
