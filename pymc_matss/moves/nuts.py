@@ -17,6 +17,10 @@ Transition = Callable[[Density, Array], Array]
 """From a point to the next, for any density."""
 
 
+PATIENCE = 1.5 * np.pi
+"""With masses near the curvature, a duration of pi is half an oscillation."""
+
+
 class Phase(NamedTuple):
     """A point of a trajectory."""
 
@@ -68,15 +72,18 @@ def _has_swung(first: _Tree, second: _Tree) -> bool:
 
 
 def no_u_turn(
-    start: Phase, leapfrog: Leapfrog, step: float, max_depth: int, rng: np.random.Generator
+    start: Phase,
+    leapfrog: Leapfrog,
+    step: float,
+    max_depth: int,
+    rng: np.random.Generator,
+    patience: float = PATIENCE,
 ) -> tuple[Phase, Trajectory]:
-    """With masses near the curvature, a duration of pi is half an oscillation."""
+    """A trajectory that has lasted longer than `patience` also ends if it `_has_swung`."""
     errors: list[float] = []
 
     def ends(first: _Tree, second: _Tree, depth: int) -> bool:
-        return _turns(first, second) or (
-            step * 2**depth > 1.5 * np.pi and _has_swung(first, second)
-        )
+        return _turns(first, second) or (step * 2**depth > patience and _has_swung(first, second))
 
     def join(first: _Tree, second: _Tree, favour_second: bool) -> _Tree:
         total = np.logaddexp(first.log_weight, second.log_weight)
@@ -117,6 +124,7 @@ def straight_nuts(
     max_depth: int,
     rng: np.random.Generator,
     allowed: Callable[[Array], bool] = lambda x: True,
+    patience: float = PATIENCE,
 ) -> tuple[Phase, Trajectory]:
     """One transition in flat space, with unit masses.
 
@@ -135,4 +143,4 @@ def straight_nuts(
 
     with np.errstate(all="ignore"):  # a diverging trajectory may overflow, and is rejected
         start = phase(x, *density(x), rng.standard_normal(len(x)))
-        return no_u_turn(start, leapfrog, step, max_depth, rng)
+        return no_u_turn(start, leapfrog, step, max_depth, rng, patience)

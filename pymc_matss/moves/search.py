@@ -48,8 +48,8 @@ class Posterior(Protocol):
     def wander(self, point: Any, rng: np.random.Generator) -> Any:
         """Where a short run of the sampler ends."""
 
-    def scatter(self, point: Any, rng: np.random.Generator) -> Any:
-        """A chain's start: a draw around a mode, wider than the posterior there."""
+    def scatter(self, point: Any, rngs: Sequence[np.random.Generator]) -> list[Any]:
+        """Each chain's start: a draw around a mode, wider than the posterior there."""
 
     def with_regimes(self, point: Any, other: Any) -> Any: ...
 

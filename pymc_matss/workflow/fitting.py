@@ -174,7 +174,7 @@ def fit(
     def sample(mode: Mode, sweeps: int = first_sweeps) -> InferenceData:
         if chosen.step:
             chosen.step.sweeps = sweeps
-        points = [chosen.posterior.scatter(mode.point, rng) for rng in start_rng.spawn(chains)]
+        points = chosen.posterior.scatter(mode.point, start_rng.spawn(chains))
         defaults = {
             "compute_convergence_checks": False,
             "var_names": [variable.name for variable in model.unobserved_RVs],

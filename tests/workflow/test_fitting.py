@@ -118,7 +118,7 @@ def search(model, starts, rng):
 def test_chains_start_apart_but_in_the_mode():
     model, rng = matss.dynamic_factor_model(small_panel(), 1, 2), np.random.default_rng(0)
     posterior, best = choose_sampler(model, "nuts", {}).posterior, search(model, 3, rng)[0].point
-    starts = [posterior.scatter(best, rng) for _ in range(30)]
+    starts = posterior.scatter(best, [rng] * 30)
     assert np.median([differences(posterior, best, at)[0] for at in starts]) < 0.5
     spread = np.std([np.linalg.trace(at.Phi) for at in starts], axis=0)
     assert (
@@ -130,7 +130,7 @@ def test_a_start_is_found_around_a_mode_that_rounding_has_put_past_the_stationar
     model, rng = matss.dynamic_factor_model(small_panel(), 1, 2), np.random.default_rng(0)
     posterior, best = choose_sampler(model, "nuts", {}).posterior, search(model, 1, rng)[0].point
     edge = best._replace(Phi=np.array([[[1 + 1e-12]], [[0.0]]]))
-    roots = [posterior.scatter(edge, rng).Phi.sum() for _ in range(10)]
+    roots = [x.Phi.sum() for x in posterior.scatter(edge, [rng] * 10)]
     assert min(roots) < 1, "a step inwards is taken"
     assert max(roots) == pytest.approx(1), "a step outwards is given up"
 

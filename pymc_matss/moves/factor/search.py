@@ -1,6 +1,6 @@
 """The factor model under its default priors, as the search for modes sees it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +79,10 @@ class FactorPosterior(NamedTuple):
         left = {"Z": point.Lambda @ R.T, "T": T, "R": R, "Q": point.Omega, "H_diag": point.sigma2}
         return [left | {"W": point.W}]
 
-    def scatter(self, point: Parameters, rng: np.random.Generator) -> Parameters:
+    def scatter(self, point: Parameters, rngs: Sequence[np.random.Generator]) -> list[Parameters]:
+        return [self._scattered(point, rng) for rng in rngs]
+
+    def _scattered(self, point: Parameters, rng: np.random.Generator) -> Parameters:
         problem, at = self.problem, point
         dynamics = Dynamics(problem, at, whitened_rows(problem, at))
         root = covariance_root(dynamics.curvature())

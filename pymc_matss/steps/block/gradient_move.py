@@ -12,11 +12,10 @@ from pymc_matss.moves.slicing import slice_step
 from pymc_matss.moves.tuning import StepSize
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.conditional import Conditional
+from pymc_matss.steps.block.effort import AMPLE, Effort
 
 _MOST_FOR_DENSE = 800
 """With more numbers than this the mass matrix is diagonal."""
-
-_MOST_FOR_ROUGH = 100
 
 _LOOSE = 0.2
 """The posterior standard deviation, in transformed units, above which a direction is loose."""
@@ -45,8 +44,10 @@ def _along(density: Density, x: Array, direction: Array, distance: float) -> flo
 class GradientMove:
     """Its mass matrix is the mean curvature over the later part of warm-up."""
 
-    def __init__(self, conditional: Conditional, options: NutsOptions) -> None:
-        self.conditional, self._options = conditional, options
+    def __init__(
+        self, conditional: Conditional, options: NutsOptions, effort: Effort = AMPLE
+    ) -> None:
+        self.conditional, self._options, self.effort = conditional, options, effort
 
     def _curvature(
         self, density: Density, x: Array, rng: np.random.Generator, most: int = _MOST_FOR_DENSE
@@ -70,7 +71,8 @@ class GradientMove:
 
         No one mass suits both, so some of these coordinates also move alone in each iteration.
         """
-        for index in rng.permutation(tuning["sliced"])[:_MOST_SLICED]:
+        count = rng.binomial(_MOST_SLICED, self.effort.slice_chance)
+        for index in rng.permutation(tuning["sliced"])[:count]:
             axis = np.arange(len(x)) == index
             with np.errstate(all="ignore"):
                 x = x + axis * slice_step(partial(_along, density, x, axis), _SLICE_WIDTH, rng)
@@ -87,10 +89,10 @@ class GradientMove:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         options, iteration = self._options, tuning.get("iteration", 0)
         # A dense curvature takes two gradients for each number, which sets how often it pays.
-        every = max(
-            20 if iteration < _EARLY else 40, len(x) // 2 if len(x) <= _MOST_FOR_DENSE else 0
-        )
-        if "root" not in tuning or (tune and (iteration % every == 0 or iteration in (4, 10))):
+        spacing = int(self.effort.curvature_spacing * len(x)) if len(x) <= _MOST_FOR_DENSE else 0
+        every = max(20 if iteration < _EARLY else 40, spacing)
+        is_due = iteration % every == 0 or iteration in self.effort.early_curvatures
+        if "root" not in tuning or (tune and is_due):
             self._adapt(density, x, tuning, rng)
         x = self._slice(density, x, tuning, rng)
         step = tuning.setdefault("step", StepSize(0.4, options.target_accept, largest=1.5))
@@ -101,7 +103,8 @@ class GradientMove:
 
         def nuts(target: Density, start: Array) -> Array:
             of_z = curvatures.standardised(target, start, root)
-            ends.append(straight_nuts(of_z, np.zeros(len(start)), size, depth, rng))
+            z, patience = np.zeros(len(start)), self.effort.patience
+            ends.append(straight_nuts(of_z, z, size, depth, rng, patience=patience))
             return start + curvatures.times(root, ends[-1][0].position)
 
         x = self._transition(density, x, nuts, tuning, rng)
@@ -121,7 +124,7 @@ class GradientMove:
 
     def root_at(self, point: Point, rng: np.random.Generator, rough: bool = False) -> Array:
         """A root of about the covariance there. A `rough` one is diagonal unless it is small."""
-        most = _MOST_FOR_ROUGH if rough else _MOST_FOR_DENSE
+        most = self.effort.most_for_rough if rough else _MOST_FOR_DENSE
         density, x = self.conditional.density(point), self.conditional.vector(point)
         return curvatures.covariance_root(self._curvature(density, x, rng, most))
 

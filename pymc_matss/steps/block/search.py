@@ -1,6 +1,6 @@
 """Any block, as the search for modes sees it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +66,8 @@ class BlockPosterior(NamedTuple):
             point = point | step.redraw(point, None)
         is_stale = plan.exchanges and mode.height > measured_at + _STALE_AFTER[plan.polish]
         if is_start or is_stale:
-            roots, measured_at, fruitless = {}, mode.height, 0
+            is_last = plan.polish and not sweep.effort.remeasures
+            roots, measured_at, fruitless = {}, np.inf if is_last else mode.height, 0
         for name, variances in sweep.variances.items():
             if is_start:  # a start's errors say little about their distribution
                 point = variances.redraw(point, None)
@@ -92,9 +93,12 @@ class BlockPosterior(NamedTuple):
             point = self.sweep.sample(point, tuning, True, rng)[0]
         return point
 
-    def scatter(self, point: Point, rng: np.random.Generator) -> Point:
-        for move in self.sweep.gradient_moves.values():
-            root = move.root_at(point, rng)
+    def scatter(self, point: Point, rngs: Sequence[np.random.Generator]) -> list[Point]:
+        roots = [move.root_at(point, rngs[0]) for move in self.sweep.gradient_moves.values()]
+        return [self._scattered(point, roots, rng) for rng in rngs]
+
+    def _scattered(self, point: Point, roots: Sequence[Array], rng: np.random.Generator) -> Point:
+        for move, root in zip(self.sweep.gradient_moves.values(), roots, strict=True):
             step = SPREAD * times(root, rng.standard_normal(len(root)))
             point = move.displaced(point, step, most_fall=SPREAD**2 * (len(root) + 4))
         for columns in self.sweep.columns:

@@ -151,7 +151,7 @@ class StateSpaceStep(Step):
             posterior = BlockPosterior(self.sweep, point)
             with self._searching.if_slow():
                 best = find_modes(posterior, self._starts, self.rng)[0]
-            point = posterior.scatter(best.point, self.rng)
+            (point,) = posterior.scatter(best.point, [self.rng])
         point, statistics = self.sweep.sample(point, self.tuning, self.tune, self.rng)
         counts = statistics["diverging"] and not self.tune
         statistics["divergences"] = self.tuning.get("divergences", 0) + counts

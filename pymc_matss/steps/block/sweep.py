@@ -13,6 +13,7 @@ from pymc_matss.distributions.tensors import total_of
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.column_move import ColumnMove
 from pymc_matss.steps.block.conditional import Conditional, other_terms
+from pymc_matss.steps.block.effort import AMPLE, effort_for
 from pymc_matss.steps.block.gradient_move import NutsOptions
 from pymc_matss.steps.block.marginal_variances import MarginalVarianceMove
 from pymc_matss.steps.block.rotating_move import RotatingMove
@@ -31,7 +32,6 @@ _NUTS_STATISTICS = {
     "energy": np.float64,
 }
 
-_ALTERNATIONS = 4
 _MANY_CELLS, _LARGE_SHARE = 50, 0.1
 
 
@@ -53,6 +53,7 @@ class Sweep:
         compile_kwargs: Mapping[str, Any],
     ) -> None:
         structure = read_structure(model, own, point)
+        self.effort = effort_for(structure.blocks)
         self.cells = [MissingCellsStep(rv, model=model) for rv in structure.cells]
         self.regimes = [RegimeStep(x, model=model, initial_point=point) for x in structure.regimes]
         self.variances = {
@@ -80,15 +81,17 @@ class Sweep:
             if has_dense_Psi(move.block) and _has_much_imputed(move.block)
         ]
         groups = {
-            "statistics": (structure.by_statistics, []),
-            "prior": (structure.by_prior, []),
-            "filter": (structure.by_filter, structure.scaled),
+            "statistics": (structure.by_statistics, [], AMPLE),
+            "prior": (structure.by_prior, [], AMPLE),
+            "filter": (structure.by_filter, structure.scaled, self.effort),
         }
         self.gradient_moves = {
             name: RotatingMove(
-                Conditional(model, structure, moving, scaled, point, compile_kwargs), options
+                Conditional(model, structure, moving, scaled, point, compile_kwargs),
+                options,
+                effort,
             )
-            for name, (moving, scaled) in groups.items()
+            for name, (moving, scaled, effort) in groups.items()
             if moving
         }
 
@@ -112,7 +115,7 @@ class Sweep:
         statistics: dict[str, Any] = {"regime_changes": 0, "diverging": False}
         for step in self.cells:
             point = point | step.redraw(point, rng)
-        for i, step in self._alternating * _ALTERNATIONS:
+        for i, step in self._alternating * self.effort.alternations:
             own = tuning.setdefault(f"columns {i}", {})
             point, found = self.columns[i].sample(point, own, tune, rng)
             point = point | step.redraw(point, rng)
