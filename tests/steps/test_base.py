@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_matss as matss
-from pymc_matss._interrupts import interrupt_deferred
+from pymc_matss._interrupts import deferring, interrupt_deferred
 from pymc_matss.steps import base
 from tests.cases import random_model
 
@@ -98,6 +98,30 @@ def test_a_second_interrupt_does_not_wait(interruptible):
             signal.raise_signal(signal.SIGINT)
             survived.append(count)
     assert survived == [1]
+
+
+def test_an_inner_block_leaves_the_interrupt_to_the_outer_one(interruptible):
+    survived = []
+    with pytest.raises(KeyboardInterrupt), interrupt_deferred():
+        with interrupt_deferred():
+            signal.raise_signal(signal.SIGINT)
+        survived.append(deferring.is_set())
+    assert survived == [True]
+
+
+def test_a_draw_can_take_several_sweeps_and_reports_a_divergence_in_any():
+    class Counting(matss.ScaleMixtureStep):
+        def move(self, point):
+            return {"count": point["count"] + 1}, {"diverging": point["count"] == 1}
+
+    model = volatile_model()
+    step, point = Counting(model=model), model.initial_point() | {"count": 0}
+    step.sweeps = 4
+    assert step.step(point)[0]["count"] == 1  # in warm-up
+    step.stop_tuning()
+    point, (statistics,) = step.step(point)
+    assert (point["count"], statistics["diverging"]) == (4, True)
+    assert not step.step(point)[1][0]["diverging"]
 
 
 def test_a_step_runs_off_the_main_thread():

@@ -7,7 +7,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_matss as matss
+from pymc_matss.distributions.block import blocks_of
 from pymc_matss.steps.base import initial_point_of
+from pymc_matss.steps.block.effort import AMPLE, SPARING, effort_for
 from pymc_matss.steps.block.step import assignable
 from pymc_matss.steps.block.structure import read_structure
 from tests.cases import random_model
@@ -263,3 +265,11 @@ def test_W_takes_more_turns_with_the_cells_of_an_absent_series(absent, is_dense,
             "Y", Z=np.ones((2, 1)), T=[[0.5]], Q=[[1.0]], H_diag=np.ones(2), **columns, observed=Y
         )
         assert bool(matss.StateSpaceStep(starts=0).sweep._alternating) == has_turns
+
+
+def test_effort_is_spared_only_where_the_states_are_many():
+    Y = np.random.default_rng(0).normal(size=(400, 15, 3))
+    for season, expected in ((False, AMPLE), (True, SPARING)):
+        periods = {"season_periods": 12} if season else {}
+        model = matss.dynamic_factor_model(Y, 1, 1, level=True, season=season, **periods)
+        assert effort_for(blocks_of(model)) == expected

@@ -1,6 +1,7 @@
 """`fit` and `find_mode` on hand-written blocks, their warnings, and awkward posteriors."""
 
 import warnings
+from functools import wraps
 
 import arviz as az
 import numpy as np
@@ -16,8 +17,9 @@ from benchmarks import blocks_by_hand, judging
 from pymc_matss._compat import groups_of
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.var_prior import Stationary
+from pymc_matss.kalman.invariants import LEVERAGES
 from pymc_matss.moves.curvature import dense_curvature, diagonal_curvature
-from pymc_matss.workflow import convergence, stacking
+from pymc_matss.workflow import convergence, fitting, stacking
 from studies.panels import load_panel
 from tests.dense import assert_close
 from tests.small_fit import quietly, small_fit, small_panel
@@ -93,6 +95,45 @@ def test_modes_of_equal_height_are_all_sampled_and_weighed(interpreted):
     np.testing.assert_allclose((a > 0).mean("draw"), 0.5, atol=0.05)
     assert len(np.unique(np.sign(a) * (2 * labels - 1))) == 1
     np.testing.assert_allclose(idata["modes"]["weight"], 0.5, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("is_slow", "sweeps", "expected"), [(True, None, [1, 12]), (False, None, [1]), (True, 2, [2])]
+)
+def test_chains_that_cross_slowly_run_again_for_longer(is_slow, sweeps, expected, monkeypatch):
+    idata, model = small_fit()
+    used, search = [], fitting.search
+
+    def with_a_rival(*arguments):
+        modes, table = search(*arguments)
+        return [modes[0]] * 2, table.isel(mode=[0, 0])
+
+    @wraps(pm.sample)
+    def sample(*_, step, **__):
+        used.append(step.sweeps)
+        return idata.copy()
+
+    monkeypatch.setattr(fitting, "search", with_a_rival)
+    monkeypatch.setattr(pm, "sample", sample)
+    monkeypatch.setattr(convergence, "cross_slowly", lambda *_: is_slow)
+    matss.fit(model, idata["posterior"].sizes["draw"], starts=1, sweeps=sweeps, **QUIET)
+    assert used == expected
+
+
+def test_slow_crossing_is_told_from_good_mixing_and_from_none(monkeypatch):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(4, 1000, 1))
+    posterior = xr.Dataset(coords={"chain": range(4), "draw": range(1000)})
+    switching = np.cumsum(rng.uniform(size=noise.shape) < 1 / 200, axis=1) % 2
+
+    def crosses(sides):
+        quantities = {LEVERAGES: noise + 8 * sides}
+        monkeypatch.setattr(convergence, "identified_quantities", lambda *_: quantities)
+        return convergence.cross_slowly(posterior, None)
+
+    assert crosses(switching)
+    assert not crosses(rng.integers(2, size=noise.shape))
+    assert not crosses(np.arange(4)[:, None, None] % 2)  # stacking weighs these
 
 
 def test_stacking_weights_maximise_the_mixtures_score():
