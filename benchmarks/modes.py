@@ -16,12 +16,15 @@ def run(options: Namespace) -> None:
     for seed, fitted in enumerate(runs, 1):
         modes = fitted.idata["modes"]
         used = zip(modes["height"].to_numpy(), modes["weight"].to_numpy(), strict=True)
+        draws = judging.quantities([fitted], model)
         rows.append([
             seed, f"{modes.attrs['best_height']:.1f}",
             ", ".join(f"{weight:.2f} at {height:.0f}" for height, weight in used if weight),
-            f"{fitted.seconds:.0f} s",
+            f"{judging.worst_rhat(draws):.3f}", "{:.0f} ({})".format(*judging.slowest(draws)),
+            fitted.divergences, f"{fitted.seconds:.0f} s",
         ])  # fmt: skip
-    print_table(("seed", "best log posterior", "weights, and modes' heights", "time"), rows)
+    header = ("seed", "best log posterior", "weights, and modes' heights", "R-hat")
+    print_table((*header, "effective draws", "divergences", "time"), rows)
     draws = judging.quantities(runs, model)
     print(f"\nR-hat over the chains of all seeds: {judging.worst_rhat(draws):.3f}")
     by_seed = draws.coarsen(chain=runs[0].posterior.sizes["chain"]).mean().mean("draw")

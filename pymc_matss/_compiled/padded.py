@@ -70,6 +70,14 @@ def prefetch_row(matrix: Array, i: int) -> None:
 
 
 @inlined
+def prefetch_date(stack: Array, t: int) -> None:
+    """Ask early for a stack's matrix of date t, which may lie outside it."""
+    size = stack.shape[1] * stack.shape[2]
+    for j in range((size + 15) // 16):
+        prefetch(stack, t * size + 16 * j)
+
+
+@inlined
 def clear(out: Array) -> None:
     """out = 0"""
     for j in range(out.size // LANES):

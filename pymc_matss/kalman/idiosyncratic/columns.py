@@ -5,7 +5,7 @@ import numpy as np
 from pymc_matss._compiled.jit import contiguous
 from pymc_matss._compiled.padded import padded
 from pymc_matss._types import Array
-from pymc_matss.kalman.kernels.split_rows import SplitRows, split_rows
+from pymc_matss.kalman.kernels.split_rows import Split, SplitRows, split_rows
 from pymc_matss.kalman.matrices import Matrices
 
 
@@ -38,7 +38,7 @@ class ColumnSplit:
         rest = self.loadings if self.is_scalar else self._rest
         J, rest = (padded(contiguous(x[None]))[0] for x in (self.J, rest[:, : self.width]))
         factor = 1 / self.deviation if self.is_scalar and self.rank else 0.0
-        return split_rows(contiguous(Y), D, J, rest, factor)
+        return split_rows(contiguous(Y), D, Split(J, rest, factor))
 
     def outside(self, rows: Array) -> Array:
         if not self.is_scalar:

@@ -20,7 +20,7 @@ class TwoFilters:
     """The data Y have had their own lags removed. Only a gradient needs `varying`."""
 
     def __init__(self, matrices: Matrices, Y: Array, varying: Varying | None = None) -> None:
-        self.matrices, self.split = matrices, ColumnSplit(matrices)
+        self.matrices, self.split, self._Y = matrices, ColumnSplit(matrices), Y
         self.rows = self.split.of_data(Y, matrices.stacks.D)
         self.observed = self.rows.observed
         self.systems = Systems(matrices, varying or {})
@@ -102,15 +102,10 @@ class TwoFilters:
         """By the simulation smoother. Draw i conditions on the data plus `shifts[i]`."""
         matrices = self.matrices
         drawn = draw_paths(matrices, rng, count)
-        gaps = (
-            self.rows.whole[..., : matrices.n]
-            - matrices.signal(drawn.states, drawn.own)
-            - drawn.errors
-        )
+        gaps = self._Y - matrices.signal(drawn.states, drawn.own) - drawn.errors
+        gaps[:, ~self.observed] = 0.0
         if shifts is not None:
             gaps += shifts
-        if len(matrices.stacks.D):
-            gaps += matrices.stacks.D
         parts: tuple[Callable[[Array], Array], ...] = self.split.inside, self.split.outside
         inside, outside = (Data(side_by_side(part(gaps))) for part in parts)
         return Paths(*map(np.add, drawn, self._smoothed(inside, outside, count)))

@@ -28,25 +28,31 @@ def _right_gradients(
     data: TwoFilters, u: Array, rest: Array, squares: float, dK: Array, for_W: bool
 ) -> dict[str, Array]:
     """For W, U, Psi and U_Y, from both filters' u, the outside's squares, and K's gradient."""
-    matrices, split, E, r = data.matrices, data.split, data.rows.whole, data.matrices.r
-    stacks, columns, rows = (
-        matrices.stacks,
-        matrices.columns,
-        np.full(1, data.informative_rows, float),
-    )
+    matrices, split, r = data.matrices, data.split, data.matrices.r
+    stacks, columns, (_, X, outside) = matrices.stacks, matrices.columns, data.rows
+    rows = np.full(1, data.informative_rows, float)
     out = {name: np.zeros(getattr(stacks, name).shape) for name in ("W", "U", "Psi", "U_Y")}
+
+    def times_data(first: Array, count: int, inside: Array) -> Array:
+        """first' (Y - D), given first' X."""
+        return split.joined(inside, cross(first, count, outside)[:, : split.width])
+
+    uX = cross(u, r, X)[:, :r]
     if split.is_scalar:
-        X, dW, back = data.rows.inside, np.zeros((r, E.shape[2])), matrices.unwhiten.T
+        dW, back = np.zeros((r, matrices.n)), matrices.unwhiten.T
         if for_W:
-            dW = -matrices.K @ cross(u, r, E)
-            dW += split.rank and back @ cross(X, r, rest)[:, : dW.shape[1]] / split.deviation
-        mixer = contiguous(-back @ cross(X, r, u)[:, :r])
-        score = ProjectionScore(dW[None], padded(mixer[None])[0], np.full(1, squares), rows)
+            dW = -matrices.K @ times_data(u, r, uX)
+            dW += split.rank and back @ cross(X, r, rest)[:, : matrices.n] / split.deviation
+        mixer = padded(contiguous(-back @ uX.T)[None])[0]
+        score = ProjectionScore(padded(dW[None]), mixer, np.full(1, squares), rows)
         dPsi = out["Psi"] if split.rank else out["Psi"][:0]
         right_scales.pull_back_scalar_columns(columns, score, dK, out["W"], out["U"], dPsi)
         return out
-    basis = -np.vstack([cross(u, r, E), *([cross(rest, split.rank, E)] if split.rank else [])])
-    score = ProjectionScore(basis[None], zeros(1, 1, 1)[0], np.zeros(1), rows)
+    basis = times_data(u, r, uX)
+    if split.rank:
+        basis = np.vstack([basis, times_data(rest, split.rank, cross(rest, split.rank, X)[:, :r])])
+    basis = padded(-basis[None])
+    score = ProjectionScore(basis, zeros(1, 1, 1)[0], np.zeros(1), rows)
     out["U_Y"] = right_scales.pull_back_gls_columns(columns, score, dK, out["W"])
     if matrices.form.columns == "dense":
         given = stacks.W, stacks.U[0], stacks.Psi

@@ -134,32 +134,39 @@ class _Group:
         C = self._intercepts(data, start.shape[1])
         return filter_means(self.model, self.gains, contiguous(data.X), self.layout.rows, C, start)
 
-    def forward(self, data: Data) -> Means:
-        """With the start's flat rows at their estimate."""
+    def _from_given_start(self, data: Data) -> Means:
         states, count = self.layout.states, data.columns.shape[2]
         start = scratch(len(states), count)
         if data.A1 is not None:
             known = states[states < len(data.A1)]
             start[self.places[: len(known)], :count] = data.A1[known]
-        means = self._filter(data, start)
+        return self._filter(data, start)
+
+    def _estimate(self, means: Means, count: int) -> Array:
+        """How far the start's flat rows are from their estimate."""
+        pull = _stacked(self.slopes.V)[:, : self.diffuse].T @ _stacked(means.V)[:, :count]
+        return -self.root @ (self.root.T @ pull)
+
+    def forward(self, data: Data) -> Means:
+        """With the start's flat rows at their estimate."""
+        means, count = self._from_given_start(data), data.columns.shape[2]
         if self.diffuse:
-            pull = _stacked(self.slopes.V)[:, : self.diffuse].T @ _stacked(means.V)[:, :count]
-            estimate = -self.root @ (self.root.T @ pull)
+            estimate = self._estimate(means, count)
             for part, slope in zip(means, self.slopes, strict=True):
                 part[..., :count] += _combined(slope, estimate)
         return means
 
     def score(self, data: Data, weight: int) -> tuple[float, Array, SparseScore]:
         """The innovations' squares, u, and the gradient."""
-        means, count = self.forward(data), data.columns.shape[2]
-        squares = np.vdot(means.V, means.V)
+        means, count = self._from_given_start(data), data.columns.shape[2]
         if self.diffuse:
             # The start's log determinant has the gradient of further columns' squares.
+            shifts = np.hstack([self._estimate(means, count), np.sqrt(weight) * self.root])
             start = widened(means.first[None], count + self.diffuse)[0]
-            further = _combined(self.slopes.first, np.sqrt(weight) * self.root)
-            start[:, count : count + self.diffuse] = further
+            start[:, : count + self.diffuse] += _combined(self.slopes.first, shifts)
             means = self._filter(data, start)
-        C = self._intercepts(data, count + self.diffuse)
+        V = means.V[..., :count] if self.diffuse else means.V
+        squares, C = np.vdot(V, V), self._intercepts(data, count + self.diffuse)
         found = sparse_smoother.score(self.model, self.gains, means, C, float(weight))
         return squares, means.V, found
 

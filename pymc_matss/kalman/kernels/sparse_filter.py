@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_matss._compiled.jit import inlined, kernel, loop
-from pymc_matss._compiled.padded import add, assign, at, blank, clear, scratch
+from pymc_matss._compiled.padded import add, assign, at, blank, clear, prefetch_date, scratch
 from pymc_matss._compiled.products import add_product
-from pymc_matss._compiled.simd import LANES, load, load_plain, store, zero
+from pymc_matss._compiled.simd import LANES, load, load_plain, prefetch, store, zero
 from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.sparse_rows import (
     Placed,
@@ -112,8 +112,10 @@ def _condition(gain: Array, links: Array, Z: Placed, i: int, first: int) -> floa
 def _filter_covariances(model: SparseModel, P: Array, out: SparseGains, room: Room) -> float:
     plan, log_determinant, product = model.plan, 0.0, 1.0
     for t in range(len(model.observed)):
+        prefetch_date(out.gain, t + 1)
         if t > 0:
             _predict_covariance(P, model, t, room)
+        prefetch_date(out.links, t + 1)
         places, gain, h = plan.places[t], out.gain[t], at(model.h, t)
         Z, count = placed(model.Z, t, places, room.Z), rows_in_use(model.observed[t])
         times_rows(gain[:count], Z, P)
@@ -130,6 +132,7 @@ def _filter_covariances(model: SparseModel, P: Array, out: SparseGains, room: Ro
                 log_determinant, product = log_determinant + np.log(product), 1.0
             out.whitener[t, i] = 1.0 / np.sqrt(variance)
             assign(gain[i], out.whitener[t, i], gain[i])
+        prefetch_date(out.kept, t + 1)
         add_product(P, -1.0, gain.T, gain[:count])
         for a in range(len(plan.kept)):
             assign(out.kept[t, a], 1.0, P[np.uintp(places[np.uintp(plan.kept[a])])])
@@ -179,8 +182,10 @@ def _filter_means(
 ) -> None:
     (X, rows, C), plan, A = data, model.plan, out.last
     for t in range(len(X)):
+        prefetch_date(gains.gain, t + 1)
         if t > 0:
             _predict_mean(A, model, t, C, room)
+        prefetch_date(gains.links, t + 1)
         places = plan.places[t]
         Z = placed(model.Z, t, places, room.Z)
         V, count = out.V[t], rows_in_use(model.observed[t])
@@ -191,9 +196,12 @@ def _filter_means(
                 continue
             for group in range(V.shape[1] // LANES):
                 start = group * LANES
+                prefetch(x, X[t].size + start)
+                prefetch(V[i], V.size + start)
                 known = gathered(Z, i, A, start) + _linked(links, plan.blocks[i, 0], i, V, start)
                 given = load_plain(x, start) if start < len(x) else zero()
                 store(V[i], start, whitener * (given - known))
+        prefetch_date(out.kept, t + 1)
         add_product(A, 1.0, gains.gain[t].T, V[:count])
         for a in range(len(plan.kept)):
             assign(out.kept[t, a], 1.0, A[np.uintp(places[np.uintp(plan.kept[a])])])

@@ -15,11 +15,12 @@ from pymc_matss._compiled.padded import (
     at,
     clear,
     dot,
+    prefetch_date,
     scratch,
     zeros,
 )
 from pymc_matss._compiled.products import add_product, multiply, transpose
-from pymc_matss._compiled.simd import LANES, load, store, sum_lanes, used_lanes, zero
+from pymc_matss._compiled.simd import LANES, load, prefetch, store, sum_lanes, used_lanes, zero
 from pymc_matss._types import Array
 from pymc_matss.kalman.kernels.sparse_filter import Means, Room, SparseGains, room_for, rows_in_use
 from pymc_matss.kalman.kernels.sparse_rows import (
@@ -63,12 +64,15 @@ class _Work(NamedTuple):
 def _absorb_mean(G: Array, V: Array, Z: Placed, gains: SparseGains, t: int, blocks: Array) -> None:
     """Take a date's rows into G, overwriting their innovations V with u."""
     i, width = rows_in_use(gains.whitener[t]), V.shape[1]
+    prefetch_date(gains.gain, t - 1)
     add_product(V[:i], -1.0, gains.gain[t], G)
+    prefetch_date(gains.links, t - 1)
     while i > 0:
         i -= 1
         whitener, links = gains.whitener[t, i], gains.links[t, i]
         for group in range(width // LANES if whitener else 0):
             start = group * LANES
+            prefetch(V[i], start - V.size)
             u = whitener * load(V[i], start)
             store(V[i], start, u)
             scatter(G, Z, i, start, u)
@@ -276,8 +280,10 @@ def _score(
     while t > 0:
         t -= 1
         date = _Date(t, weight, means.V[t], means.kept[t], gains.kept[t])
+        prefetch_date(means.kept, t - 1)
         if t + 1 < len(means.V):
             _go_back_a_date(out, model, date, room, work)
+        prefetch_date(gains.kept, t - 1)
         Z = placed(model.Z, t, plan.places[t], room.Z)
         _absorb_mean(out.A1, date.u, Z, gains, t, plan.blocks)
         _go_back_over_rows(out, model, gains, date, Z, work)
