@@ -39,8 +39,8 @@ FEWEST_FOR_MODES = 100
 
 _LEAST_EFFECTIVE_SIZE = 100
 
-_SLOW = 40
-"""An autocorrelation time, in draws, that leaves a default fit under that effective size."""
+_SLOW = 20
+"""An autocorrelation time of W's span, in draws, several times that within one mode."""
 
 _TURNING_WITH = {"Z": ("Z", "T", "R", "Q", "C", "A1", "P1"), "W": ("W", "U", "Psi", "C", "A1")}
 """The keywords whose rotations and signs the likelihood leaves open, where Z or W has a prior."""

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from pymc_matss.moves.rotations import parts
-from pymc_matss.moves.rotations.sections import Section, SpanSection
+from pymc_matss.moves.rotations.sections import PredictiveSection, Section, SpanSection
 from pymc_matss.moves.stiefel import orthonormalise
 from tests.joint import largest_shift
 
@@ -38,12 +38,15 @@ def draw(kind, rng):
 
 
 def section_and_density(kind):
+    if issubclass(kind, PredictiveSection):
+        span = SpanSection(ORTHONORMAL, WEIGHTS, AXES, 1.0)
+        return kind(span, np.array([[7.0, -6.0], [3.0, 8.0]])), with_uniform_loadings
     if issubclass(kind, SpanSection):
         return kind(ORTHONORMAL, WEIGHTS, AXES, 1.0), with_uniform_loadings
     return kind(FREE, WEIGHTS, AXES, 30.0), normal
 
 
-@pytest.mark.parametrize("kind", [Section, SpanSection])
+@pytest.mark.parametrize("kind", [Section, SpanSection, PredictiveSection])
 def test_the_gradient_on_a_section(kind):
     (section, density), rng = section_and_density(kind), np.random.default_rng(0)
     y = section.onto(draw(kind, rng), rng)
@@ -58,6 +61,10 @@ class SectionWithoutVolume(Section):
 
 class SpanSectionWithoutVolume(SpanSection):
     _log_volume = SectionWithoutVolume._log_volume
+
+
+class SectionWithoutDeterminant(PredictiveSection):
+    _through_B = Section._through_B
 
 
 def largest_change(kind, count=800):
@@ -94,6 +101,11 @@ def test_the_move_keeps_its_target(kind):
 @pytest.mark.parametrize("kind", [SectionWithoutVolume, SpanSectionWithoutVolume])
 def test_a_move_that_forgets_the_ridges_volume_does_not(kind):
     assert largest_change(kind) > 4
+
+
+def test_a_basis_fixed_by_predictions_keeps_the_target_only_with_its_determinant():
+    assert largest_change(PredictiveSection, 2400) < 4
+    assert largest_change(SectionWithoutDeterminant, 2400) > 4
 
 
 @pytest.mark.parametrize("kind", [Section, SpanSection])

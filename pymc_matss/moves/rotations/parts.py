@@ -164,6 +164,10 @@ class Rotations(NamedTuple):
     def covariance(self) -> Covariance | None:
         return next((part for part in self.squares if isinstance(part, Covariance)), None)
 
+    @property
+    def coefficients(self) -> Coefficients | None:
+        return next((part for part in self.squares if isinstance(part, Coefficients)), None)
+
     def rotated(self, x: Array, R: Array) -> Array:
         for part in (self.loadings, *self.squares):
             x = part.replaced(x, part.rotated(part.of(x), R))

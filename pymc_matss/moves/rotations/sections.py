@@ -19,6 +19,9 @@ from pymc_matss.moves.stiefel import orthonormalise
 _SPARE_SPREAD = 0.02
 """The spare entries' standard deviation, relative to the loadings' columns."""
 
+_LAG_WEIGHT = 0.3
+"""That of what the factors predict, beside what they load on, in fixing their basis."""
+
 
 class Section:
     """For free loadings: C' B is lower triangular."""
@@ -54,6 +57,16 @@ class Section:
         diagonal = (C * B).sum(axis=0)
         return powers @ np.log(np.abs(diagonal)), C * powers / diagonal
 
+    def _through_B(
+        self, y: Array, slope: Array, logp: float, gradient: Array
+    ) -> tuple[float, Array]:
+        """Allow for B's dependence on the other parts; `slope` is the gradient for weighted B."""
+        return logp, gradient
+
+    def _is_reached(self, y: Array) -> bool:
+        """Whether `onto` ever leads there. If not, a move to it could not be reversed."""
+        return bool(((self.weights * self.axes * self._B(y)).sum(axis=0) > 0).all())
+
     def _restored(self, end: Array, x: Array) -> Array:
         """The model's vector `end`, with whatever the section left out of the earlier x."""
         return end
@@ -71,6 +84,7 @@ class Section:
             return logp, gradient
         volume, slope = self._log_volume(B)
         slope = (slope + loadings.of(gradient)) / self.weights
+        logp, gradient = self._through_B(y, slope, logp, gradient)
         spare = self._spare(loadings.of(y))
         pull = spare / (_SPARE_SPREAD * self.size) ** 2
         logp += volume - np.vdot(pull, spare) / 2
@@ -89,8 +103,8 @@ class Section:
 
         start = self.onto(x, rng)
         end = transition(partial(self.density, remembered), start)
-        if not ((self.weights * self.axes * self._B(end)).sum(axis=0) > 0).all():
-            return x  # `onto` never leads there, so the move could not be reversed
+        if not self._is_reached(end):
+            return x
         start, end = (self._in_model(y, self._B(y)) for y in (start, end))
         proposal = self.rotations.at_random(self._restored(end, x), rng)
         logp = partial(self.rotations.log_density, remembered)
@@ -128,9 +142,12 @@ class SpanSection(Section):
 
     def _with_fixed_basis(self, x: Array) -> Array:
         Lambda = self._loadings.matrix(self._loadings.of(x))
-        B = Lambda @ np.linalg.inv((self.weights * self.axes).T @ Lambda)
+        return self._with_loadings(x, Lambda @ np.linalg.inv((self.weights * self.axes).T @ Lambda))
+
+    def _with_loadings(self, x: Array, B: Array) -> Array:
+        """The model's vector in the basis of B, which has the span of its loadings."""
         Q, G = _with_lower_factor(B)
-        turned = self.rotations.rotated(x, Lambda.T @ Q)
+        turned = self.rotations.rotated(x, self._loadings.matrix(self._loadings.of(x)).T @ Q)
         return self._loadings.replaced(self._stretched(turned, np.linalg.inv(G)), B)
 
     def _in_model(self, y: Array, B: Array) -> Array:
@@ -154,9 +171,76 @@ class SpanSection(Section):
         gram = B.T @ B
         return -len(B) / 2 * np.linalg.slogdet(gram)[1], -len(B) * np.linalg.solve(gram, B.T).T
 
+    def _is_reached(self, y: Array) -> bool:
+        return True
+
     def _restored(self, end: Array, x: Array) -> Array:
         triangle = orthonormalise(self._loadings.of(x))[1]
         return self._loadings.replaced(end, self._loadings.of(end) @ triangle)
+
+
+class PredictiveSection(SpanSection):
+    """Where the factors' covariance and coefficients are both free.
+
+    The data may know a factor far better by what it predicts than by what it loads on. Were its
+    basis fixed by those loose loadings, the tight coefficients would have to follow them along a
+    curved ridge. So N = C' B is not the identity here, but solves
+
+        N + sum over the lags of M' N Phi = the same at the centre,
+
+    where M is in proportion to the `centre`, a typical Phi.
+    """
+
+    def __init__(self, span: SpanSection, centre: Array) -> None:
+        super().__init__(span.rotations, span.weights, span.axes, span.size)
+        assert span.rotations.coefficients
+        self._coefficients, k = span.rotations.coefficients, span.axes.shape[1]
+        self._M = _LAG_WEIGHT**2 * centre.reshape(-1, k, k)
+        self._target = self._lagged_sum(centre)
+
+    def _lagged_sum(self, Phi: Array) -> Array:
+        """The equation's left side, where N is the identity."""
+        return np.eye(Phi.shape[-1]) + (self._M.mT @ Phi.reshape(self._M.shape)).sum(axis=0)
+
+    def _solved(self, y: Array) -> tuple[Array, Array]:
+        """N, and the equation's matrix for its entries."""
+        Phi, size = self._coefficients.of(y).reshape(self._M.shape), self._target.size
+        matrix = np.eye(size) + np.einsum("jac,jbd->cdab", self._M, Phi).reshape(size, size)
+        N = linalg.lapack.dgesv(matrix, self._target.ravel())[2]  # which never raises
+        return N.reshape(self._target.shape), matrix
+
+    def _B(self, y: Array) -> Array:
+        return Section._B(self, y) + self.axes @ self._solved(y)[0] / self.weights
+
+    def _with_fixed_basis(self, x: Array) -> Array:
+        y = super()._with_fixed_basis(x)
+        N = np.linalg.solve(self._lagged_sum(self._coefficients.of(y)), self._target)
+        return self._with_loadings(x, self._loadings.of(y) @ N)
+
+    def _through_B(
+        self, y: Array, slope: Array, logp: float, gradient: Array
+    ) -> tuple[float, Array]:
+        """Solving for N also divides the density by the matrix's determinant."""
+        (N, matrix), part = self._solved(y), self._coefficients
+        inverse = np.linalg.inv(matrix)
+        adjoint = inverse.T @ (self.axes.T @ slope).ravel()
+        by_matrix = -(np.outer(adjoint, N) + inverse.T).reshape(N.shape * 2)
+        by_Phi = np.einsum("cdab,jac->jbd", by_matrix, self._M).reshape(part.shape)
+        gradient = part.replaced(gradient, part.of(gradient) + by_Phi)
+        return logp - np.linalg.slogdet(matrix)[1], gradient
+
+    def recentred(self, x: Array) -> Section:
+        """A new centre changes the basis by as much as the loadings are loose; so only if far."""
+        span = SpanSection(self.rotations, self.weights, self.axes, self.size).recentred(x)
+        is_near = np.linalg.svd(span.axes.T @ self.axes, compute_uv=False).min() > 0.5
+        return self if is_near else _best_kind(span, x)
+
+
+def _best_kind(section: Section, x: Array) -> Section:
+    part = section.rotations.coefficients
+    if isinstance(section, SpanSection) and section.rotations.covariance and part:
+        return PredictiveSection(section, part.of(section._with_fixed_basis(x)))
+    return section
 
 
 def _with_lower_factor(B: Array) -> tuple[Array, Array]:
@@ -183,4 +267,4 @@ def section_through(rotations: Rotations, density: Density, x: Array) -> Section
     for row, index in enumerate(loadings.of(np.arange(len(y)))[:, 0]):
         moved = even.density_of_B(density, y + step * (np.arange(len(y)) == index))[1]
         curvatures[row] = abs(moved[index] - slopes[index]) / step + even.size**-2
-    return _on_principal_axes(rotations, x, np.sqrt(curvatures / curvatures.mean()))
+    return _best_kind(_on_principal_axes(rotations, x, np.sqrt(curvatures / curvatures.mean())), x)

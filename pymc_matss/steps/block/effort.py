@@ -26,7 +26,7 @@ class Effort(NamedTuple):
 
 
 AMPLE = Effort(PATIENCE, 1.0, 4, (4, 10), 0.5, 100, True)
-SPARING = Effort(PATIENCE / 2, 0.1, 1, (10,), 2.0, 0, False)
+SPARING = Effort(PATIENCE / 2, 0.1, 1, (10, 30), 2.0, 0, False)
 
 
 def effort_for(blocks: Sequence[Block]) -> Effort:
