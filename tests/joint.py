@@ -19,6 +19,7 @@ from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.moves.factor.ascent import height
 from pymc_matss.moves.factor.chart import Chart
 from pymc_matss.moves.factor.problem import Parameters
+from pymc_matss.moves.factor.reflections import Reflection
 from pymc_matss.moves.factor.sweeps import Sweep
 from pymc_matss.moves.tuning import StepSize
 
@@ -116,7 +117,7 @@ def worst_scores(sweep, variant, count, sweeps):
     for problem, start in draws:
         # Tuning that knows nothing of the current point, as after warm-up.
         tuning = {
-            "chart": Chart(np.eye(m, k), np.eye(m)[:, k:].copy()),
+            "modes": [Reflection(Chart(np.eye(m, k), np.eye(m)[:, k:].copy()), np.zeros(size))],
             "root": 0.25 * np.eye(size),
             "step": StepSize(0.5),
             "W_step": StepSize(0.5),

@@ -1,5 +1,7 @@
 """Lambda, Omega and Phi with the factors integrated out, as a function of one vector."""
 
+from copy import copy
+
 import numpy as np
 
 from pymc_matss._compiled.jit import contiguous
@@ -21,6 +23,15 @@ def chart_around(at: Parameters) -> Chart:
     return Chart(at.Lambda @ axes, complement(at.Lambda).copy())
 
 
+def coordinates(at: Parameters, chart: Chart) -> Array:
+    G = chart.centre.T @ at.Lambda
+    G_inverse = np.linalg.inv(G)
+    lower = np.linalg.cholesky(G @ at.Omega @ G.T)
+    below = (lower / lower.diagonal())[np.tri(len(G), k=-1, dtype=bool)]
+    X = chart.outside.T @ at.Lambda @ G_inverse
+    return np.concatenate([X, 2 * np.log(lower.diagonal()), below, G @ at.Phi @ G_inverse], None)
+
+
 class Dynamics:
     """The conditional log density in a chart, given X, the `whitened_rows`.
 
@@ -31,23 +42,18 @@ class Dynamics:
         self, problem: Problem, at: Parameters, X: Array, chart: Chart | None = None
     ) -> None:
         self.priors, self.at, self.chart = problem.priors, at, chart or chart_around(at)
-        G = self.chart.centre.T @ at.Lambda
-        G_inverse = np.linalg.inv(G)
-        B = at.Lambda @ G_inverse
-        self.rotation = orthonormalise(B)[0].T @ at.Lambda
-        lower = np.linalg.cholesky(G @ at.Omega @ G.T)
-        below = (lower / lower.diagonal())[np.tri(len(G), k=-1, dtype=bool)]
-        parts = (
-            self.chart.outside.T @ B,
-            2 * np.log(lower.diagonal()),
-            below,
-            G @ at.Phi @ G_inverse,
-        )
-        self.start = np.concatenate(parts, axis=None)
+        self.start = coordinates(at, self.chart)
+        self.rotation = orthonormalise(unpack(self.start, self.chart)[0])[0].T @ at.Lambda
         pull = contiguous(problem.priors.Lambda @ self.rotation.T)
         self.given = Given(
             problem.window_weights, term_weights(problem, at), problem.where, X, len(at.U), pull
         )
+
+    def with_chart(self, chart: Chart) -> "Dynamics":
+        """The same density in another chart. Its `start` and `at` no longer agree."""
+        other = copy(self)
+        other.chart = chart
+        return other
 
     def parameters(self, x: Array) -> Parameters:
         B, lower, Phi = unpack(x, self.chart)

@@ -12,9 +12,9 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.moves.columns import turns
 from pymc_matss.moves.curvature import covariance_root, standardised
-from pymc_matss.moves.factor import errors, given_factors, symmetries
+from pymc_matss.moves.factor import errors, given_factors, reflections, symmetries
 from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi
-from pymc_matss.moves.factor.dynamics import Dynamics, chart_around
+from pymc_matss.moves.factor.dynamics import Dynamics
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
 from pymc_matss.moves.factor.volatility import redraw_regimes
@@ -35,7 +35,11 @@ GROUPS = {
 _CHART_RENEWALS = (20, 60, 160, 400)
 """The iterations of warm-up at which the chart is centred on the current point."""
 
+_SETTLED = 160
+"""From this iteration on, a new chart comes with a search for modes to jump to."""
+
 _CURVATURE_EVERY = 20
+_JUMP_CHANCE = 0.25
 
 
 class Sweep:
@@ -129,17 +133,33 @@ class Sweep:
             self.tuning["W_step"] = step.updated(path.acceptance)
         return W
 
+    def _dynamics(self, X: Array) -> tuple[Dynamics, int]:
+        """In the chart of the nearest mode, and that mode's number."""
+        modes = self.tuning["modes"]
+        here = reflections.nearest(modes, self.at, self.tuning["root"])
+        return Dynamics(self.problem, self.at, X, modes[here].chart), here
+
+    def _adapt(self, X: Array) -> None:
+        """The mass matrix is the charts' mean curvature: a single one is too noisy a guide."""
+        tuning = self.tuning
+        is_new = "modes" not in tuning or self.iteration in _CHART_RENEWALS
+        target = Dynamics(self.problem, self.at, X) if is_new else self._dynamics(X)[0]
+        tuning["curvatures"] = [*(() if is_new else tuning["curvatures"]), target.curvature()]
+        tuning["root"] = covariance_root(np.mean(tuning["curvatures"], axis=0))
+        if is_new and self.iteration >= _SETTLED:
+            tuning["modes"] = reflections.find_reflections(target, tuning["root"])
+        elif is_new:
+            tuning["modes"] = [reflections.Reflection(target.chart, target.start)]
+
     def _nuts(self, X: Array) -> None:
         tuning = self.tuning
-        if "chart" not in tuning or (self.tune and self.iteration in _CHART_RENEWALS):
-            tuning["chart"], tuning["curvatures"] = chart_around(self.at), []
-        target = Dynamics(self.problem, self.at, X, tuning["chart"])
-        # The mass matrix is the mean curvature in this chart: a single one is too noisy a guide.
-        if "root" not in tuning or (self.tune and self.iteration % _CURVATURE_EVERY == 0):
-            tuning["curvatures"].append(target.curvature())
-            tuning["root"] = covariance_root(np.mean(tuning["curvatures"], axis=0))
+        if "modes" not in tuning or (self.tune and self.iteration % _CURVATURE_EVERY == 0):
+            self._adapt(X)
         step = tuning.setdefault("step", StepSize(0.4, largest=1.2))
-        size, root = step.size(self.tune), tuning["root"]
+        size, root, modes = step.size(self.tune), tuning["root"], tuning["modes"]
+        if len(modes) > 1 and self.rng.uniform() < _JUMP_CHANCE:
+            self.at = reflections.jump(self._dynamics(X)[0], modes, root, size, self.rng)
+        target, here = self._dynamics(X)
         end, path = straight_nuts(
             standardised(target, target.start, root),
             np.zeros(len(root)),
@@ -148,7 +168,9 @@ class Sweep:
             self.rng,
             lambda z: target.is_stationary(target.start + root @ z),
         )
-        self.at = target.parameters(target.start + root @ end.position)
+        moved = target.parameters(target.start + root @ end.position)
+        if reflections.nearest(modes, moved, root) == here:  # or the way back has another chart
+            self.at = moved
         self.statistics |= {
             "acceptance_rate": path.acceptance,
             "n_steps": path.steps,
