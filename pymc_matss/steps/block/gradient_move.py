@@ -128,10 +128,16 @@ class GradientMove:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         return curvatures.covariance_root(self._curvature(density, x, rng, most))
 
+    def _climbed(self, density: Density, x: Array, root: Array, iterations: int) -> Array:
+        """Mixtures at their mode are too narrow, and would draw their degrees of freedom down."""
+        held = self.conditional.spreads_mixtures
+        root = np.where(held[:, None] if root.ndim == 2 else held, 0.0, root)
+        return curvatures.climb(density, x, root, iterations)
+
     def climb(self, point: Point, root: Array, iterations: int) -> Point:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         with np.errstate(all="ignore"):
-            return self.conditional.point(point, curvatures.climb(density, x, root, iterations))
+            return self.conditional.point(point, self._climbed(density, x, root, iterations))
 
     def restart_loose_part(
         self, point: Point, root: Array, start: Array, rng: np.random.Generator
@@ -149,11 +155,12 @@ class GradientMove:
         else:
             covariance = root @ root.T
             other = x + covariance @ np.linalg.solve(covariance + _LOOSE**2 * np.eye(len(x)), gap)
+        other = np.where(self.conditional.spreads_mixtures, x, other)
         with np.errstate(all="ignore"):
             if np.abs(other - x).max() < _LOOSE or density(other)[0] == -np.inf:
                 return point, 0.0
             root = curvatures.covariance_root(curvatures.diagonal_curvature(density, other, rng))
-            other = curvatures.climb(density, other, root, 40)
+            other = self._climbed(density, other, root, 40)
             gain = density(other)[0] - density(x)[0]
         return (self.conditional.point(point, other), gain) if gain > 0 else (point, 0.0)
 
