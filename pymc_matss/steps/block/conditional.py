@@ -79,11 +79,9 @@ class Conditional:
         self.is_logarithm = np.zeros(self.size, bool)
         for rv in moving:
             self.is_logarithm[places[rv]] = isinstance(model.rvs_to_transforms[rv], LogTransform)
-        self.spreads_mixtures = np.zeros(self.size, bool)
-        """The degrees of freedom of non-centred mixtures."""
-        stretching = [following[rv] for rv in structure.non_centred if rv in following]
-        for rv in moving:
-            self.spreads_mixtures[places[rv]] = any(x.is_reshaped_by(rv) for x in stretching)
+        self.is_held_in_search = np.zeros(self.size, bool)
+        for rv in set(moving).intersection(structure.shock_tails):
+            self.is_held_in_search[places[rv]] = True
         self._scaled = {values[rv].name: (places[rv], x) for rv, x in scalings.items()}
         in_vector = [(places[rv], scaling_of(model, rv, shapes[rv])) for rv in moving]
         in_vector += [(places[rv], OF_LOGARITHMS) for rv in scalings]

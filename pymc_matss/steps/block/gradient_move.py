@@ -129,8 +129,7 @@ class GradientMove:
         return curvatures.covariance_root(self._curvature(density, x, rng, most))
 
     def _climbed(self, density: Density, x: Array, root: Array, iterations: int) -> Array:
-        """Mixtures at their mode are too narrow, and would draw their degrees of freedom down."""
-        held = self.conditional.spreads_mixtures
+        held = self.conditional.is_held_in_search
         root = np.where(held[:, None] if root.ndim == 2 else held, 0.0, root)
         return curvatures.climb(density, x, root, iterations)
 
@@ -155,7 +154,7 @@ class GradientMove:
         else:
             covariance = root @ root.T
             other = x + covariance @ np.linalg.solve(covariance + _LOOSE**2 * np.eye(len(x)), gap)
-        other = np.where(self.conditional.spreads_mixtures, x, other)
+        other = np.where(self.conditional.is_held_in_search, x, other)
         with np.errstate(all="ignore"):
             if np.abs(other - x).max() < _LOOSE or density(other)[0] == -np.inf:
                 return point, 0.0

@@ -56,7 +56,7 @@ class BlockPosterior(NamedTuple):
                 step[place] = drawn * np.linalg.norm(value) / np.linalg.norm(drawn) - value
             else:
                 step[place] = rng.uniform(-1, 1, len(value))
-        return step
+        return np.where(move.conditional.is_held_in_search, 0.0, step)
 
     def ascend(self, mode: Mode, plan: Round, rng: np.random.Generator) -> Mode:
         sweep, point, is_start = self.sweep, mode.point, mode.memory is None

@@ -65,6 +65,8 @@ class Structure(NamedTuple):
     by_prior: list[TensorVariable]  # NUTS, with no likelihood of a panel
     scaled: list[TensorVariable]  # the other moves' variables that `by_filter` also rescales
     non_centred: list[TensorVariable]  # mixtures that follow their degrees of freedom there
+    shock_tails: set[TensorVariable]
+    """What sets those degrees. The search holds it: shocks at their mode say nothing of tails."""
 
 
 def variable_behind(tensor: TensorVariable) -> TensorVariable | None:
@@ -179,7 +181,8 @@ def read_structure(model: pm.Model, own: Sequence[TensorVariable], point: Point)
     of_shocks = [x for _, y in layouts for x in y.uses if "Q" in x.keywords and not x.is_path]
     tails = {model[x.name]: uses.parents(prior_parameters(model[x.name])[:1]) for x in of_shocks}
     non_centred = [rv for rv, parents in tails.items() if any(x in rest for x in parents)]
-    with_filter = {x for rv in non_centred for x in tails[rv]}
+    shock_tails = {x for rv in non_centred for x in tails[rv]}
+    with_filter = set(shock_tails)
     # The data pin products of scales, so a variance's level must also move along with the others.
     for rv in dated:
         *others, level = prior_parameters(rv)
@@ -190,5 +193,5 @@ def read_structure(model: pm.Model, own: Sequence[TensorVariable], point: Point)
     scaled = [*conjugate, *by_statistics, *dated] if by_filter else []
     return Structure(
         blocks, cells, regimes, variances, columns, by_statistics, by_filter, by_prior, scaled,
-        non_centred,
+        non_centred, shock_tails,
     )  # fmt: skip

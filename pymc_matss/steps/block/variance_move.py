@@ -73,7 +73,7 @@ class WithPathsInTow:
         self._paths = list(joint.moving.values())[len(own) :]
         self.size = list(self.moving.values())[-1][0].stop
         self.is_logarithm = joint.is_logarithm[: self.size]
-        self.spreads_mixtures = joint.spreads_mixtures[: self.size]
+        self.is_held_in_search = joint.is_held_in_search[: self.size]
         if paths:
             rows = zip(*map(prior_parameters, paths), strict=True)
             rho, sigma, variance = (pt.concatenate([x.ravel() for x in row]) for row in rows)
