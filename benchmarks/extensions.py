@@ -43,7 +43,7 @@ def reference(quick: bool) -> list[object]:
     model = matss.dynamic_factor_model(
         panel, *factors, error_lags=1, stochastic_volatility=True, kappa=None
     )
-    runs = fits(model, (1, 2), **QUICK if quick else {"draws": 950, "tune": 130, "starts": 6})
+    runs = fits(model, (1, 2), **QUICK if quick else {"draws": 1600, "tune": 200, "starts": 4})
     for run in runs:
         modes = run.idata["modes"]
         leverage = (run.posterior["W"] ** 2).sum("column_factor").mean(("chain", "draw"))
@@ -60,7 +60,7 @@ def retail(quick: bool) -> list[object]:
     panel = load_panel("retail levels")[-48 if quick else 0 :]
     options = {"level": True, "season": True, "common_trend": True, "nu": None, "kappa": None}
     model = matss.dynamic_factor_model(panel[:-12], 1, 2, lags=1, **options)
-    runs = fits(model, (1,), **QUICK if quick else {"draws": 320, "tune": 50, "starts": 2})
+    runs = fits(model, (1,), **QUICK if quick else {"draws": 500, "tune": 50, "starts": 2})
     coming = matss.forecast(runs[0].idata, 12, model=model, thin=4, random_seed=0)["Y"]
     errors = xr.concat([coming.mean(("chain", "draw")), panel.shift(time=12)[-12:]], "by") - panel
     ours, naive = np.sqrt((errors**2).mean(("time", "variable", "unit"))).to_numpy()

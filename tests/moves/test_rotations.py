@@ -103,6 +103,7 @@ def test_a_move_that_forgets_the_ridges_volume_does_not(kind):
     assert largest_change(kind) > 4
 
 
+@pytest.mark.slow
 def test_a_basis_fixed_by_predictions_keeps_the_target_only_with_its_determinant():
     assert largest_change(PredictiveSection, 2400) < 4
     assert largest_change(SectionWithoutDeterminant, 2400) > 4

@@ -7,11 +7,13 @@ import pytest
 
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.moves.columns import covariances, turns
+from pymc_matss.moves.search import Mode, Round
 from pymc_matss.moves.stiefel import orthonormalise
 from pymc_matss.moves.variances import Layout
 from pymc_matss.moves.volatility import Surrogate
 from pymc_matss.steps.block import column_move, gradient_move, marginal_variances
 from pymc_matss.steps.block.conditional import Conditional
+from pymc_matss.steps.block.search import BlockPosterior
 from tests import joint_blocks
 
 COUNT, LIMIT = 200, 4.2
@@ -132,3 +134,14 @@ def test_non_centred_tails_have_the_models_density_with_their_jacobian():
         density(y)[0] - density(x)[0],
         logp(end)["logp"] - logp(start)["logp"] + start["tails_log__"].size * stretch,
     )
+
+
+def test_the_search_moves_all_but_the_shocks_degrees_of_freedom():
+    _, (step,), draws = joint_blocks.prior_draws("volatile", 80)
+    rng, first = np.random.default_rng(0), draws[0][0]
+    posterior = BlockPosterior(step.sweep, first)
+    mode = Mode(list(posterior.starts(2, rng))[1])
+    for plan in (Round(), Round(polish=True)):
+        mode = posterior.ascend(mode, plan, rng)
+    assert mode.point["shock_nu_log__"] == first["shock_nu_log__"]
+    assert all(mode.point[name] != first[name] for name in ("nu_log__", "psi_log__"))
