@@ -17,8 +17,9 @@ CASES = (
     (blocks_by_hand.free_loadings, "gvar", 3),
     (blocks_by_hand.zero_restrictions, "gvar", 3),
     (blocks_by_hand.levels_and_seasons, "tourism", 1),
-    (blocks_by_hand.zero_restrictions, "complete retail", 1),
-    (blocks_by_hand.zero_restrictions, "retail", 1),
+    (blocks_by_hand.zero_restrictions_and_dense_Psi, "gvar", 3),
+    (blocks_by_hand.zero_restrictions_and_dense_Psi, "complete retail", 1),
+    (blocks_by_hand.zero_restrictions_and_dense_Psi, "retail", 1),
 )
 """Each block, its panel, and the number of seeds whose chains are pooled."""
 

@@ -64,7 +64,7 @@ def free_loadings(panel: xr.DataArray, k: int = 2, r: int = 3) -> pm.Model:
     return model
 
 
-def zero_restrictions(panel: xr.DataArray, r: int = 2) -> pm.Model:
+def zero_restrictions(panel: xr.DataArray, r: int = 2, dense: bool = False) -> pm.Model:
     """One factor for all variables, and one for the second half of them."""
     _, m, n = panel.shape
     allowed = np.stack([np.ones(m), np.arange(m) >= m // 2], axis=1)
@@ -78,10 +78,14 @@ def zero_restrictions(panel: xr.DataArray, r: int = 2) -> pm.Model:
             H_diag=pm.HalfNormal("sigma", shape=m) ** 2,
             W=matss.Stiefel("W", shape=(n, r)),
             U=matss.InverseWishart("U", r + 2, np.eye(r)),
-            Psi=matss.InverseWishart("Psi", n + 2, np.eye(n)),
+            Psi=matss.InverseWishart("Psi", n + 2, np.eye(n)) if dense else pm.LogNormal("psi"),
             observed=panel,
         )
     return model
+
+
+def zero_restrictions_and_dense_Psi(panel: xr.DataArray) -> pm.Model:
+    return zero_restrictions(panel, dense=True)
 
 
 def levels_and_seasons(panel: xr.DataArray) -> pm.Model:
