@@ -12,6 +12,7 @@ from pymc_matss._types import Array
 from pymc_matss.kalman.keywords import AXES, own_part, varies
 
 LEVERAGES = "the diagonal of W W'"
+RESPONSES = "the responses to the state's shocks"
 
 _LAGS = 3
 
@@ -56,7 +57,7 @@ def invariants(given: Mapping[str, Array], n: int) -> dict[str, Array]:
     responses = {"the responses to each series' own shocks": size * _responses(own)} if own else {}
     return responses | {
         "the variables' error variances": size * given.get("H_diag", given.get("H")),
-        "the responses to the state's shocks": size * _responses(given),
+        RESPONSES: size * _responses(given),
         "the units' error variances": errors / size,
         "the column factors' variances": np.linalg.eigvalsh(triangle @ U @ triangle.T) / size,
         LEVERAGES: (basis**2).sum(axis=1),

@@ -17,7 +17,7 @@ from pymc_matss.distributions.state_space import MissingCellsRV
 from pymc_matss.distributions.stiefel import StiefelRV
 from pymc_matss.distributions.stochastic_volatility import StochasticVolatilityRV
 from pymc_matss.distributions.tensors import depends_on, is_random
-from pymc_matss.kalman.invariants import LEVERAGES, invariants, typical_keywords
+from pymc_matss.kalman.invariants import LEVERAGES, RESPONSES, invariants, typical_keywords
 from pymc_matss.workflow.matching import aligned_draws
 
 Quantities = dict[str, Array]
@@ -39,8 +39,8 @@ FEWEST_FOR_MODES = 100
 
 _LEAST_EFFECTIVE_SIZE = 100
 
-_SLOW = 20
-"""An autocorrelation time of W's span, in draws, several times that within one mode."""
+_SLOW = {LEVERAGES: 20, RESPONSES: 40}
+"""Autocorrelation times, in draws, several times those that these have within one mode."""
 
 _TURNING_WITH = {"Z": ("Z", "T", "R", "Q", "C", "A1", "P1"), "W": ("W", "U", "Psi", "C", "A1")}
 """The keywords whose rotations and signs the likelihood leaves open, where Z or W has a prior."""
@@ -149,13 +149,20 @@ def chains_by_mode(quantities: Quantities, chains: int) -> list[list[int]]:
 
 
 def cross_slowly(posterior: xr.Dataset, model: pm.Model) -> bool:
-    """Whether the chains pass between different spans of W, but too seldom to weigh them."""
+    """Whether the chains pass between spans of W, or dynamics, but too seldom to weigh them."""
     quantities, chains = identified_quantities(posterior, model), posterior.sizes["chain"]
-    spans = [x for name, x in quantities.items() if name.startswith(LEVERAGES)]
-    if not spans or len(chains_by_mode(quantities, chains)) > 1:
+    if len(chains_by_mode(quantities, chains)) > 1:
         return False
-    draws = xr.Dataset({"spans": (("chain", "draw", "entry"), np.concatenate(spans, axis=2))})
-    return float(az.ess(draws)["spans"].min()) * _SLOW < chains * posterior.sizes["draw"]
+
+    def time_of(x: Array) -> float:
+        sizes = az.ess(xr.Dataset({"x": (("chain", "draw", "entry"), x)}))["x"]
+        return chains * posterior.sizes["draw"] / float(sizes.min())
+
+    return any(
+        name.startswith(kind) and time_of(x) > most
+        for name, x in quantities.items()
+        for kind, most in _SLOW.items()
+    )
 
 
 def divergences(statistics: xr.Dataset) -> list[str]:

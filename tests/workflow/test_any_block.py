@@ -17,7 +17,7 @@ from benchmarks import blocks_by_hand, judging
 from pymc_matss._compat import groups_of
 from pymc_matss.distributions.block import NamedFunction
 from pymc_matss.distributions.var_prior import Stationary
-from pymc_matss.kalman.invariants import LEVERAGES
+from pymc_matss.kalman.invariants import LEVERAGES, RESPONSES
 from pymc_matss.moves.curvature import dense_curvature, diagonal_curvature
 from pymc_matss.workflow import convergence, fitting, stacking
 from studies.panels import load_panel
@@ -120,14 +120,15 @@ def test_chains_that_cross_slowly_run_again_for_longer(is_slow, sweeps, expected
     assert used == expected
 
 
-def test_slow_crossing_is_told_from_good_mixing_and_from_none(monkeypatch):
+@pytest.mark.parametrize("name", [LEVERAGES, RESPONSES])
+def test_slow_crossing_is_told_from_good_mixing_and_from_none(name, monkeypatch):
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(4, 1000, 1))
     posterior = xr.Dataset(coords={"chain": range(4), "draw": range(1000)})
     switching = np.cumsum(rng.uniform(size=noise.shape) < 1 / 200, axis=1) % 2
 
     def crosses(sides):
-        quantities = {LEVERAGES: noise + 8 * sides}
+        quantities = {name: noise + 8 * sides}
         monkeypatch.setattr(convergence, "identified_quantities", lambda *_: quantities)
         return convergence.cross_slowly(posterior, None)
 

@@ -72,7 +72,7 @@ def bridge(
         z = z + step / 2 * momentum
         momentum = momentum + step * ((1 - share) * first(z)[1] + share * second(z)[1])
         z = z + step / 2 * momentum
-    return z, energy - momentum @ momentum / 2 + second(z)[0]
+    return z, float(energy - momentum @ momentum / 2 + second(z)[0])
 
 
 def jump(
@@ -84,7 +84,7 @@ def jump(
 ) -> Parameters:
     """From `target`, in the chart of the `nearest` mode. It is exact whatever the modes are."""
     here = nearest(modes, target.at, root)
-    there = (here + rng.integers(1, len(modes))) % len(modes)
+    there = (here + int(rng.integers(1, len(modes)))) % len(modes)
     other = target.with_chart(modes[there].chart)
     shifted = target.start + modes[there].top - modes[here].top
     densities = standardised(target, target.start, root), standardised(other, shifted, root)
