@@ -230,10 +230,8 @@ class PredictiveSection(SpanSection):
         return logp - np.linalg.slogdet(matrix)[1], gradient
 
     def recentred(self, x: Array) -> Section:
-        """A new centre changes the basis by as much as the loadings are loose; so only if far."""
-        span = SpanSection(self.rotations, self.weights, self.axes, self.size).recentred(x)
-        is_near = np.linalg.svd(span.axes.T @ self.axes, compute_uv=False).min() > 0.5
-        return self if is_near else _best_kind(span, x)
+        span = SpanSection(self.rotations, self.weights, self.axes, self.size)
+        return _best_kind(span.recentred(x), x)
 
 
 def _best_kind(section: Section, x: Array) -> Section:
