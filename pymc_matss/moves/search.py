@@ -45,6 +45,9 @@ class Posterior(Protocol):
 
     def ascend(self, mode: Mode, plan: Round, rng: np.random.Generator) -> Mode: ...
 
+    def reflections(self, modes: Sequence[Mode], rng: np.random.Generator) -> Iterable[Mode]:
+        """Further modes, like the first but for a variable's sign, that no chain crosses to."""
+
     def wander(self, point: Any, rng: np.random.Generator) -> Any:
         """Where a short run of the sampler ends."""
 
@@ -177,5 +180,6 @@ def find_modes(
     modes = stage(2, modes[: -(-starts // 5)], None)
 
     modes = _hop(posterior, modes, starts, rng, lambda done: report((3 + done) / 4))
+    modes = sorted([*modes, *posterior.reflections(modes, rng)], key=lambda x: -x.height)
     report(1.0)
     return modes

@@ -20,10 +20,11 @@ class _Remembered:
     def __init__(self, tensor: TensorVariable, model: pm.Model) -> None:
         self._function = NamedFunction({"value": tensor}, model.value_vars)
         self._data = [x for x in ancestors([tensor]) if isinstance(x, SharedVariable)]
+        self.names = self._function.names
         self._last: tuple[list[bytes], Array] | None = None
 
     def __call__(self, point: Mapping[str, Array]) -> Array:
-        inputs = [point[name] for name in self._function.names]
+        inputs = [point[name] for name in self.names]
         inputs += [x.get_value(borrow=True) for x in self._data]
         key, last = [np.asarray(x).tobytes() for x in inputs], self._last
         if last is None or last[0] != key:
@@ -37,6 +38,10 @@ class Keywords:
     def __init__(self, model: pm.Model, block: Block) -> None:
         tensors = in_value_variables(model, block.tensors)
         self._tensors = {name: _Remembered(tensor, model) for name, tensor in tensors.items()}
+
+    def inputs(self, keyword: str) -> list[str]:
+        """The names of the value variables that it depends on."""
+        return list(self._tensors[keyword].names)
 
     def __call__(self, point: Mapping[str, Array]) -> dict[str, Array]:
         return {name: tensor(point) for name, tensor in self._tensors.items()}

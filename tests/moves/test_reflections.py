@@ -40,9 +40,9 @@ def largest_change(move, count=300):
 
 
 def jump(problem, at, rng):
-    chart = MODES[reflections.nearest(MODES, at, ROOT)].chart
-    target = Dynamics(problem, at, whitened_rows(problem, at), chart)
-    return reflections.jump(target, MODES, ROOT, 0.2, rng)
+    here = reflections.nearest(MODES, at, ROOT)
+    target = Dynamics(problem, at, whitened_rows(problem, at), MODES[here].chart)
+    return reflections.jump(target, here, MODES, ROOT, 0.2, rng)
 
 
 def jump_and_nuts(problem, at, rng):

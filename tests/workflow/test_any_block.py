@@ -62,13 +62,13 @@ def test_a_mode_is_a_fit_that_the_workflow_takes(build, interpreted, tmp_path):
     )
 
 
-def two_peaks(gap):
+def two_peaks(gap, first=1.0):
     """The second variable loads on the factor with either sign; only the prior's `gap` chooses."""
     half = np.random.default_rng(0).normal(size=(15, 2, 2)) * np.array([[1.0], [2.0]])
     with pm.Model() as model:
         a = pm.Normal("a", gap / 4, 1)
         matss.MatrixStateSpace(
-            "Y", Z=pt.stack([1.0, a])[:, None], T=[[0.0]], Q=[[1.0]], H_diag=[1.0, 0.1],
+            "Y", Z=pt.stack([first, a])[:, None], T=[[0.0]], Q=[[1.0]], H_diag=[1.0, 0.1],
             observed=np.concatenate([half, half * np.array([[1], [-1]])]),
         )  # fmt: skip
     return model
@@ -87,14 +87,34 @@ def test_plain_sampling_searches_and_stays_put_if_told_to(interpreted):
     assert (pm.sample(20, model=two_peaks(30), **options, **QUIET)["posterior"]["a"] < -1.5).all()
 
 
-def test_modes_of_equal_height_are_all_sampled_and_weighed(interpreted):
+@pytest.mark.parametrize("first", [1.0, 0.03], ids=["far apart", "with almost the same spans"])
+def test_modes_of_equal_height_are_all_sampled_and_weighed(first, interpreted):
     with pytest.warns(UserWarning, match="several modes of nearly equal height.* 0.[45]., 0.[45]"):
-        idata = matss.fit(two_peaks(0), 100, 60, 2, starts=8, cores=1, **QUIET)
+        idata = matss.fit(two_peaks(0, first), 100, 60, 2, starts=8, cores=1, **QUIET)
     a, labels = idata["posterior"]["a"], idata["sample_stats"]["mode"]
     assert a.shape == (2, 100)
     np.testing.assert_allclose((a > 0).mean("draw"), 0.5, atol=0.05)
     assert len(np.unique(np.sign(a) * (2 * labels - 1))) == 1
-    np.testing.assert_allclose(idata["modes"]["weight"], 0.5, atol=0.05)
+    np.testing.assert_allclose(idata["modes"]["weight"][:2], 0.5, atol=0.05)
+
+
+@pytest.mark.parametrize(("is_ambiguous", "heights"), [(True, [0, 0]), (False, [0])])
+@pytest.mark.parametrize("form", ["orthonormal", "scattered"])
+def test_one_start_lists_a_variables_other_sign_where_the_data_leave_it_open(
+    form, is_ambiguous, heights, interpreted
+):
+    rng = np.random.default_rng(0)
+    Y = np.array([[1.6], [1.2], [1.0]]) * rng.normal(size=(80, 1, 4)) + rng.normal(size=(80, 3, 4))
+    if is_ambiguous:  # the first variable is never observed with the others
+        Y[40:, 0] = Y[:40, 1:] = np.nan
+    with pm.Model() as model:
+        if form == "orthonormal":
+            Z = 2.2 * matss.Stiefel("Lambda", shape=(3, 1))
+        else:
+            Z = pt.ones((3, 1))[[1, 0], 0].set(pm.Normal("free", 0, 2, shape=2))
+        matss.MatrixStateSpace("Y", Z=Z, T=[[0.0]], Q=[[1.0]], H_diag=np.ones(3), observed=Y)
+    modes = matss.find_mode(model, starts=1, **QUIET)["modes"]
+    np.testing.assert_allclose(modes["height"], heights, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -77,13 +77,13 @@ def bridge(
 
 def jump(
     target: Dynamics,
+    here: int,
     modes: Sequence[Reflection],
     root: Array,
     step: float,
     rng: np.random.Generator,
 ) -> Parameters:
-    """From `target`, in the chart of the `nearest` mode. It is exact whatever the modes are."""
-    here = nearest(modes, target.at, root)
+    """From `target`, in the chart of the `nearest` mode, `here`. It is exact for any modes."""
     there = (here + int(rng.integers(1, len(modes)))) % len(modes)
     other = target.with_chart(modes[there].chart)
     shifted = target.start + modes[there].top - modes[here].top

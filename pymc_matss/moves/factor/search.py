@@ -61,6 +61,9 @@ class FactorPosterior(NamedTuple):
     def ascend(self, mode: Mode, plan: Round, rng: np.random.Generator) -> Mode:
         return Mode(*ascend(self.problem, mode.point, plan), mode.starts)
 
+    def reflections(self, modes: Sequence[Mode], rng: np.random.Generator) -> list[Mode]:
+        return []  # the sweeps jump between them
+
     def wander(self, point: Parameters, rng: np.random.Generator) -> Parameters:
         present = {"variance": self.problem.heavy_tails, "regime": len(point.kappa) > 1}
         groups, tuning = [x for x in GROUPS if present.get(x, True)], dict[str, Any]()

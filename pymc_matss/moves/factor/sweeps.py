@@ -153,12 +153,13 @@ class Sweep:
 
     def _nuts(self, X: Array) -> None:
         tuning = self.tuning
-        if "modes" not in tuning or (self.tune and self.iteration % _CURVATURE_EVERY == 0):
+        is_due = self.iteration % _CURVATURE_EVERY == 0 or self.iteration in _CHART_RENEWALS
+        if "modes" not in tuning or (self.tune and is_due):
             self._adapt(X)
         step = tuning.setdefault("step", StepSize(0.4, largest=1.2))
         size, root, modes = step.size(self.tune), tuning["root"], tuning["modes"]
         if len(modes) > 1 and self.rng.uniform() < _JUMP_CHANCE:
-            self.at = reflections.jump(self._dynamics(X)[0], modes, root, size, self.rng)
+            self.at = reflections.jump(*self._dynamics(X), modes, root, size, self.rng)
         target, here = self._dynamics(X)
         end, path = straight_nuts(
             standardised(target, target.start, root),

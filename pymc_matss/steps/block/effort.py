@@ -23,10 +23,11 @@ class Effort(NamedTuple):
     curvature_spacing: float  # the iterations between later ones, for each number that NUTS moves
     most_for_rough: int  # numbers, up to which the search's first rounds use a dense curvature
     remeasures: bool  # whether its last rounds measure that more than once
+    reflections: int  # how many variables' loadings it then tries with the opposite sign
 
 
-AMPLE = Effort(PATIENCE, 1.0, 4, (4, 10), 0.5, 100, True)
-SPARING = Effort(PATIENCE / 2, 0.1, 1, (10, 30), 2.0, 0, False)
+AMPLE = Effort(PATIENCE, 1.0, 4, (4, 10), 0.5, 100, True, 16)
+SPARING = Effort(PATIENCE / 2, 0.1, 1, (10, 30), 2.0, 0, False, 1)
 
 
 def effort_for(blocks: Sequence[Block]) -> Effort:

@@ -128,7 +128,7 @@ class GradientMove:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         return curvatures.covariance_root(self._curvature(density, x, rng, most))
 
-    def _climbed(self, density: Density, x: Array, root: Array, iterations: int) -> Array:
+    def climbed(self, density: Density, x: Array, root: Array, iterations: int) -> Array:
         held = self.conditional.is_held_in_search
         root = np.where(held[:, None] if root.ndim == 2 else held, 0.0, root)
         return curvatures.climb(density, x, root, iterations)
@@ -136,7 +136,7 @@ class GradientMove:
     def climb(self, point: Point, root: Array, iterations: int) -> Point:
         density, x = self.conditional.density(point), self.conditional.vector(point)
         with np.errstate(all="ignore"):
-            return self.conditional.point(point, self._climbed(density, x, root, iterations))
+            return self.conditional.point(point, self.climbed(density, x, root, iterations))
 
     def restart_loose_part(
         self, point: Point, root: Array, start: Array, rng: np.random.Generator
@@ -159,7 +159,7 @@ class GradientMove:
             if np.abs(other - x).max() < _LOOSE or density(other)[0] == -np.inf:
                 return point, 0.0
             root = curvatures.covariance_root(curvatures.diagonal_curvature(density, other, rng))
-            other = self._climbed(density, other, root, 40)
+            other = self.climbed(density, other, root, 40)
             gain = density(other)[0] - density(x)[0]
         return (self.conditional.point(point, other), gain) if gain > 0 else (point, 0.0)
 

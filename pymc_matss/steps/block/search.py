@@ -12,6 +12,7 @@ from pymc_matss.moves.curvature import times
 from pymc_matss.moves.search import SPREAD, Mode, Round
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.gradient_move import GradientMove
+from pymc_matss.steps.block.reflections import Reflections
 from pymc_matss.steps.block.sweep import Sweep
 
 _RESTARTS = 2
@@ -20,6 +21,9 @@ _MOST_FRUITLESS = 4
 
 _STALE_AFTER = {False: 1000.0, True: 10.0}
 """How far a climb may rise before its curvature is measured again, by whether it is polishing."""
+
+_AFTER_REFLECTING = (Round(regimes=True),) * 6
+"""None polishes, for a restart would lead back to the higher mode."""
 
 
 class _Memory(NamedTuple):
@@ -86,6 +90,24 @@ class BlockPosterior(NamedTuple):
                 fruitless = 0 if gain > 1 else fruitless + 1
         memory = _Memory(roots, measured_at, 0 if plan.forced else fruitless)
         return Mode(point, sweep.height(point), mode.starts, memory)
+
+    def reflections(self, modes: Sequence[Mode], rng: np.random.Generator) -> Iterator[Mode]:
+        best, move = modes[0], self.sweep.gradient_moves.get("filter")
+        if move is None:
+            return
+        known = [mode.point for mode in modes]
+        for read in self.sweep.keywords.values():
+            found = Reflections(move, read, best.point, best.memory.roots["filter"], rng)
+            for point, root in found.candidates():
+                memory = best.memory._replace(roots={**best.memory.roots, "filter": root})
+                mode = Mode(point, best.height, 0, memory)
+                for plan in _AFTER_REFLECTING:
+                    if not found.is_new(mode.point, known):  # it has climbed back
+                        break
+                    mode = self.ascend(mode, plan, rng)
+                if found.is_new(mode.point, known):
+                    known.append(mode.point)
+                    yield mode
 
     def wander(self, point: Point, rng: np.random.Generator) -> Point:
         tuning = dict[str, Any]()
