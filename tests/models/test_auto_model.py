@@ -25,7 +25,7 @@ def prepared(Y, freq="MS"):
 def test_white_noise_gets_the_least():
     chosen = choose_options(prepared(noise(0, m=4)))
     flags = ("error_lags", "unit_factor", "level", "season", "stochastic_volatility", "nu")
-    assert not any(np.any(chosen[name]) for name in flags)
+    assert not any(np.any(chosen[name]) for name in (*flags, "variable_factor"))
     assert (chosen["row_factors"], chosen["column_factors"]) == (1, 1)
 
 
@@ -52,7 +52,7 @@ def test_lags_factors_tails_and_volatility_are_found():
     Y = signal.lfilter([1], [1, -0.6, 0.3], size * (noise(3, m=4) + noise(4)) + common, axis=0)
     chosen = choose_options(prepared(Y))
     assert (chosen["column_factors"], chosen["nu"]) == (2, "estimate")
-    assert chosen["unit_factor"] and chosen["stochastic_volatility"]
+    assert chosen["unit_factor"] and chosen["variable_factor"] and chosen["stochastic_volatility"]
     assert set(chosen["error_lags"]) <= {2, 3}
 
 

@@ -19,6 +19,7 @@ X = np.random.default_rng(1).normal(size=(DATES, 2))
 EVERYTHING = {
     "error_lags": [2, 0, 1],
     "unit_factor": True,
+    "variable_factor": True,
     "level": ["a"],
     "trend": "b",
     "common_trend": True,
@@ -69,6 +70,7 @@ def test_each_component_reaches_its_own_variables_and_they_add_up(fitted):
     reached = parts.any(["chain", "draw", "time", "unit"]).to_pandas()
     assert {name: "".join(row.index[row]) for name, row in reached.iterrows()} == {
         "factors": "abq",
+        "variable_factor": "abq",
         "trend": "ab",
         "own autoregression": "aq",
         "own unit_factor": "abq",

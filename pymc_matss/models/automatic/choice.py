@@ -1,7 +1,7 @@
 """From each variable's needs, and what their errors share, to the model's options."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -51,8 +51,18 @@ def _above_noise(columns: Array) -> tuple[int, Array]:
     return int((values > (1 + np.sqrt(len(values) / rows)) ** 2).sum()), vectors[:, ::-1]
 
 
-def _factors(errors: Array) -> tuple[int, int, bool]:
-    """The numbers of row and column factors, and whether a unit's variables share more."""
+def _row_factors(wanted: int, m: int) -> int:
+    return max(1, min(wanted, _MOST_ROW_FACTORS, m // 2))
+
+
+class _Factors(NamedTuple):
+    rows: int
+    columns: int
+    of_units: bool  # whether a unit's variables share more than those explain
+    of_variables: bool  # whether the units share anything, and have more than that
+
+
+def _factors(errors: Array) -> _Factors:
     _, m, n = errors.shape
     count, vectors = _above_noise(errors.reshape(-1, n))
     r = int(np.clip(count, 1, max(1, min(_MOST_COLUMN_FACTORS, n // 4))))
@@ -60,14 +70,11 @@ def _factors(errors: Array) -> tuple[int, int, bool]:
         r = n
     rows = np.where(np.isfinite(errors).any(axis=2, keepdims=True), np.nan_to_num(errors), np.nan)
     inside, outside = (np.vstack((rows @ x).mT) for x in np.split(vectors, [r], axis=1))
-    k = int(np.clip(_above_noise(inside)[0], 1, max(1, min(_MOST_ROW_FACTORS, m // 2))))
+    k = _row_factors(_above_noise(inside)[0], m)
     if n == r:
-        return k, r, False
-    return (
-        k,
-        r,
-        bool(_above_noise(outside)[0] and np.linalg.eigvalsh(_correlations(outside))[-1] > 1.1),
-    )
+        return _Factors(k, r, False, False)
+    is_shared = _above_noise(outside)[0] and np.linalg.eigvalsh(_correlations(outside))[-1] > 1.1
+    return _Factors(k, r, bool(is_shared), count > 0 and m > 1)
 
 
 def _volatility_persists(errors: Array) -> bool:
@@ -102,7 +109,7 @@ def _work(panel: xr.DataArray, options: dict[str, Any]) -> float:
         states += sum(
             2 * (harmonics_for(period, x) or period / 2) for x in steps[options["season"]]
         )
-    states += options["row_factors"] * 2 * steps.max()
+    states += options["row_factors"] * 2 * steps.max() + options["variable_factor"] * len(steps)
     return float(len(panel) * len(steps) * states**2 * (1 + options["unit_factor"]))
 
 
@@ -121,7 +128,7 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         for i, step in enumerate(steps)
     ]
     errors = _residuals(panel, needs, due)
-    k, r, unit_factor = _factors(winsorised(errors))
+    factors = _factors(winsorised(errors))
 
     means = np.abs(np.nansum(Y, axis=0)) / np.isfinite(Y).sum(axis=0).clip(1)
     off_centre = np.sqrt((means**2).mean(axis=1) / np.nanmean(Y**2, axis=(0, 2))) > 0.3
@@ -139,15 +146,16 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         orders = orders.clip(0, 1)  # more lags would only stand in for the level
     rows, n = np.isfinite(Y).any(axis=2).sum(), Y.shape[2]
     options: dict[str, Any] = {
-        "row_factors": k,
-        "column_factors": r,
+        "row_factors": factors.rows,
+        "column_factors": factors.columns,
         "lags": 2 if len(Y) >= 40 else 1,
         "aggregation": "growth" if differenced[steps > 1].any() else "average",
         "Psi": "dense" if rows >= 10 * n else "scalar",
         "nu": "estimate" if _has_heavy_tails(errors) else None,
         "kappa": None,
         "error_lags": orders,
-        "unit_factor": unit_factor,
+        "unit_factor": factors.of_units,
+        "variable_factor": factors.of_variables and not in_levels,
         "common_trend": bool(n > 1 and in_levels),
         "season_periods": tuple(
             x for x, on in zip(periods, seasons.any(axis=0), strict=True) if on
@@ -160,10 +168,14 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     # What is dearest for its worth goes first. Levels and seasons are never given up.
     cuts: list[dict[str, Any]] = [
         {"unit_factor": False},
-        *({"error_lags": orders.clip(0, x)} for x in (2, 1, 0)),
+        {"error_lags": orders.clip(0, 2)},
+        {"variable_factor": False},
+        *({"error_lags": orders.clip(0, x)} for x in (1, 0)),
     ]
     for cut in cuts:
         options |= cut if _work(panel, options) > _MOST_WORK else {}
-    if options["unit_factor"] or options["common_trend"]:  # either does a row factor's work
-        options["row_factors"] = max(1, k - 1)
+    if options["common_trend"]:  # it does a row factor's work
+        options["row_factors"] = max(1, factors.rows - 1)
+    elif options["variable_factor"]:  # one variable may lead another that it does not move with
+        options["row_factors"] = _row_factors(factors.rows + 1, len(steps))
     return options

@@ -210,6 +210,21 @@ def own_states(
     return sum(parts[1:], parts[0]) if parts else None
 
 
+def variable_factor(variables: Variables, sigma2: Any, factor_volatility: Any) -> Component:
+    """A row of factors for each variable. It persists, so a slower variable reads its last date."""
+    dims, m = ("variable",), len(variables.model.coords["variable"])
+    rho = variables.add("variable_rho", dims, partial(pm.Beta, alpha=3, beta=1.5))
+    variances = sigma2 * _deviation(variables, "variable_sd", dims, 0.2) ** 2
+    names = (StateName("variable_factor", f"variable_factor[{i}]") for i in range(m))
+    return Component(
+        Z=with_state_names(np.eye(m), names),
+        T=diagonal(rho, m),
+        R=np.eye(m),
+        Q=factor_volatility * diagonal(variances, m),
+        P1=diagonal(variances / (1 - rho**2), m),
+    )
+
+
 def common_trend(variables: Variables, has_level: Array, size: float) -> Component:
     """One row of factors with a level and a damped slope; `size` is a shock's typical variance."""
     rows, dims = np.flatnonzero(has_level), ("level_variable",)

@@ -23,6 +23,7 @@ class Extensions(NamedTuple):
 
     error_lags: Array  # for each variable
     unit_factor: bool
+    variable_factor: bool
     level: Array
     trend: Array
     common_trend: bool
@@ -133,6 +134,7 @@ def read_extensions(panel: xr.DataArray, options: dict[str, Any]) -> Extensions:
     extensions = Extensions(
         error_lags=_error_lags(options["error_lags"], panel),
         unit_factor=_flag("unit_factor", options["unit_factor"]),
+        variable_factor=_flag("variable_factor", options["variable_factor"]),
         level=_mask("level", options["level"], panel) | trend,
         trend=trend,
         common_trend=_flag("common_trend", options["common_trend"]),

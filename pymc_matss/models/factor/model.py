@@ -60,6 +60,7 @@ def dynamic_factor_model(
     priors: Mapping[str, Any] | None = None,
     error_lags: ArrayLike = 0,
     unit_factor: bool = False,
+    variable_factor: bool = False,
     level: Chosen = False,
     trend: Chosen = False,
     common_trend: bool = False,
@@ -115,6 +116,9 @@ def dynamic_factor_model(
         variable, at its own frequency. `variance` is then that of their shocks.
     unit_factor : bool
         Each unit has a factor of its own, so that its early series inform its late ones.
+    variable_factor : bool
+        Each variable has a row of factors of its own, a persistent AR(1). What its units share can
+        then last longer than their errors do.
     level, trend, season : bool, or labels of variables
         Each of these variables' series has a level that drifts; a level with a damped slope; a
         seasonal pattern that drifts.
@@ -235,6 +239,8 @@ def dynamic_factor_model(
             aggregation=aggregation,
             factor_volatility=multiple,
         )
+        if extensions.variable_factor:
+            common += components.variable_factor(variables, sigma2, multiple)
         if extensions.common_trend:
             common += components.common_trend(variables, extensions.level, hyper.Omega_size)
         if variables.unused:
