@@ -53,7 +53,6 @@ class Layout(NamedTuple):
     T: Selection
     diagonal: Selection
     RQR: Selection
-    P1: Selection
     plan: Plan
 
 
@@ -62,17 +61,27 @@ def layouts_of(system: SparseSystem, dates: int, m: int) -> tuple[Layout, ...]:
     T = system.T
     may_copy = (T.values == 1).all(axis=0) & ~system.kept[1, T.columns]
     may_scale = (np.abs(T.values) <= 1).all(axis=0)  # more would let rounding errors grow
-    matrices = system.Z, T, system.RQR, system.P1
-    indices = tuple(x.rows.tobytes() + x.columns.tobytes() for x in matrices)
+    indices = tuple(x.rows.tobytes() + x.columns.tobytes() for x in (system.Z, T, system.RQR))
+    # Which entries of a filtered P1 round to zero differs by draw; which blocks it joins does not.
+    block = _blocks_but_for_P1(indices, len(system.flat), m)
+    joins = np.zeros((block.max() + 1,) * 2, bool)
+    joins[block[system.P1.rows], block[system.P1.columns]] = True
     flags = tuple(x.tobytes() for x in (may_copy, may_scale, system.kept))
-    return _layouts(indices, flags, dates, m)
+    return _layouts(indices, np.argwhere(joins).tobytes(), flags, dates, m)
+
+
+@lru_cache(maxsize=32)
+def _blocks_but_for_P1(indices: tuple[bytes, ...], s: int, m: int) -> Array:
+    """The block of each state, and then of each row."""
+    Z, T, RQR = (np.frombuffer(x, np.intp).reshape(2, -1) for x in indices)
+    return _components(np.hstack([Z + np.array([[s], [0]]), T, RQR]), s + m)
 
 
 @lru_cache(maxsize=32)
 def _layouts(
-    indices: tuple[bytes, ...], flags: tuple[bytes, ...], dates: int, m: int
+    indices: tuple[bytes, ...], joins: bytes, flags: tuple[bytes, ...], dates: int, m: int
 ) -> tuple[Layout, ...]:
-    Z, T, RQR, P1 = (np.frombuffer(x, np.intp).reshape(2, -1) for x in indices)
+    Z, T, RQR = (np.frombuffer(x, np.intp).reshape(2, -1) for x in indices)
     may_copy, may_scale = (np.frombuffer(x, bool) for x in flags[:2])
     kept, layouts = np.frombuffer(flags[2], bool).reshape(2, -1), []
     s = kept.shape[1]
@@ -81,7 +90,8 @@ def _layouts(
     scales = may_scale & is_only_in_row & is_only_in_column & (T[0] == T[1]) & ~copies
     # Scaling passes over all of a covariance, which does not pay for a few states among many.
     scales &= scales.sum() * _GROUP_STATES >= s
-    block = _components(np.hstack([Z + np.array([[s], [0]]), T, RQR, P1]), s + m)
+    block = _blocks_but_for_P1(indices, s, m)
+    block = _components(np.frombuffer(joins, np.intp).reshape(-1, 2).T, block.max() + 1)[block]
     # States that T links lie together, so that each row of T and of Z fills few lanes.
     order, group = block[:s] * s + _components(T, s), _groups(block, s)
     for number in range(group.max() + 1):
@@ -101,7 +111,6 @@ def _layouts(
                 T=_select(T, states[computed], states),
                 diagonal=_select(T, states, states, scales),
                 RQR=_select(RQR, states, states),
-                P1=_select(P1, states, states),
                 plan=Plan(places, computed, chosen, int(loaded.sum()), among_kept, blocks),
             )
         )

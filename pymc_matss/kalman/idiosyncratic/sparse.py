@@ -84,7 +84,9 @@ def _without_error_states(gradient: Gradient, system: SparseSystem) -> Gradient:
 
 
 class _Group:
-    def __init__(self, layout: Layout, system: SparseSystem, observed: Array, strict: bool) -> None:
+    def __init__(
+        self, layout: Layout, system: SparseSystem, P1: Array, observed: Array, strict: bool
+    ) -> None:
         self.layout, self.places, s = layout, layout.plan.places[0], len(layout.states)
         self.model = SparseModel(
             layout.Z.by_row(system.Z),
@@ -95,8 +97,8 @@ class _Group:
             layout.plan,
             observed.take(layout.rows, axis=1),
         )
-        self.P, P1 = scratch(s, s), layout.P1.entries(system.P1)
-        self.P[self.places[P1.rows], self.places[P1.columns]] = P1.values[0]
+        self.P = scratch(s, s)
+        self.P[self.places[:, None], self.places] = P1[layout.states[:, None], layout.states]
         self.log_determinant, self.gains = filter_covariances(self.model, self.P)
         if np.isnan(self.log_determinant):
             raise no_density()
@@ -197,7 +199,9 @@ class SparseFilter:
             system = _with_errors_as_states(system, m)
         self._system = system
         layouts = [x for x in layouts_of(system, dates, m) if rows is None or rows[x.rows].any()]
-        self._groups = [_Group(layout, system, observed, strict) for layout in layouts]
+        P1 = np.zeros((len(system.flat),) * 2)
+        P1[system.P1.rows, system.P1.columns] = system.P1.values[0]
+        self._groups = [_Group(layout, system, P1, observed, strict) for layout in layouts]
         self.log_determinant = sum(group.log_determinant for group in self._groups)
         """log |S|, with what integrating out a diffuse start adds."""
 
