@@ -92,8 +92,8 @@ class Window:
         return tail.like is not None and (block.start == "stationary" or own_is_stationary)
 
     def project(self) -> None:
-        """Promise that the data stay as they are, which makes sweeps cheaper where it can."""
-        tail, given = self.tail, self.tail.given
+        """Promise that the data stay until the next call, which makes sweeps cheaper if it can."""
+        tail, given, self._projected = self.tail, self.tail.given, None
         # Without `like` the tail is the whole panel, with any kind of start.
         if tail.like is None or len(self._chains) > 1 or "H_diag" not in given:
             return

@@ -24,6 +24,9 @@ from pymc_matss.workflow.predict.timeline import end_of_data, first_change, padd
 _EXACT_CELLS = 1000
 """Up to this many missing cells are drawn jointly; more take turns with the states."""
 
+_SWEEPS_FOR_CELLS = 4
+"""For each joint draw of them, which costs several sweeps and says little about the variances."""
+
 
 class Settled(NamedTuple):
     """What earlier sweeps left of a draw, for the dates before an `Updater`'s first."""
@@ -143,12 +146,14 @@ class Updater:
     def _sweep(self, tail: Tail, values: dict[str, Array], rng: np.random.Generator) -> Tail:
         """Puts new arrays in `values`."""
         window = Window(self._extended, tail, values, self._first, self._latent)
-        has_cells = (self._cells[0] >= self._first).any()
-        if not has_cells:
-            window.project()
+        count = (self._cells[0] >= self._first).sum()
+        spacing = 1 if count > _EXACT_CELLS else _SWEEPS_FOR_CELLS if count else self._sweeps
         for sweep in range(self._sweeps):
-            if has_cells:
-                window.tail = window.tail._replace(Y=self.draw_cells(window.tail, rng))
+            if sweep % spacing == 0:
+                tail = window.commit()
+                window.tail = tail._replace(Y=self.draw_cells(tail, rng))
+                if count <= _EXACT_CELLS:
+                    window.project()
             window.sweep(rng, None if sweep else self._extended.dates)
         return window.commit()
 
