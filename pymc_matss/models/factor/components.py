@@ -104,12 +104,9 @@ def _autocorrelated_errors(
 
 
 def _unit_factor(
-    variables: Variables,
-    panel: xr.DataArray,
-    aggregation: Aggregation,
-    errors: Errors,
-    volatility: Any,
+    variables: Variables, panel: xr.DataArray, aggregation: Aggregation, errors: Errors
 ) -> Component:
+    """Its variance is constant. Its n columns would decide a volatility that the factors shared."""
     loadings = variables.add("unit_loadings", ("variable",), partial(pm.Normal, sigma=0.5))
     rho = variables.add(
         "unit_rho", (), partial(pm.TruncatedNormal, mu=0.3, sigma=0.4, lower=-1, upper=1)
@@ -117,7 +114,7 @@ def _unit_factor(
     factor = bilinear_factor(
         (loadings * pt.sqrt(errors.typical))[:, None],
         rho[None, None],
-        volatility * np.eye(1),
+        np.eye(1),
         periods=panel,
         aggregation=aggregation,
     )
@@ -193,14 +190,13 @@ def own_states(
     errors: Errors,
     *,
     aggregation: Aggregation,
-    factor_volatility: Any,
 ) -> Component | None:
-    """The model's `idiosyncratic`. The unit factor's shocks share the factors' volatility."""
+    """The model's `idiosyncratic`."""
     sizes, parts = np.sqrt(np.nanmean(panel.to_numpy() ** 2, axis=(0, 2))), []
     if extensions.error_lags.any():
         parts.append(_autocorrelated_errors(variables, panel, extensions.error_lags, errors))
     if extensions.unit_factor:
-        parts.append(_unit_factor(variables, panel, aggregation, errors, factor_volatility))
+        parts.append(_unit_factor(variables, panel, aggregation, errors))
     if extensions.level.any():
         parts += _levels(variables, extensions, errors)
     if extensions.season.any():

@@ -237,7 +237,6 @@ def dynamic_factor_model(
             extensions,
             components.Errors(sigma2, variance),
             aggregation=aggregation,
-            factor_volatility=multiple,
         )
         if extensions.variable_factor:
             common += components.variable_factor(variables, sigma2, multiple)
