@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.transforms import CholeskyCovPacked
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Identity
@@ -28,7 +29,11 @@ _MOST_UNITS_WITH_SCALAR_PSI = 300
 """Beyond this, n x n statistics cost more than the filter, which needs no such matrix."""
 
 _FEW = 32
-"""So few numbers in U cost less in the filter's trajectory than in one of their own."""
+"""So few numbers in U cost less in the filter's trajectory than in one of their own.
+
+Not so a packed Cholesky factor. As it turns with W, so does the direction that rescales it, and
+the filter's long steps along the Kronecker scale would diverge.
+"""
 
 
 class Columns(NamedTuple):
@@ -169,7 +174,8 @@ def read_structure(model: pm.Model, own: Sequence[TensorVariable], point: Point)
         rv for rv in rest if uses.keywords[rv] and all(is_in_columns(*x) for x in uses.keywords[rv])
     ]
     in_U = [rv for rv in by_statistics if {name for _, name in uses.keywords[rv]} == {"U"}]
-    if sum(point[model.rvs_to_values[rv].name].size for rv in in_U) <= _FEW:
+    is_packed = any(isinstance(model.rvs_to_transforms[rv], CholeskyCovPacked) for rv in in_U)
+    if not is_packed and sum(point[model.rvs_to_values[rv].name].size for rv in in_U) <= _FEW:
         by_statistics = [rv for rv in by_statistics if rv not in in_U]
 
     variances = []

@@ -32,6 +32,10 @@ _NUTS_STATISTICS = {
     "energy": np.float64,
 }
 
+_CAREFUL = 0.95
+"""The least acceptance rate on the statistics. Steps are cheap there, and U's curvature changes as
+it turns with W, long after warm-up."""
+
 _MANY_CELLS, _LARGE_SHARE = 50, 0.1
 
 
@@ -80,18 +84,19 @@ class Sweep:
             if move.moves_W and move.block.missing in structure.cells
             if has_dense_Psi(move.block) and _has_much_imputed(move.block)
         ]
+        careful = options._replace(target_accept=max(options.target_accept, _CAREFUL))
         groups = {
-            "statistics": (structure.by_statistics, [], AMPLE),
-            "prior": (structure.by_prior, [], AMPLE),
-            "filter": (structure.by_filter, structure.scaled, self.effort),
+            "statistics": (structure.by_statistics, [], careful, AMPLE),
+            "prior": (structure.by_prior, [], options, AMPLE),
+            "filter": (structure.by_filter, structure.scaled, options, self.effort),
         }
         self.gradient_moves = {
             name: RotatingMove(
                 Conditional(model, structure, moving, scaled, point, compile_kwargs),
-                options,
+                own_options,
                 effort,
             )
-            for name, (moving, scaled, effort) in groups.items()
+            for name, (moving, scaled, own_options, effort) in groups.items()
             if moving
         }
 
