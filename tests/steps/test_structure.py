@@ -55,6 +55,12 @@ def penalised(name):
     return change
 
 
+def with_packed_root(x):
+    packed = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.LogNormal.dist(), compute_corr=False)
+    root = pm.expand_packed_triangular(2, packed)
+    return {"U": x["U"] + root @ root.T}
+
+
 def dated_W(x):
     return {"W": pt.stack([x["W"], -x["W"]] * 3)}
 
@@ -74,6 +80,10 @@ CHANGES = {
         {"columns": "U W", "by_filter": "h psi"},
     ),
     "a term on U": (penalised("U"), {"columns": "W", "by_filter": "U h"}),
+    "a packed root of U": (
+        with_packed_root,
+        {"columns": "W", "by_statistics": "U root", "by_filter": "h"},
+    ),
     "a term on W": (penalised("W"), {"columns": "U", "by_statistics": "W", "by_filter": "h"}),
     "W in the mean too": (
         lambda x: {"D": np.ones((3, 2)) @ x["W"].T},
