@@ -50,7 +50,7 @@ def other_priors(Y):
     """Free loadings and intercepts; a U and a dense Psi that NUTS moves on the statistics."""
     spread = pm.LogNormal("spread", 0, 0.5, shape=N)
     root = pm.LKJCholeskyCov("L", n=R, eta=2, sd_dist=pm.LogNormal.dist(0, 0.5), compute_corr=False)
-    root = pm.expand_packed_triangular(R, root)
+    root = pm.math.expand_packed_triangular(R, root)
     matss.MatrixStateSpace(
         "Y",
         Z=pm.Normal("Lambda", 0.5, 0.5, shape=(M, 1)),

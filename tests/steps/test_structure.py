@@ -57,7 +57,7 @@ def penalised(name):
 
 def with_packed_root(x):
     packed = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.LogNormal.dist(), compute_corr=False)
-    root = pm.expand_packed_triangular(2, packed)
+    root = pm.math.expand_packed_triangular(2, packed)
     return {"U": x["U"] + root @ root.T}
 
 

@@ -94,8 +94,9 @@ class Conditional:
         fixed = {rv: values[rv].type(name=values[rv].name) for rv in scalings}
         fixed |= {rv: form.inputs[0] for rv, form in following.items()}
         new = {rv: x[places[rv]].reshape(shapes[rv]) for rv in moving}
-        new |= {rv: scaling.apply(fixed[rv], x[places[rv]]) for rv, scaling in scalings.items()}
         log_factors = {rv: x[places[rv]] for rv in scalings}
+        for rv, factor in log_factors.items():
+            new[rv] = scalings[rv].apply(fixed[rv], factor if shapes[rv] else factor[0])
 
         def at_x(tensor: TensorVariable) -> TensorVariable:
             replacements = {
