@@ -87,15 +87,19 @@ def test_plain_sampling_searches_and_stays_put_if_told_to(interpreted):
     assert (pm.sample(20, model=two_peaks(30), **options, **QUIET)["posterior"]["a"] < -1.5).all()
 
 
-@pytest.mark.parametrize("first", [1.0, 0.03], ids=["far apart", "with almost the same spans"])
-def test_modes_of_equal_height_are_all_sampled_and_weighed(first, interpreted):
+@pytest.mark.parametrize(
+    ("first", "weights"),
+    [(1.0, 0.5), (0.03, [0.5, 0.5, 0.0])],  # the start at a = 0 has no slope, and stays there
+    ids=["far apart", "with almost the same spans"],
+)
+def test_modes_of_equal_height_are_all_sampled_and_weighed(first, weights, interpreted):
     with pytest.warns(UserWarning, match="several modes of nearly equal height.* 0.[45]., 0.[45]"):
         idata = matss.fit(two_peaks(0, first), 100, 60, 2, starts=8, cores=1, **QUIET)
     a, labels = idata["posterior"]["a"], idata["sample_stats"]["mode"]
     assert a.shape == (2, 100)
     np.testing.assert_allclose((a > 0).mean("draw"), 0.5, atol=0.05)
     assert len(np.unique(np.sign(a) * (2 * labels - 1))) == 1
-    np.testing.assert_allclose(idata["modes"]["weight"][:2], 0.5, atol=0.05)
+    np.testing.assert_allclose(idata["modes"]["weight"], weights, atol=0.05)
 
 
 @pytest.mark.parametrize(("is_ambiguous", "heights"), [(True, [0, 0]), (False, [0])])
