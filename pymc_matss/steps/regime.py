@@ -23,10 +23,11 @@ Values = Mapping[str, Array]
 class RegimeStep(Step):
     """Draws each date's regime from its full conditional, with the states integrated out.
 
-    `pm.sample` assigns it to `MarkovChain` variables, alone or within `StateSpaceStep`, so you need
-    to name it only when you choose all the steps yourself. It has nothing to tune, and its cost is
-    linear in the number of dates. Any matrix but U may switch. The regime may also enter other
-    terms of the model that have one entry a date, such as `pm.Normal("x", mu[regime])`.
+    It also adds and removes whole spells of up to 12 dates. `pm.sample` assigns it to `MarkovChain`
+    variables, alone or within `StateSpaceStep`, so you need to name it only when you choose all the
+    steps yourself. It has nothing to tune, and its cost is linear in the number of dates. Any
+    matrix but U may switch. The regime may also enter other terms of the model that have one entry
+    a date, such as `pm.Normal("x", mu[regime])`.
 
     A date's matrices and terms must depend on no other date's regime, and A1 and P1 only on that of
     the first date or the second. At every iteration the step checks this on the old path, the new

@@ -47,7 +47,7 @@ _TURNING_WITH = {"Z": ("Z", "T", "R", "Q", "C", "A1", "P1"), "W": ("W", "U", "Ps
 
 
 def _is_identified(rv: TensorVariable, blocks: list[Block]) -> bool:
-    if isinstance(rv.owner.op, MissingCellsRV | StiefelRV | MarkovChainRV):
+    if isinstance(rv.owner.op, MissingCellsRV | StiefelRV):
         return False
     for block in blocks:
         given, free = block.keywords, block.model.free_RVs
@@ -69,6 +69,9 @@ def _own_variables(arrays: Mapping[str, Array], model: pm.Model) -> dict[str, Ar
                 logs = logs.mean(axis=3)
             found[f"{rv.name}, averaged over dates"] = logs.mean(axis=2)
             found[f"{rv.name}, relative to its average"] = logs - logs.mean(axis=2, keepdims=True)
+        elif isinstance(rv.owner.op, MarkovChainRV):  # the regimes may change their labels
+            counts = [(arrays[rv.name] == x).sum(axis=2) for x in np.unique(arrays[rv.name])]
+            found[f"{rv.name}, the dates in its commonest value"] = np.max(counts, axis=0)
         elif _is_identified(rv, blocks):
             found[rv.name] = arrays[rv.name]
     return found

@@ -3,7 +3,7 @@
 import pytest
 
 from pymc_matss.moves import cells, own_cells, shock_squares, stiefel
-from pymc_matss.moves.regimes import fewer_states, filtered
+from pymc_matss.moves.regimes import fewer_states, filtered, spells
 from tests.steps import test_conjugate, test_regime, test_stiefel
 
 
@@ -15,9 +15,22 @@ def fails(test, *arguments):
 def test_a_regime_sweep_that_ignores_the_later_dates(monkeypatch):
     backward = filtered.filter_backward
     monkeypatch.setattr(filtered, "filter_backward", lambda model, X, C: backward(model, 0 * X, C))
-    fails(
-        test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional, "given", None
-    )
+    test = test_regime.test_each_regime_is_the_right_quantile_of_its_exact_conditional
+    fails(test, "given", None, monkeypatch)
+
+
+def test_spells_weighed_without_their_transitions(monkeypatch):
+    def sweep(filters, chain, first, uniforms, path, by_regime, by_spell):
+        right(filters, chain, first, uniforms, path, by_regime, by_spell)
+        flat = chain._replace(transition=0 * chain.transition)
+        spells.redraw_spell(
+            filters, flat, path, len(path) - 2, uniforms[1, 0], by_spell, by_regime[0]
+        )
+
+    right = filtered._sweep
+    monkeypatch.setattr(filtered, "_sweep", sweep)
+    test = test_regime.test_a_sweep_with_spells_keeps_the_exact_posterior
+    fails(test, [[0.8, 0.2], [0.3, 0.7]], None, 12, monkeypatch)
 
 
 def test_regimes_given_the_wrong_seasonals(monkeypatch):

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pymc_matss as matss
 from pymc_matss.kalman.keywords import sort_keywords
-from pymc_matss.moves.regimes import fewer_states
+from pymc_matss.moves.regimes import fewer_states, spells
 from pymc_matss.moves.regimes.from_keywords import redraw_regimes
 from pymc_matss.moves.regimes.hidden_chain import chain_of
 from tests.cases import random_model, scale
@@ -124,7 +124,8 @@ def test_frequencies_match_enumeration_given_a_draw_of_long_seasonals(monkeypatc
 
 @pytest.mark.parametrize("own", [None, "fixed", "switching"])
 @pytest.mark.parametrize("start", ["given", "stationary"])
-def test_each_regime_is_the_right_quantile_of_its_exact_conditional(start, own):
+def test_each_regime_is_the_right_quantile_of_its_exact_conditional(start, own, monkeypatch):
+    monkeypatch.setattr(spells, "LONGEST", 1)
     names = ["Z", "C", "T", "Q", *["D", "H_diag"] * (own != "fixed")]
     keywords, tables, Y = alternatives(names, start=start, own=own and start)
 
@@ -147,6 +148,61 @@ def test_each_regime_is_the_right_quantile_of_its_exact_conditional(start, own):
         fixed = SimpleNamespace(uniform=lambda size=(), u=quantile: np.full(size, u)[()])
         found = redraw_regimes(by_regime, start, Y, chain, path, fixed)
         np.testing.assert_array_equal(found, expected, "not the exact conditional's quantile")
+
+
+def sticky_case(transitions, own):
+    """Six dates: the keywords under each regime, the data, all paths and their probabilities."""
+    dates, count = 6, len(transitions)
+    keywords, Y = random_model(0, dates=dates, m=2, n=3, own=own)[:2]
+    sizes, shifts = np.array([1.0, 2.5, 0.5]), np.array([0.0, 0.1, -0.1])
+
+    def switched(path):
+        Q, D = sizes[path, None, None] * keywords["Q"], shifts[path, None, None] + keywords["D"]
+        return keywords | {"Q": Q, "D": D}
+
+    Y = matss.System(**switched(np.array([0, 1, 1, 1, 1, 0]))).simulate(dates, random_seed=2).Y
+    paths = np.array(list(itertools.product(range(count), repeat=dates)))
+    chain = chain_of(np.array(transitions), np.full(count, 1 / count), np.zeros((dates, count)))
+    logp = chain.transition[paths[:, :-1], paths[:, 1:]].sum(axis=1)
+    logp += [Dense(dates, 3, **switched(path)).loglik(Y) for path in paths]
+    by_regime = [sort_keywords(switched(np.full(dates, j)))[0] for j in range(count)]
+    return by_regime, Y, chain, paths, special.softmax(logp)
+
+
+@pytest.mark.parametrize(
+    ("transitions", "own", "longest"),
+    [
+        ([[0.8, 0.2], [0.3, 0.7]], None, 12),
+        ([[0.7, 0.3], [0.4, 0.6]], "given", 3),
+        ([[0.6, 0.3, 0.1], [0.0, 0.6, 0.4], [0.7, 0.3, 0.0]], None, 12),
+    ],
+    ids=["two regimes", "own states, short spells", "impossible transitions"],
+)
+def test_a_sweep_with_spells_keeps_the_exact_posterior(transitions, own, longest, monkeypatch):
+    monkeypatch.setattr(spells, "LONGEST", longest)
+    by_regime, Y, chain, paths, weights = sticky_case(transitions, own)
+    rng, draws = np.random.default_rng(0), 3000
+    moved = [
+        redraw_regimes(by_regime, "given", Y, chain, path, rng)
+        for path in rng.choice(paths, draws, p=weights)
+    ]
+    expected = weights @ features(paths)
+    errors = np.sqrt(expected * (1 - expected) / draws)
+    assert_means(features(np.array(moved)), expected, errors, limit=3.5)
+
+
+def test_a_spell_comes_and_goes_in_one_sweep():
+    keywords = {"Z": np.ones((1, 1)), "T": np.full((1, 1), 0.1), "Q": np.full((1, 1), 0.1)}
+    keywords |= {"H_diag": np.ones(1), "P1": np.eye(1)}
+    truth = np.repeat([0, 1, 0], 10)
+    by_regime = [keywords | {"D": np.full((30, 1, 1), mean)} for mean in (0.0, 3.0)]
+    transitions = np.array([[1, 1e-6], [1e-6, 1]]) / (1 + 1e-6)
+    chain, rng = chain_of(transitions, np.eye(2)[0], np.zeros((30, 2))), np.random.default_rng(0)
+    begun = redraw_regimes(by_regime, "given", 3.0 * truth[:, None, None], chain, 0 * truth, rng)
+    assert (begun != truth).sum() <= 1
+    # Each of these dates favours the spell, but all together do not pay for its transitions.
+    ended = redraw_regimes(by_regime, "given", 2.0 * truth[:, None, None], chain, truth, rng)
+    assert not ended.any()
 
 
 @pytest.mark.parametrize("panel", [True, False])

@@ -184,6 +184,21 @@ def test_a_good_fit_raises_no_warning_and_a_divergence_in_any_step_does():
         convergence.warn_about_chains(groups | {"sample_stats": statistics}, model, 1)
 
 
+def test_chains_that_disagree_on_a_spell_are_reported_whatever_the_regimes_labels():
+    with pm.Model() as model:
+        matss.MarkovChain("regime", [[0.9, 0.1], [0.1, 0.9]], shape=40)
+
+    def problems(paths):
+        posterior = xr.Dataset({"regime": (("chain", "draw", "regime_dim_0"), paths.astype(int))})
+        return convergence.slow_mixing(convergence.identified_quantities(posterior, model))
+
+    paths = np.random.default_rng(0).uniform(size=(4, 250, 40)) < 0.1
+    paths[0] = ~paths[0]
+    assert not problems(paths)
+    paths[1, :, 10:16] = True
+    assert "regime, the dates in its commonest value" in problems(paths)[0]
+
+
 def test_a_funnel_among_the_users_variables_is_reported(interpreted):
     with two_peaks(30) as model:
         pm.Normal("x", 0, pt.exp(pm.Normal("neck", 0, 3)), shape=8)

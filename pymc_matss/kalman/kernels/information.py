@@ -23,6 +23,21 @@ class Information(NamedTuple):
     B: Array  # (dates, s, r)
 
 
+class Room(NamedTuple):
+    """Scratch for one date's step."""
+
+    square: Array  # (4, s + 1, s)
+    wide: Array  # (3, s, r)
+    rows: Array  # (2, m, s)
+    V: Array  # (m, r)
+    F: Array  # (m,)
+
+
+@kernel
+def room_for(m: int, s: int, r: int) -> Room:
+    return Room(zeros(4, s + 1, s), zeros(3, s, r), zeros(2, m, s), scratch(m, r), np.ones(m))
+
+
 @loop
 def _swap_rows(matrix: Array, i: int, j: int) -> None:
     for k in range(matrix.shape[1]):
@@ -63,45 +78,55 @@ def discount(Pi: Array, P: Array, first: Array, second: Array, work: Array) -> f
 
 
 @loop
-def _filter_backward(
-    model: RowModel,
-    X: Array,
-    C: Array,
+def step_back(
     out: Information,
-    square: Array,
-    wide: Array,
-    rows: Array,
-    V: Array,
-    F: Array,
+    t: int,
+    Z: Array,
+    h: Array,
+    observed: Array,
+    X: Array,
+    T: Array,
+    RQR: Array,
+    C: Array,
+    room: Room,
 ) -> bool:
-    s = len(model.P1)
+    """Set the information at t - 1 from that at t, and from date t's inputs."""
+    s, (square, wide, rows, V, F) = len(out.Pi[t]), room
     P, slope, Pi, work = square[0, :s], square[1, :s], square[2, :s], square[3]
     A, E, K, V_slope = wide[0], wide[1], rows[0], rows[1]
-    for t in range(len(X) - 1, 0, -1):
-        # Given the previous state x, the mean is A + slope x, and the innovation V + V_slope x.
-        Z, observed = at(model.Z, t), model.observed[t]
-        assign(P, 1.0, at(model.RQR, t))
-        if not update_scale(P, K, F, Z, at(model.h, t), observed):
-            return False
-        assign(A, 1.0, at(C, t))
-        assign(V, 1.0, X[t])
-        update_mean(A, V, K, F, Z, observed)
-        assign(slope, 1.0, at(model.T, t))
-        clear(V_slope)
-        update_mean(slope, V_slope, K, F, Z, observed)
 
-        assign(Pi, 1.0, out.Pi[t])
-        assign(E, 1.0, out.B[t])
-        add_product(E, -1.0, Pi, A)
-        discount(out.Pi[t], P, Pi, E, work)
-        multiply(P, Pi, slope)
-        multiply(out.Pi[t - 1], slope.T, P)
-        multiply(out.B[t - 1], slope.T, E)
-        for i in range(len(Z)):
-            if observed[i]:
-                add_outer(out.Pi[t - 1], 1.0 / F[i], V_slope[i], V_slope[i], len(out.Pi[t - 1]))
-                add_outer(out.B[t - 1], -1.0 / F[i], V_slope[i], V[i], len(out.B[t - 1]))
-        mirror(out.Pi[t - 1])
+    # Given the previous state x, the mean is A + slope x, and the innovation V + V_slope x.
+    assign(P, 1.0, RQR)
+    if not update_scale(P, K, F, Z, h, observed):
+        return False
+    assign(A, 1.0, C)
+    assign(V, 1.0, X)
+    update_mean(A, V, K, F, Z, observed)
+    assign(slope, 1.0, T)
+    clear(V_slope)
+    update_mean(slope, V_slope, K, F, Z, observed)
+
+    assign(Pi, 1.0, out.Pi[t])
+    assign(E, 1.0, out.B[t])
+    add_product(E, -1.0, Pi, A)
+    discount(out.Pi[t], P, Pi, E, work)
+    multiply(P, Pi, slope)
+    multiply(out.Pi[t - 1], slope.T, P)
+    multiply(out.B[t - 1], slope.T, E)
+    for i in range(len(Z)):
+        if observed[i]:
+            add_outer(out.Pi[t - 1], 1.0 / F[i], V_slope[i], V_slope[i], s)
+            add_outer(out.B[t - 1], -1.0 / F[i], V_slope[i], V[i], s)
+    mirror(out.Pi[t - 1])
+    return True
+
+
+@loop
+def _filter_backward(model: RowModel, X: Array, C: Array, out: Information, room: Room) -> bool:
+    for t in range(len(X) - 1, 0, -1):
+        Z, h, T, RQR = at(model.Z, t), at(model.h, t), at(model.T, t), at(model.RQR, t)
+        if not step_back(out, t, Z, h, model.observed[t], X[t], T, RQR, at(C, t), room):
+            return False
     return True
 
 
@@ -110,9 +135,7 @@ def _backward_information(model: RowModel, X: Array, C: Array) -> tuple[bool, In
     dates, m, width = X.shape
     s = len(model.P1)
     out = Information(zeros(dates, s, s), zeros(dates, s, width))
-    square, wide, rows = zeros(4, s + 1, s), zeros(2, s, width), zeros(2, m, s)
-    valid = _filter_backward(model, X, C, out, square, wide, rows, scratch(m, width), np.ones(m))
-    return valid, out
+    return _filter_backward(model, X, C, out, room_for(m, s, width)), out
 
 
 def filter_backward(model: RowModel, X: Array, C: Array) -> Information:

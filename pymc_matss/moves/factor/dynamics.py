@@ -50,10 +50,9 @@ class Dynamics:
         )
 
     def with_chart(self, chart: Chart) -> "Dynamics":
-        """The same density in another chart, with `at` moved to where `start` now points."""
+        """The same density in another chart. `at` is not moved to where `start` now points."""
         other = copy(self)
         other.chart = chart
-        other.at = other.parameters(other.start)
         return other
 
     def parameters(self, x: Array) -> Parameters:

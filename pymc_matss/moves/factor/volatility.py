@@ -7,6 +7,7 @@ from pymc_matss.kalman.transitions import companion_matrix
 from pymc_matss.moves.factor.factors import whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.regimes import filtered, hidden_chain
+from pymc_matss.moves.regimes.running import Filter, Tables
 
 
 def regime_chain(at: Parameters) -> hidden_chain.Chain:
@@ -28,10 +29,7 @@ def redraw_regimes(problem: Problem, at: Parameters, rng: np.random.Generator | 
     X, C = zeros(dates, m, r), zeros(1, s, r)
     X[problem.observed] = whitened_rows(problem, at)
     h = np.array(at.variance)
-    tables = filtered.Tables(
-        padded(Z)[None], h[None], padded(T[None])[None], RQR[:, None], C[None], X[None]
-    )
+    tables = Tables(padded(Z)[None], h[None], padded(T[None])[None], RQR[:, None], C[None], X[None])
     start = C[0], padded(np.kron(np.eye(blocks), problem.priors.start * at.Omega)[None])[0]
-    uniforms = hidden_chain.quantiles(dates, rng)
-    filters = [(filtered.Filter(tables, problem.observed, r), start)]
-    return at._replace(regime=filtered.sweep(filters, regime_chain(at), at.regime, uniforms))
+    filters = [(Filter(tables, problem.observed, r), start)]
+    return at._replace(regime=filtered.sweep(filters, regime_chain(at), at.regime, rng))

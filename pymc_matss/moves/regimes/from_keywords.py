@@ -20,8 +20,8 @@ from pymc_matss.kalman.keywords import OWN, STARTS, as_stacks, varies
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.whitened import Whitened
 from pymc_matss.moves.regimes import filtered
-from pymc_matss.moves.regimes.filtered import Filter, Start, Tables
 from pymc_matss.moves.regimes.hidden_chain import Chain, choose, quantiles
+from pymc_matss.moves.regimes.running import Filter, Start, Tables
 
 Keywords = Mapping[str, Array]
 
@@ -188,4 +188,4 @@ def redraw_regimes(
                 weights[regime] += filtered.log_likelihood(columns, starts[path[decides]], path)
         path[t] = choose(weights, quantiles(1, rng)[0])
     current = [(columns, start) for columns, x in filters if (start := x[path[decides]])]
-    return filtered.sweep(current, chain, path, quantiles(len(Y), rng), first)
+    return filtered.sweep(current, chain, path, rng, first)

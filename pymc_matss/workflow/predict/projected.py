@@ -20,7 +20,8 @@ from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.squares import Squares
 from pymc_matss.kalman.whitened import Whitened, no_density
 from pymc_matss.moves.regimes import filtered
-from pymc_matss.moves.regimes.hidden_chain import Chain, quantiles
+from pymc_matss.moves.regimes.hidden_chain import Chain
+from pymc_matss.moves.regimes.running import Filter, Tables
 from pymc_matss.moves.shock_squares import reaching_shocks, squares_of_shocks, state_equation
 
 _MOST_DENSE_WORK = 3e7
@@ -82,13 +83,13 @@ class _Columns:
     def _shock_scales(self, Q: Array) -> Array:
         return np.stack([shock_scales(self.data.matrices.stacks.R, contiguous(x)) for x in Q])
 
-    def filter(self, h: Array, factors: Array | None) -> filtered.Filter:
+    def filter(self, h: Array, factors: Array | None) -> Filter:
         """With the errors' variances h, and with Q multiplied by `factors` (dates, q)."""
         data = self.data
         RQR = self._RQR if factors is None else self._shock_scales(self._Q * factors[..., None])
         Z, T, C, X = (x[None] for x in (data.model.Z, data.model.T, data.matrices.C, data.X))
-        tables = filtered.Tables(Z, h[None], T, RQR, C, X)
-        return filtered.Filter(tables, data.observed, data.matrices.r)
+        tables = Tables(Z, h[None], T, RQR, C, X)
+        return Filter(tables, data.observed, data.matrices.r)
 
     def draw(
         self, h: Array, factors: Array | None, path: Array, rng: np.random.Generator
@@ -145,7 +146,7 @@ class Projected:
     ) -> Array:
         matrices = self._inside.data.matrices
         columns, start = self._inside.filter(*self._variances(factors)), (matrices.A1, matrices.P1)
-        return filtered.sweep([(columns, start)], chain, path, quantiles(len(path), rng))
+        return filtered.sweep([(columns, start)], chain, path, rng)
 
     def squares(
         self, keywords: Sequence[str], factors: Factors, path: Array, rng: np.random.Generator
