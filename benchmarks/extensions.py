@@ -43,7 +43,7 @@ def reference(quick: bool) -> list[object]:
     model = matss.dynamic_factor_model(
         panel, *factors, error_lags=1, stochastic_volatility=True, kappa=None
     )
-    runs = fits(model, (1, 2), **QUICK if quick else {"draws": 1900, "tune": 200, "starts": 4})
+    runs = fits(model, (1, 2), **QUICK if quick else {"draws": 1500, "tune": 200, "starts": 4})
     for run in runs:
         modes = run.idata["modes"]
         leverage = (run.posterior["W"] ** 2).sum("column_factor").mean(("chain", "draw"))
@@ -69,6 +69,6 @@ def retail(quick: bool) -> list[object]:
 
 
 def run(options: Namespace) -> None:
-    rows = [reference(options.quick), retail(options.quick)]
+    rows = (case(options.quick) for case in (retail, reference))
     header = ("model", "seeds x chains x draws", "R-hat", "effective draws", "divergences")
     print_table((*header, "longest run"), rows)

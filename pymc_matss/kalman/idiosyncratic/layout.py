@@ -60,7 +60,8 @@ def layouts_of(system: SparseSystem, dates: int, m: int) -> tuple[Layout, ...]:
     """H must be diagonal."""
     T = system.T
     may_copy = (T.values == 1).all(axis=0) & ~system.kept[1, T.columns]
-    may_scale = (np.abs(T.values) <= 1).all(axis=0)  # more would let rounding errors grow
+    # Scaling by more than one would let rounding errors grow.
+    may_scale = (np.abs(T.values) <= 1).all(axis=0) & (T.rows == T.columns)
     indices = tuple(x.rows.tobytes() + x.columns.tobytes() for x in (system.Z, T, system.RQR))
     # Which entries of a filtered P1 round to zero differs by draw; which blocks it joins does not.
     block = _blocks_but_for_P1(indices, len(system.flat), m)
@@ -87,7 +88,7 @@ def _layouts(
     s = kept.shape[1]
     is_only_in_row, is_only_in_column = (np.bincount(x, minlength=s)[x] == 1 for x in T)
     copies = may_copy & is_only_in_row
-    scales = may_scale & is_only_in_row & is_only_in_column & (T[0] == T[1]) & ~copies
+    scales = may_scale & is_only_in_row & is_only_in_column & ~copies
     # Scaling passes over all of a covariance, which does not pay for a few states among many.
     scales &= scales.sum() * _GROUP_STATES >= s
     block = _blocks_but_for_P1(indices, s, m)
