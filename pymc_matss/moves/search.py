@@ -129,23 +129,26 @@ def _each(modes: Sequence[Mode], climb: Callable[[Mode], Mode], report: Any) -> 
 def _hop(
     posterior: Posterior, modes: list[Mode], starts: int, rng: np.random.Generator, report: Any
 ) -> list[Mode]:
-    """Where several spans are close in height, there are likely to be more that no start led to.
+    """Hop from one of the best modes and climb again, until that has stopped finding higher ones.
 
-    So hop from one of the best modes and climb again, until that has stopped finding higher ones.
     Most hops force an exchange of directions, which may pay only once the rest has adapted. The
-    others sample for a while: a chain's noise crosses passes that no ascent does.
+    others sample for a while: a chain's noise crosses passes that no ascent does. The likeliest
+    exchanges are always tried, since all starts may have led to the same lower mode. The other hops
+    follow if several spans are close in height, for then there are likely to be more.
     """
     fruitless, most, plain = 0, 8 * starts, Round(regimes=True)
+    likeliest = min(-(-starts // 2), 3)
     for hop in range(most):
         close = [mode for mode in modes if mode.height > modes[0].height - _CLOSE]
         is_rugged = any(differences(posterior, x.point, close[0].point)[0] > 0.5 for x in close)
-        if not is_rugged or fruitless >= 2 * starts:
+        if hop >= likeliest and (not is_rugged or fruitless >= 2 * starts):
             break
         mode, best = close[min(hop % 3, len(close) - 1)]._replace(starts=0), modes[0].height
         if hop % 4 == 3:
             mode = mode._replace(point=posterior.wander(mode.point, rng))
         else:
-            mode = posterior.ascend(mode, Round(int(rng.integers(1, 16)), forced=True), rng)
+            rank = int(rng.integers(1, 16)) if is_rugged else hop + 1
+            mode = posterior.ascend(mode, Round(rank, forced=True), rng)
         mode = _climb(posterior, mode, [plain] * 4, rng)
         if mode.height > best - _CLOSE:
             modes = merged(posterior, [*modes, converge(posterior, mode, rng)])
