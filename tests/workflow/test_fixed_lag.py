@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 
 import pymc_matss as matss
-from pymc_matss.workflow.predict import fixed_lag
+from pymc_matss.workflow.predict import fixed_lag, last_dates
 from pymc_matss.workflow.predict.nowcasts import Request, draw_nowcast
 from tests.fits import hand_made_fit
 from tests.workflow.known import repeated
@@ -36,6 +36,15 @@ def origins(monkeypatch):
 def test_an_origin_does_not_depend_on_those_before(origins):
     assert origins(18)[0].identical(origins(10, 14, 18)[0])
     assert origins(14)[0].identical(origins(20, 14)[0])
+
+
+@pytest.mark.parametrize(("most_bytes", "filterings"), [(2**28, 0), (1, 7)])
+def test_origins_share_the_filtered_past(origins, monkeypatch, most_bytes, filterings):
+    alone, calls, bind = origins(11)[0], [], last_dates.bind
+    monkeypatch.setattr(fixed_lag, "_MOST_BYTES_OF_STATES", most_bytes)
+    monkeypatch.setattr(last_dates, "bind", lambda *x, **k: calls.append(1) or bind(*x, **k))
+    assert origins(10, 11)[0].identical(alone)
+    assert len(calls) == 8 + filterings
 
 
 def test_a_settled_outlier_stays_discounted(origins):

@@ -12,7 +12,7 @@ from pymc_matss._compat import InferenceData
 from pymc_matss._interrupts import interrupt_deferred
 from pymc_matss._types import Array
 from pymc_matss.moves.variances import Layout
-from pymc_matss.workflow.posterior import Posterior
+from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.future_inputs import Future
 from pymc_matss.workflow.predict.sweeps import Latent
 from pymc_matss.workflow.predict.timeline import first_change, padded_to
@@ -20,6 +20,7 @@ from pymc_matss.workflow.predict.updating import Settled, Updater, variance_layo
 
 _STRETCH = 24
 _LOOK_AHEAD = 6
+_MOST_BYTES_OF_STATES = 2**28
 
 Draws = dict[tuple[int, int], Settled]
 
@@ -33,6 +34,8 @@ class FixedLag:
         self._layouts: list[Layout] | None = None
         self._date = 0
         self._draws: Draws = {}
+        self._filtered_to = 0
+        self._states: dict[tuple[int, int], dict[str, Array]] = {}
 
     def posterior(self, idata: InferenceData, model: pm.Model, thin: int) -> Posterior:
         if self._posterior is None:
@@ -43,6 +46,15 @@ class FixedLag:
         if self._layouts is None:
             self._layouts = variance_layouts(extended)
         return self._layouts
+
+    def state_before(self, first: int, draw: Draw) -> dict[str, Array]:
+        """Where origins share the draw's filtered state, for as many draws as memory allows."""
+        if first != self._filtered_to:
+            self._filtered_to, self._states = first, {}
+        size = sum(x.nbytes for x in next(iter(self._states.values()), {}).values())
+        if size * len(self._states) < _MOST_BYTES_OF_STATES:
+            self._states.setdefault(draw.position, {})
+        return self._states.get(draw.position, {})
 
     def settle(
         self, extended: Future, Y: Array, latest: int, latent: Latent, sweeps: int

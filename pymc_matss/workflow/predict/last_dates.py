@@ -35,11 +35,18 @@ class Tail(NamedTuple):
         return Matrices(self.given, self.start, self.Y.shape, self.like)
 
 
-def tail_from(given: Mapping[str, Array], start: str, Y: Array, first: int) -> Tail:
+def tail_from(
+    given: Mapping[str, Array],
+    start: str,
+    Y: Array,
+    first: int,
+    state: dict[str, Array] | None = None,
+) -> Tail:
     """A tail that holds date `first`, before which the rows of Y are whole or wholly missing.
 
     It opens with an empty date that carries the filtered state. It is the whole panel where the
-    dates before do not determine a diffuse start.
+    dates before do not determine a diffuse start. An empty `state` is filled with the filtered one,
+    and spares a later call with the same past the filtering.
     """
     if "lag_rows" in given:
         sizes = dict(zip("ptmn", (len(given["lag_rows"]), *Y.shape), strict=True))
@@ -51,13 +58,15 @@ def tail_from(given: Mapping[str, Array], start: str, Y: Array, first: int) -> T
     if first == 1:  # a stationary start reads entry 1
         head |= {k: x[1:2] for k, x in whole.given.items() if k in INTO_DATE and varies(k, x)}
     past = Matrices(head, start, Y[:first].shape)
-    try:
-        state = bind(past, Y[:first], collapse=True).last_state()
-    except UndeterminedStart:
-        if np.isnan(Y[first:]).all():
-            raise
-        return whole
-    state |= {name: _semidefinite(x) for name, x in state.items() if name.endswith("P1")}
+    state = {} if state is None else state
+    if not state:
+        try:
+            last = bind(past, Y[:first], collapse=True).last_state()
+        except UndeterminedStart:
+            if np.isnan(Y[first:]).all():
+                raise
+            return whole
+        state |= {k: np.array(_semidefinite(x) if k.endswith("P1") else x) for k, x in last.items()}
     rest = np.concatenate([np.full_like(Y[:1], np.nan), Y[first:]])
     later = at_dates(whole.given, slice(first - 1, None)) | state
     return Tail(later, "given", rest, first - 1, past)

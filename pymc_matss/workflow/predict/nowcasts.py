@@ -143,7 +143,8 @@ def draw_nowcast(
     }
 
     def predict(draw: Draw) -> Array:
-        values, given, tail = update(draw, settled.get(draw.position))
+        state = None if fixed_lag is None else fixed_lag.state_before(first, draw)
+        values, given, tail = update(draw, settled.get(draw.position), state)
         for name, path in paths.items():
             path[draw.position] = values[name][begin:last]
         filled = update.draw_cells(tail, draw.rng)

@@ -95,7 +95,10 @@ class Updater:
         inexact = (self._cells[0] >= first).sum() > _EXACT_CELLS
         self._sweeps = sweeps if self._latent.variables or inexact else 0
 
-    def __call__(self, draw: Draw, settled: Settled | None = None) -> Updated:
+    def __call__(
+        self, draw: Draw, settled: Settled | None = None, state: dict[str, Array] | None = None
+    ) -> Updated:
+        """`state` is that of `tail_from`."""
         extended, block, rng = self._extended, self._extended.posterior.block, draw.rng
         if settled is None:
             values = extended.values(draw)
@@ -107,7 +110,7 @@ class Updater:
         Y = self._with_imputed(imputed)
         if settled is not None:
             Y = with_cells(Y, tuple(x[: len(settled.cells)] for x in self._cells), settled.cells)
-        tail = tail_from(given, block.start, Y, self._first)
+        tail = tail_from(given, block.start, Y, self._first, state)
         if self._sweeps and self._end > self._first:
             # Dates after the data would only hold a persistent regime back, so they are left out.
             length = self._end - tail.offset
