@@ -55,7 +55,8 @@ class Evidence(NamedTuple):
 class Layout:
     """Variables that can move on one draw of the disturbances, with the mixtures integrated out.
 
-    Disturbances are grouped: first by each mixture's columns, and then the others one by one.
+    Disturbances are grouped: first by each mixture's columns, and then the others by the columns
+    of the paths that multiply them. So correlated ones stay together, as their squares must.
     `is_valid` is false if mixtures overlap, or if a path does not act on a group as on one.
     """
 
@@ -78,7 +79,8 @@ class Layout:
             self.mixtures[use.name] = slice(len(members), len(members) + use.width)
             members = np.vstack([members, columns[use.name] == np.arange(use.width)[:, None]])
         self.normal = slice(len(members), None)
-        members = np.vstack([members, np.eye(members.shape[1], dtype=bool)[~members.any(axis=0)]])
+        kind = np.unique(list(columns.values()), axis=1, return_inverse=True)[1].ravel()
+        members = np.vstack([members, kind == np.unique(kind[~members.any(axis=0)])[:, None]])
         self._members, self.groups = members.T.astype(float), len(members)
         self.is_valid = bool((members.sum(axis=0) == 1).all())
 

@@ -183,3 +183,14 @@ def test_the_mass_of_all_variances_is_a_normal_approximations_precision():
     L = matrix_of(root.times)
     np.testing.assert_allclose(L @ L.T, np.linalg.inv(precision), atol=1e-12)
     np.testing.assert_allclose(matrix_of(root.transposed_times), L.T, atol=1e-12)
+
+
+def test_a_path_sees_the_whole_quadratic_form_of_correlated_shocks():
+    """With one unit, a single shock's part of that form is often negative."""
+    Q, shocks = np.array([[1.0, 0.9], [0.9, 1.0]]), np.random.default_rng(0).normal(size=(9, 2, 1))
+    given = {"Z": np.eye(2), "T": np.zeros((2, 2)), "H_diag": np.full(2, 1e-12), "P1": Q}
+    matrices = Matrices(given | {"Q": np.tile(Q, (9, 1, 1))}, "given", shocks.shape)
+    layout = Layout([Use("v", True, 1, {"Q": COMMON}, {}, {})])
+    evidence = layout.evidence(matrices, shocks, {"v": np.zeros((9, 1))}, np.random.default_rng(0))
+    form = (shocks.mT @ np.linalg.solve(Q, shocks))[1:, 0, 0]
+    np.testing.assert_allclose(2 * evidence.halves[1:].sum(axis=1), form, rtol=1e-3)
