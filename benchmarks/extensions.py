@@ -43,13 +43,15 @@ def reference(quick: bool) -> list[object]:
     model = matss.dynamic_factor_model(
         panel, *factors, error_lags=1, stochastic_volatility=True, kappa=None
     )
-    runs = fits(model, (1, 2), **QUICK if quick else {"draws": 1500, "tune": 200, "starts": 4})
+    length = {"draws": 1500, "tune": 200, "starts": 4, "sweeps": 1}
+    runs = fits(model, (1, 2), **QUICK if quick else length)
     for run in runs:
         modes = run.idata["modes"]
         leverage = (run.posterior["W"] ** 2).sum("column_factor").mean(("chain", "draw"))
         print(
             f"\nBest log posterior {modes.attrs['best_height']:.0f}; the modes found are at "
-            f"{modes['height'].to_numpy().round()} from it. The largest of diag(W W'):",
+            f"{modes['height'].to_numpy().round()} from it, with the weights "
+            f"{modes['weight'].to_numpy().round(2)}. The largest of diag(W W'):",
             leverage.to_series().nlargest(6).round(2).to_dict(),
         )
     return row("reference case, AR(1) errors and volatility", runs, model)

@@ -31,15 +31,25 @@ def _gram(*parts: Array) -> Array:
     return np.sum([x @ x.mT for x in parts], axis=0)
 
 
-def _drawn(matrices: Matrices, Y: Array, rng: np.random.Generator) -> dict[str, Array]:
+def _smoothed(data: Whitened) -> tuple[Array, Array]:
+    """The means of the states and the shocks, as one draw."""
+    matrices, (_, states, G) = data.matrices, data.run_data(smooth=True, keep_G=True)
+    shocks = matrices.stacks.Q @ matrices.stacks.R.mT @ G
+    return states[None] @ matrices.unwhiten, shocks[None] @ matrices.unwhiten
+
+
+def _of_one_path(matrices: Matrices, Y: Array, rng: np.random.Generator | None) -> dict[str, Array]:
+    """That of a draw, or without `rng` that of the disturbances' means."""
     if matrices.own is None:
         data = Whitened(matrices, Y)
-        states, shocks = (x[0] for x in simulation_smoother(data, rng, 1))
+        common = _smoothed(data) if rng is None else simulation_smoother(data, rng, 1)
+        states, shocks = (x[0] for x in common)
         inside = data.X[..., : matrices.r] - matrices.stacks.Z @ states @ matrices.K
         out = {"H_diag": (inside**2).sum(axis=2) + data.data.squares * (matrices.n > matrices.r)}
     else:
         both = TwoFilters(matrices, Y)
-        states, own, errors, shocks, own_shocks = (x[0] for x in both.draw_paths(rng))
+        paths = both.mean_paths() if rng is None else both.draw_paths(rng)
+        states, own, errors, shocks, own_shocks = (x[0] for x in paths)
         start = own[0] - matrices.given.get(f"{OWN}A1", 0.0)
         errors_parts, shocks_parts, start_parts = (
             (both.split.inside(x), both.split.outside(x)) for x in (errors, own_shocks, start)
@@ -108,7 +118,20 @@ def disturbance_squares(
         counts |= {f"{whose}Q": columns * later, f"{whose}P1": np.array(columns)}
     if not matrices.form.full_H:
         counts["H_diag"] = matrices.n * ~np.isnan(Y[..., 0])
-    grams = _expected(matrices, Y, counts) if rng is None else _drawn(matrices, Y, rng)
+    grams = _expected(matrices, Y, counts) if rng is None else _of_one_path(matrices, Y, rng)
     for name, count in counts.items():
         grams[name][count == 0] = 0.0
     return {name: Squares(grams[name], count) for name, count in counts.items()}
+
+
+def unexplained_squares(
+    matrices: Matrices, Y: Array, expected: dict[str, Squares]
+) -> dict[str, Squares]:
+    """The part of the `expected` squares that is the disturbances' variance given the data."""
+    out = {}
+    for name, of_means in _of_one_path(matrices, Y, None).items():
+        if name in expected:
+            gram, counts = expected[name]
+            of_means[counts == 0] = 0.0
+            out[name] = Squares(gram - of_means, counts)
+    return out

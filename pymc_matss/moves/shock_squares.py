@@ -12,7 +12,7 @@ import numpy as np
 from pymc_matss._compiled.jit import contiguous, kernel
 from pymc_matss._types import Array
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.kalman.squares import Squares, disturbance_squares
+from pymc_matss.kalman.squares import Squares, disturbance_squares, unexplained_squares
 
 VARIANCE_KEYWORDS = ("H_diag", "Q", "idiosyncratic_Q")
 
@@ -119,19 +119,15 @@ def _of_start(
     return np.bincount(shock, squares, q), columns * np.bincount(shock, minlength=q)
 
 
-def standardised_squares(
-    matrices: Matrices,
+def _standardised(
+    drawn: Mapping[str, Squares],
+    given: Mapping[str, Array],
     Y: Array,
     keywords: Sequence[str],
     starts: Mapping[str, Array],
     rng: np.random.Generator | None,
 ) -> tuple[Array, Array]:
-    """Squares and counts (dates, disturbances), with the `keywords` side by side.
-
-    `starts` has, for a Q, the rows of the first state whose covariance is the stationary one under
-    date 1's shocks. Without `rng`, the squares are expectations.
-    """
-    given, drawn, found = matrices.given, disturbance_squares(matrices, Y, rng), []
+    found = []
     for keyword in keywords:
         variances = given[keyword]
         if keyword == "H_diag":
@@ -150,3 +146,35 @@ def standardised_squares(
         found.append((squares, counts))
     squares, counts = zip(*found, strict=True)
     return np.hstack(squares), np.hstack(counts)
+
+
+def standardised_squares(
+    matrices: Matrices,
+    Y: Array,
+    keywords: Sequence[str],
+    starts: Mapping[str, Array],
+    rng: np.random.Generator | None,
+) -> tuple[Array, Array]:
+    """Squares and counts (dates, disturbances), with the `keywords` side by side.
+
+    `starts` has, for a Q, the rows of the first state whose covariance is the stationary one under
+    date 1's shocks. Without `rng`, the squares are expectations.
+    """
+    drawn = disturbance_squares(matrices, Y, rng)
+    return _standardised(drawn, matrices.given, Y, keywords, starts, rng)
+
+
+def effective_squares(
+    matrices: Matrices, Y: Array, keywords: Sequence[str], starts: Mapping[str, Array]
+) -> tuple[Array, Array]:
+    """The expected squares and their counts, both less what the data leave unexplained.
+
+    They give the likelihood's slope as the expected ones do, but about its curvature too (MacKay,
+    1992). So a climb is not held back by shocks that the data hardly measure.
+    """
+    expected = disturbance_squares(matrices, Y, None)
+    (squares, counts), (unexplained, _) = (
+        _standardised(x, matrices.given, Y, keywords, starts, None)
+        for x in (expected, unexplained_squares(matrices, Y, expected))
+    )
+    return squares - unexplained, counts - unexplained

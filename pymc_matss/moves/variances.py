@@ -12,7 +12,11 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.kalman.matrices import Matrices
-from pymc_matss.moves.shock_squares import VARIANCE_KEYWORDS, standardised_squares
+from pymc_matss.moves.shock_squares import (
+    VARIANCE_KEYWORDS,
+    effective_squares,
+    standardised_squares,
+)
 from pymc_matss.moves.volatility import Terms, common_shift, prior_precision, update_path
 
 Logs = Mapping[str, Array]
@@ -119,13 +123,16 @@ class Layout:
         rng: np.random.Generator | None,
         with_starts: bool = True,
     ) -> Evidence:
+        """From a draw of the disturbances; without `rng`, for a climb."""
         starts = self.starts if with_starts else {}
+        if rng is None and self.keywords != ["H_diag"]:  # errors are measured well enough
+            return self.grouped(*effective_squares(matrices, Y, self.keywords, starts), logs)
         return self.grouped(*standardised_squares(matrices, Y, self.keywords, starts, rng), logs)
 
     def grouped(self, squares: Array, counts: Array, logs: Logs) -> Evidence:
         """From `standardised_squares` under the variables' present values."""
         halves = (squares @ self._members).clip(0) * np.exp(self._log_factors(logs)) / 2
-        return Evidence(halves, counts @ self._members / 2)
+        return Evidence(halves, (counts @ self._members).clip(0) / 2)
 
     def _mixture_priors(self, evidence: Evidence, priors: Priors) -> tuple[Array, Array]:
         shapes, rates = np.zeros(evidence.halves.shape), np.ones(evidence.halves.shape)

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 from pymc_matss.distributions.stochastic_volatility import continue_volatility
+from pymc_matss.kalman.conditioning import bind
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import simulate
 from pymc_matss.moves import shock_squares, variances, volatility
@@ -194,3 +195,25 @@ def test_a_path_sees_the_whole_quadratic_form_of_correlated_shocks():
     evidence = layout.evidence(matrices, shocks, {"v": np.zeros((9, 1))}, np.random.default_rng(0))
     form = (shocks.mT @ np.linalg.solve(Q, shocks))[1:, 0, 0]
     np.testing.assert_allclose(2 * evidence.halves[1:].sum(axis=1), form, rtol=1e-3)
+
+
+@pytest.mark.parametrize("keyword", ["Q", "idiosyncratic_Q"])
+def test_effective_counts_are_the_fitted_values_degrees_of_freedom(keyword):
+    """A shock counts by the trace of its share of the data's covariance, and keeps its slope."""
+    rng = np.random.default_rng(0)
+    logs = {"common": np.zeros((DATES, 1)), "h": rng.normal(size=(DATES, 2))}
+    matrices = matrices_at(keyword, logs)
+    Y = simulate(matrices, rng)[0]
+    Y[:3, 1] = np.nan
+
+    def loglik(scale, Y):
+        given = matrices_at(keyword, logs | {"h": logs["h"] + scale}).given
+        return bind(Matrices(given, "stationary", Y.shape), Y).loglik()
+
+    squares, counts = shock_squares.effective_squares(matrices, Y, [keyword], {keyword: BOTH})
+    for t, i in np.ndindex(DATES - 1, 2):
+        step = np.zeros((DATES, 2))
+        step[t + 1, i] = 1e-5
+        at_data, at_zero = ((loglik(step, x) - loglik(-step, x)) / 1e-5 for x in (Y, 0 * Y))
+        assert counts[t + 1, i] == pytest.approx(-at_zero, abs=1e-6)
+        assert squares[t + 1, i] == pytest.approx(at_data - at_zero, abs=1e-6)

@@ -131,3 +131,16 @@ def test_only_proportional_uses_get_the_fast_move(name):
     assert sorted(served) == expected
     rest = {rv.name for rv in model.free_RVs} - {"regime", *" ".join(served).split()}
     assert {rv.name for rv in found.by_filter} == rest
+
+
+@pytest.mark.slow
+def test_the_volatility_before_a_series_starts_does_not_stay_where_the_search_began():
+    rng = np.random.default_rng(0)
+    Y = 10 * rng.normal(size=(80, 1, 30))
+    Y[:50] = np.nan
+    with pm.Model() as model:
+        v = matss.StochasticVolatility("v", rho=0.9, sigma=0.5, variance=100, shape=80)
+        model.set_initval(v, np.ones(80))
+        matss.MatrixStateSpace("Y", Z=[[1]], T=[[0.3]], Q=v[:, None, None], H_diag=[1], observed=Y)
+    best = matss.find_mode(model, starts=1, random_seed=0, progressbar=False)["posterior"]
+    np.testing.assert_allclose(np.log(best["v"][0, 0, :40]), np.log(100), atol=0.3)

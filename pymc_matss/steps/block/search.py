@@ -110,10 +110,10 @@ class BlockPosterior(NamedTuple):
                     yield mode
 
     def wander(self, point: Point, rng: np.random.Generator) -> Point:
-        tuning = dict[str, Any]()
+        tuning, held = dict[str, Any](), {name: point[name] for name in self.sweep.held_in_search}
         for _ in range(40):
             point = self.sweep.sample(point, tuning, True, rng)[0]
-        return point
+        return point | held  # or the heights could not be compared
 
     def scatter(self, point: Point, rngs: Sequence[np.random.Generator]) -> list[Point]:
         roots = [move.root_at(point, rngs[0]) for move in self.sweep.gradient_moves.values()]

@@ -75,6 +75,7 @@ class Sweep:
         self.stiefel_names = {
             model.rvs_to_values[rv].name for rv in own if isinstance(rv.owner.op, StiefelRV)
         }
+        self.held_in_search = [model.rvs_to_values[rv].name for rv in structure.shock_tails]
         by_nuts = (*structure.by_statistics, *structure.by_filter)
         self.columns = [ColumnMove(model, columns, by_nuts) for columns in structure.columns]
         # Under a dense Psi, W and such a unit's cells each pin the other. So they take more turns.

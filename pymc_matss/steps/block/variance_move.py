@@ -206,7 +206,7 @@ class VarianceMove:
         return self._variances.with_mixtures(point, moved, evidence, rng), statistics
 
     def redraw(self, point: Point, rng: np.random.Generator | None) -> Point:
-        """The paths and mixtures alone. Without `rng`, a step of expectation-maximisation."""
+        """The paths and mixtures alone. Without `rng`, a step towards their mode."""
         return self._variances.with_mixtures(point, *self._with_paths_moved(point, rng), rng)
 
     def climb(
