@@ -9,6 +9,7 @@ from scipy import signal
 import pymc_matss as matss
 from pymc_matss._types import PANEL_DIMS
 from pymc_matss.models.automatic.choice import choose_options
+from tests.weekly import weekly_panel
 
 DATES, UNITS = 160, 16
 
@@ -59,6 +60,40 @@ def test_lags_factors_tails_and_volatility_are_found():
 def test_daily_data_get_the_week():
     week = 2 * np.random.default_rng(9).normal(size=(7, 1, UNITS))[np.arange(DATES) % 7]
     assert choose_options(prepared(noise(0) + week, "D"))["season_periods"] == (7,)
+
+
+def test_one_persistent_variable_among_many_gets_its_lag():
+    Y = noise(0, m=5)
+    Y[:, 0] = signal.lfilter([1], [1, -0.8], Y[:, 0], axis=0)
+    assert choose_options(prepared(Y))["error_lags"].tolist() == [1, 0, 0, 0, 0]
+
+
+def test_many_variables_keep_their_seasons():
+    pattern = 3 * noise(1, m=41, n=3)[np.arange(DATES) % 12]
+    assert choose_options(prepared(noise(0, m=41, n=3) + pattern))["season"].all()
+    assert "season" not in choose_options(prepared(noise(0, m=41, n=3)))
+
+
+def test_a_monthly_variable_of_a_weekly_panel_has_twelve_seasons():
+    panel = weekly_panel("2010-01")
+    month = (panel["time"] - pd.Timedelta(days=3)).dt.month
+    panel.loc[:, "jobs"] += 3 * np.sin(np.pi * month / 6)
+    assert choose_options(matss.prepare(panel))["season"].tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("dates", [20, 40, 80])
+def test_short_random_walks_get_a_level_and_noise_does_not(dates):
+    Y = noise(0, m=2)[:dates]
+    assert choose_options(prepared(Y.cumsum(axis=0), "YS"))["level"].all()
+    assert not choose_options(prepared(Y, "YS"))["level"].any()
+
+
+def test_an_option_replaces_only_its_own_choice():
+    panel = prepared((0.5 + noise(0, m=2, n=4)).cumsum(axis=0))
+    without_trends = matss.auto_model(panel, trend=False).call
+    assert "level=True" in without_trends and "common_trend=True" in without_trends
+    assert " trend=True" in matss.auto_model(panel, level=True).call
+    assert "trend" not in matss.auto_model(panel, level=False).call
 
 
 @pytest.mark.parametrize("shape", [(DATES, 2, 6), (8, 2, 3), (40, 1, 1)])

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_matss._types import Array
-from pymc_matss.data.periods import due_dates
+from pymc_matss.data.periods import due_dates, months_of
 from pymc_matss.models.automatic.series import Needs, needs_of, winsorised
 from pymc_matss.models.factor.extensions import calendar_periods, harmonics_for
 
@@ -95,10 +95,15 @@ def _has_heavy_tails(errors: Array) -> bool:
 
 
 def _error_lags(needed: Array, steps: Array) -> Array:
-    """One order for the fastest variables. Slower ones, whose lags cost more, have their own."""
+    """One order for the fastest variables. Slower ones, whose lags cost more, have their own.
+
+    A variable that needs any lag gets at least one.
+    """
     fastest = steps == steps.min()
     order = int(np.ceil(np.quantile(needed[fastest], 0.75)))
-    return np.where(fastest, order, np.maximum(needed, min(order, 1)))
+    return np.where(
+        fastest, np.maximum(order, needed.clip(0, 1)), np.maximum(needed, min(order, 1))
+    )
 
 
 def _work(panel: xr.DataArray, options: dict[str, Any]) -> float:
@@ -123,10 +128,11 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     Y, due, steps = panel.to_numpy(), due_dates(panel, len(panel)), panel["period"].to_numpy()
     periods = calendar_periods(panel)
     differenced = _is_differenced(panel)
-    needs = [
-        needs_of(Y[due[:, i], i], [x / step for x in periods], differenced[i])
-        for i, step in enumerate(steps)
+    own_periods = [
+        [12 / months if months else x / step for x in periods]
+        for step, months in zip(steps, months_of(panel), strict=True)
     ]
+    needs = [needs_of(Y[due[:, i], i], x, differenced[i]) for i, x in enumerate(own_periods)]
     errors = _residuals(panel, needs, due)
     factors = _factors(winsorised(errors))
 
@@ -162,7 +168,8 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         ),
         "stochastic_volatility": _volatility_persists(errors),
     }
-    if len(steps) > _MANY_VARIABLES and not (in_levels or off_centre.any()):
+    is_unadjusted = masks["season"].mean() > 0.2  # among so many, a few tests reject by chance
+    if len(steps) > _MANY_VARIABLES and not (in_levels or off_centre.any() or is_unadjusted):
         return {name: options[name] for name in _OF_THE_PAPER}
     options |= masks
     # What is dearest for its worth goes first. Levels and seasons are never given up.

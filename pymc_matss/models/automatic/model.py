@@ -59,8 +59,8 @@ def auto_model(panel: ArrayLike, **options: Any) -> pm.Model:
     chosen = _as_written(choose_options(labelled), labelled)
     if "season" in options:
         chosen.pop("season_periods", None)
-    if "level" in options or "trend" in options:
-        chosen = {k: x for k, x in chosen.items() if k not in ("level", "trend", "common_trend")}
+    if options.get("level", True) is not True:  # trends would bring levels back, or need them
+        chosen = {k: x for k, x in chosen.items() if k not in ("trend", "common_trend")}
     model = dynamic_factor_model(panel, **chosen | options)
     shown = {name: repr(x) for name, x in chosen.items()}
     shown |= {name: repr(x) if np.isscalar(x) or x is None else name for name, x in options.items()}

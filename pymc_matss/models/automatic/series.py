@@ -126,7 +126,9 @@ def needs_of(x: Array, periods: Sequence[float], is_differenced: bool) -> Needs:
     most = min(MOST_LAGS, len(x) // _FEWEST_DATES)
     lags = [_lagged(x, lag) for lag in range(1, most + 1)]
     coefficients, t, residuals = _pooled_regression(x, [*lags, _distant_past(x, most)])
-    wanders = coefficients[:-1].sum() > 0.95
+    # Around its own mean, a random walk's coefficients fall short of one by about 5 / dates.
+    least = 0.95 if is_differenced else min(0.95, 1 - 8 / len(x))
+    wanders = coefficients[:-1].sum() > least
 
     changes = np.diff(x, axis=0)
     counts = np.isfinite(changes).sum(axis=0)
