@@ -200,8 +200,8 @@ def retail(options: Options) -> None:
 
 
 def lags_at_the_end(panel: xr.DataArray) -> dict[str, int]:
-    """The shortest publication lags that would give the panel's ragged edge."""
-    age = panel.notnull().any("unit").to_numpy()[::-1].argmax(axis=0)
+    """The shortest publication lags that would give the ragged edge of the slowest unit."""
+    age = panel.notnull().to_numpy()[::-1].argmax(axis=0).max(axis=1)
     lags = (age - panel["period"].to_numpy() + 1).clip(0)
     return dict(zip(panel.get_index("variable"), lags.tolist(), strict=True))
 
@@ -228,7 +228,8 @@ def euro(options: Options) -> None:
     vintages = [matss.prepare(published(count), like=training) for count in seen]
     # Each quarterly series adds five states, so by default the rival has GDP and the monthly ones.
     kept = (panel["period"] == 1) | (panel["variable"] == "GDP") | options.all_quarterly
-    kept, quantiles = kept.to_numpy(), {}
+    kept, ones = kept.to_numpy(), np.ones((len(seen), 1, 1, panel.sizes["unit"]))
+    quantiles = {"the training sample's distribution": rivals.normal_quantiles(0 * ones, ones)}
     for factors in (1, 2):
         units = [
             rivals.dynamic_factor_mq(

@@ -263,6 +263,10 @@ def _warn_of_losses(prepared: xr.DataArray, unused: Array, like: xr.DataArray | 
             )
 
 
+class ConstantSeries(ValueError):
+    series: np.ndarray  # (variable, unit): which they are
+
+
 def _moments(
     panel: xr.DataArray, values: np.ndarray, undifferenced: np.ndarray, precision: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -275,10 +279,12 @@ def _moments(
     )
     constant = scale <= rounding
     if constant.any():
-        raise ValueError(
+        error = ConstantSeries(
             "These series are constant once transformed, or have a single value, so they cannot "
             f"be standardised: {name_series(panel, constant)}. Drop them or set them to NaN."
         )
+        error.series = constant
+        raise error
     return center, scale
 
 

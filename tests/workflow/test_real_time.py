@@ -269,3 +269,11 @@ def test_dates_that_are_mere_numbers_have_no_season(backtest):
     assert scores["crps"].notnull().all()
     with pytest.raises(ValueError, match="weeks, months, quarters or years"):
         backtest(numbered, build, [24], baselines=["seasonal_naive"])
+
+
+def test_a_series_with_a_single_value_waits_for_a_later_fit(backtest):
+    panel = PANEL.copy()
+    panel[:29, 0] = np.nan
+    with pytest.warns(UserWarning, match="left out until a fit has some"):
+        scores = backtest(panel, build, DATES[[29, 33]], 1, prepare={}, baselines=[])
+    assert scores["cell_crps"][:, 0, 0, 0].notnull().values.tolist() == [False, True]

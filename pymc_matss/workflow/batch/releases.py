@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_matss._checks import check_count
 from pymc_matss._types import PANEL_DIMS, Array
 from pymc_matss.data.panel import first_few, name_series, warn
-from pymc_matss.data.transforms import EARLIER, prepare
+from pymc_matss.data.transforms import EARLIER, ConstantSeries, prepare
 
 
 def read_lags(panel: xr.DataArray, given: Any) -> Array:
@@ -64,7 +64,14 @@ class Releases(NamedTuple):
     def training(self, seen: int, length: int) -> xr.DataArray:
         """What a model is built from."""
         sample = self.published(seen, length)
-        return sample if self.options is None else prepare(sample, **self.options)
+        if self.options is None:
+            return sample
+        try:
+            return prepare(sample, **self.options)
+        except ConstantSeries as error:  # `_like` warns that they are left out
+            if (error.series | sample.isnull().all("time").to_numpy()).all():
+                raise
+            return prepare(sample.where(~error.series), **self.options)
 
     def vintage(self, seen: int, training: xr.DataArray) -> xr.DataArray:
         """What an origin has, on the scale of a training sample."""
@@ -81,7 +88,7 @@ class Releases(NamedTuple):
         new = unscaled & panel.notnull().to_numpy().any(axis=0)
         if new.any():
             warn(
-                f"{name_series(panel, new)} begin after the training sample, and are left out "
-                "until the next fit."
+                f"{name_series(panel, new)} have no values in the training sample, or none that "
+                "vary, and are left out until a fit has some."
             )
         return prepare(panel.copy(data=np.where(unscaled, np.nan, panel)), like=training)
