@@ -78,12 +78,31 @@ class DatedVariances:
         for name in layout.keywords:
             mine, factors = np.hsplit(factors, [before[name].shape[1]])
             if not is_scaled(before[name], after[name], mine):
-                raise ValueError(
-                    f"{name} is not proportional to {' and '.join(self.names)} here, though it was "
-                    "at the start, so their move is not valid. Give them default_transform=None, "
-                    "or pass step=pm.NUTS(), to leave them to NUTS."
-                )
+                raise self._not_proportional(name)
+        self._check_rates(start, point)
         return point
+
+    def _check_rates(self, start: Point, point: Point) -> None:
+        """That each mixture's variance has followed the paths under it."""
+        old, new = self.logs(start), self.logs(point)
+        for name in self.layout.mixtures:
+            under = {x.name: x.mixtures[name] for x in self.layout.uses if name in x.mixtures}
+            if not under:
+                continue
+            change = sum((new[k] - old[k])[:, x] * (x >= 0) for k, x in under.items())
+            before, after = (
+                np.broadcast_to(self._priors[name](x)["b"], new[name].shape)
+                for x in (self.with_logs(point, old), point)
+            )
+            if not is_scaled(before, after, np.exp(change)):
+                raise self._not_proportional(f"The variance of {name}")
+
+    def _not_proportional(self, what: str) -> ValueError:
+        return ValueError(
+            f"{what} is not proportional to {' and '.join(self.names)} here, though it was at the "
+            "start, so their move is not valid. Give them default_transform=None, or pass "
+            "step=pm.NUTS(), to leave them to NUTS."
+        )
 
 
 class ScaleMixtureStep(Step):

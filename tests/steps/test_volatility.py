@@ -144,3 +144,13 @@ def test_the_volatility_before_a_series_starts_does_not_stay_where_the_search_be
         matss.MatrixStateSpace("Y", Z=[[1]], T=[[0.3]], Q=v[:, None, None], H_diag=[1], observed=Y)
     best = matss.find_mode(model, starts=1, random_seed=0, progressbar=False)["posterior"]
     np.testing.assert_allclose(np.log(best["v"][0, 0, :40]), np.log(100), atol=0.3)
+
+
+@pytest.mark.slow
+def test_a_floor_under_a_mixture_is_refused_when_it_binds():
+    with pm.Model():
+        v = matss.StochasticVolatility("v", 0.9, 0.5, shape=(DATES, 2))
+        h = matss.ScaleMixture("h", 5, pt.maximum(v, 0.1), shape=(DATES, 2))
+        matss.MatrixStateSpace("Y", **PLAIN | {"H_diag": h, "Q": 1e-6 * EYE}, observed=Y / 100)
+        with pytest.raises(ValueError, match="The variance of h is not proportional"):
+            pm.sample(50, tune=50, chains=1, random_seed=0, progressbar=False, nuts={"starts": 0})

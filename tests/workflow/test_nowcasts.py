@@ -202,3 +202,28 @@ def test_the_ready_made_model_responds_to_a_turbulent_date():
     ahead = forecast(idata, 2, model=model, **QUIET)
     for draws in (found, ahead):
         assert (draws["Y"].sel(variable="v2").notnull().values == [[False], [True]]).all()
+
+
+def test_a_keyword_that_follows_an_earlier_regime_is_refused():
+    Y = np.zeros((20, 1, 1))
+    with pm.Model() as model:
+        s = matss.MarkovChain("s", [0.5, 0.5], shape=20)
+        Q = (1.0 + 99.0 * pt.concatenate([s[:1], s[:-1]]))[:, None, None]
+        matss.MatrixStateSpace("Y", Z=[[1]], T=[[0]], Q=Q, P1=[[1]], H_diag=[0.01], observed=Y)
+    fit = hand_made_fit(model, **repeated(5, s=np.zeros(20, int)))
+    new = np.concatenate([Y, [[[0.0]], [[30.0]]]])
+    with pytest.raises(ValueError, match=r"cannot update s: .* Q must follow each date's own"):
+        nowcast(fit, new, 0, model=model, **QUIET)
+    assert nowcast(fit, new, 1, model=model, sweeps=0, **QUIET)["Y"].notnull().all()
+
+
+def test_a_variance_that_is_proportional_only_in_the_sample_is_refused():
+    Y = np.ones((11, 1, 5))
+    with pm.Model() as model:
+        h = matss.StochasticVolatility("v", 0.5, 1.0, shape=(10, 1))
+        h = h + pm.Data("extra", np.zeros((10, 1)))
+        matss.MatrixStateSpace("Y", Z=[[0]], T=[[0]], Q=[[1]], H_diag=h, observed=Y[:10])
+    fit = hand_made_fit(model, **repeated(2, v=np.ones((10, 1))))
+    nowcast(fit, Y, 0, model=model, future={"extra": [[0.0]]}, **QUIET)
+    with pytest.raises(ValueError, match=r"cannot update v: .* H_diag must"):
+        nowcast(fit, Y, 0, model=model, future={"extra": [[100.0]]}, **QUIET)

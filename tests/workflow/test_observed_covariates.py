@@ -97,3 +97,12 @@ def test_a_model_with_other_values_of_the_covariate_is_refused():
     groups["observed_data"]["x"] = ("x_dim_0", XS + 1)
     with pytest.raises(ValueError, match="other values of 'x'"):
         matss.residuals(from_groups(groups), model=model)
+
+
+def test_a_forecast_has_the_data_of_an_observed_variable_in_a_prior():
+    with pm.Model() as model:
+        h = matss.ScaleMixture("h", 1e6, pm.LogNormal("level", observed=100.0), shape=(DATES, M))
+        matss.MatrixStateSpace("Y", Z=np.zeros((M, 1)), T=[[0]], Q=[[1]], H_diag=h, observed=Y)
+    fit = hand_made_fit(model, h=DRAWS["h"])
+    coming = matss.forecast(fit, 100, model=model, progressbar=False, **SEEDED)["Y"]
+    assert coming.var().item() == pytest.approx(100, rel=0.2)

@@ -1,6 +1,6 @@
 """A model's variables and matrices at the dates after its sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -13,6 +13,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_matss._dates import format_date, future_dates
 from pymc_matss._types import Array
+from pymc_matss.distributions.block import given_observations
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.distributions.tensors import evaluate, shape_of
@@ -110,7 +111,8 @@ class Future:
         reached = set(ancestors(tensors, blockers=self._inputs))
         for x in reversed(self._inputs):
             if x in reached and x.owner and x.name in self._axes and x.name not in future:
-                reached |= set(ancestors(x.owner.inputs, blockers=self._inputs))
+                parents = self._with_data(x.owner.inputs).values()
+                reached |= set(ancestors(parents, blockers=self._inputs))
         return [x for x in self._inputs if x in reached and x.name in self._axes]
 
     def _can_continue(self, x: TensorVariable) -> bool:
@@ -123,8 +125,12 @@ class Future:
     def _prior_of(self, x: TensorVariable) -> ExtendedFunction:
         is_path = axis_of_dates(x) is not None
         given = path_parameters(x) if is_path else x.owner.op.dist_params(x.owner)
-        parameters = {str(i): value for i, value in enumerate(given)}
+        parameters = self._with_data(given)
         return ExtendedFunction(parameters, self._inputs, self._axes, self.dates, x.name)
+
+    def _with_data(self, tensors: Sequence[Any]) -> dict[str, TensorVariable]:
+        """Numbered, and with their data in place of observed variables."""
+        return given_observations(self.posterior.model, {str(i): x for i, x in enumerate(tensors)})
 
     def _read(self, name: str, value: Any, shape: tuple[int, ...], dims: tuple[Any, ...]) -> Array:
         """The user's values, with (chain, draw) in front of `shape`."""

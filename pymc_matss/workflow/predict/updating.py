@@ -1,7 +1,7 @@
 """Letting a draw's last regimes, dated variances and missing cells respond to new data."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +77,20 @@ def updatable_variables(extended: Future, layouts: Sequence[Layout] | None = Non
     return Latent(found, layouts)
 
 
+def _check_sweeps(swept: Mapping[str, Array], true: Mapping[str, Array], latent: Latent) -> None:
+    """Sweeps take keywords from a table of regimes and multiply them, without the model's graph."""
+    for name in swept.keys() & true.keys():
+        assumed, found = swept[name][1:], true[name][1 : len(swept[name])]
+        size = np.abs(found)
+        if (np.abs(assumed - found) > 1e-6 * size + 1e-12 * size.max(initial=0)).any():
+            raise ValueError(
+                f"New data cannot update {', '.join(x.name for x in latent.variables)}: at the new "
+                f"dates {name} must follow each date's own regime and be proportional to its "
+                "variances, but it does not. Fit the model to the new panel, or pass sweeps=0 to "
+                "draw them from their prior."
+            )
+
+
 class Updater:
     """Gibbs sweeps for the data Y over the dates from `first` on; the rest of a draw is kept.
 
@@ -111,15 +125,17 @@ class Updater:
         if settled is not None:
             Y = with_cells(Y, tuple(x[: len(settled.cells)] for x in self._cells), settled.cells)
         tail = tail_from(given, block.start, Y, self._first, state)
+        swept = {}
         if self._sweeps and self._end > self._first:
             # Dates after the data would only hold a persistent regime back, so they are left out.
             length = self._end - tail.offset
             part = tail._replace(given=at_dates(tail.given, slice(length)), Y=tail.Y[:length])
             part = self._sweep(part, values, rng)
-            tail = tail._replace(Y=np.concatenate([part.Y, tail.Y[length:]]))
+            tail, swept = tail._replace(Y=np.concatenate([part.Y, tail.Y[length:]])), part.given
         if self._latent.variables:
             values = extended.redraw(values, max(self._end, 1), rng)
             dated = extended.sliding.between(values, tail.offset, extended.total)
+            _check_sweeps(swept, dated, self._latent)
             given |= {k: np.concatenate([given[k][: tail.offset], x]) for k, x in dated.items()}
             tail = tail._replace(given=tail.given | dated)
         return Updated(values, given, tail)
