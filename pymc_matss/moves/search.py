@@ -132,23 +132,25 @@ def _hop(
     """Hop from one of the best modes and climb again, until that has stopped finding higher ones.
 
     Most hops force an exchange of directions, which may pay only once the rest has adapted. The
-    others sample for a while: a chain's noise crosses passes that no ascent does. The likeliest
-    exchanges are always tried, since all starts may have led to the same lower mode. The other hops
-    follow if several spans are close in height, for then there are likely to be more.
+    others sample for a while: a chain's noise crosses passes that no ascent does. The best mode's
+    likeliest exchanges are always tried, since all starts may have led to the same lower mode. The
+    other hops follow if several spans are close in height, for then there are likely to be more.
     """
     fruitless, most, plain = 0, 8 * starts, Round(regimes=True)
     likeliest = min(-(-starts // 2), 3)
     for hop in range(most):
         close = [mode for mode in modes if mode.height > modes[0].height - _CLOSE]
         is_rugged = any(differences(posterior, x.point, close[0].point)[0] > 0.5 for x in close)
-        if hop >= likeliest and (not is_rugged or fruitless >= 2 * starts):
+        if fruitless >= (2 * starts if is_rugged else likeliest):
             break
         mode, best = close[min(hop % 3, len(close) - 1)]._replace(starts=0), modes[0].height
-        if hop % 4 == 3:
+        if fruitless < likeliest:
+            exchange = Round(fruitless + 1, forced=True)
+            mode = posterior.ascend(modes[0]._replace(starts=0), exchange, rng)
+        elif hop % 4 == 3:
             mode = mode._replace(point=posterior.wander(mode.point, rng))
         else:
-            rank = int(rng.integers(1, 16)) if is_rugged else hop + 1
-            mode = posterior.ascend(mode, Round(rank, forced=True), rng)
+            mode = posterior.ascend(mode, Round(int(rng.integers(1, 16)), forced=True), rng)
         mode = _climb(posterior, mode, [plain] * 4, rng)
         if mode.height > best - _CLOSE:
             modes = merged(posterior, [*modes, converge(posterior, mode, rng)])

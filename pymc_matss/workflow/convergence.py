@@ -101,16 +101,27 @@ def identified_quantities(
     return _varying(_own_variables(arrays, model) | _invariants(arrays, model)) if arrays else {}
 
 
-def covers(posterior: xr.Dataset, values: Mapping[str, Array], model: pm.Model) -> bool:
-    """Whether the chains have been near these values of the free variables, in every respect."""
+def covers(
+    posterior: xr.Dataset, start: Mapping[str, Array], values: Mapping[str, Array], model: pm.Model
+) -> bool:
+    """Whether chains from the mode `start` have been near another's `values`, in every respect.
+
+    Being near their start counts too: at any mode, heavy-tailed variances are lower than in a draw.
+    """
     thinned = posterior.isel(draw=slice(None, None, -(-posterior.sizes["draw"] // 50)))
     draws = {rv.name: thinned[rv.name].to_numpy() for rv in model.free_RVs}
-    point = {name: np.asarray(values.get(name, x[0, 0]))[None, None] for name, x in draws.items()}
-    there, here = _invariants(point, model), _invariants(draws, model)
-    return all(
-        (np.abs(there[name] - x.mean(axis=(0, 1))) <= 4 * x.std(axis=(0, 1)) + 1e-9).all()
-        for name, x in here.items()
-    )
+
+    def at(mode: Mapping[str, Array]) -> Quantities:
+        point = {k: np.asarray(mode.get(k, x[0, 0]))[None, None] for k, x in draws.items()}
+        return _invariants(point, model)
+
+    there, began = at(values), at(start)
+    for name, x in _invariants(draws, model).items():
+        spread = x.std(axis=(0, 1)) + 1e-9
+        is_near_draws = np.abs(there[name] - x.mean(axis=(0, 1))) <= 4 * spread
+        if not (is_near_draws | (np.abs(there[name] - began[name]) <= 2 * spread)).all():
+            return False
+    return True
 
 
 def _varying(quantities: Quantities) -> Quantities:

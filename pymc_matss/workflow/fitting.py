@@ -82,7 +82,10 @@ def _with_rivals(
     chains = runs[0]["posterior"].sizes["chain"]
     for index, mode in enumerate(_rivals(modes), 1):
         values = sampler.values(mode.point)
-        if not any(convergence.covers(run["posterior"], values, model) for run in runs):
+        if not any(
+            convergence.covers(run["posterior"], sampler.values(modes[start].point), values, model)
+            for run, start in zip(runs, begun_in, strict=True)
+        ):
             run = groups_of(sample(mode))
             if run["posterior"].sizes != runs[0]["posterior"].sizes:  # interrupted
                 break
