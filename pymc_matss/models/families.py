@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pytensor.tensor import TensorLike
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_matss._checks import check_count
 from pymc_matss._memory import require_memory
@@ -121,6 +121,8 @@ def bilinear_factor(
     rows, columns = np.nonzero(np.repeat(used, k, axis=1))
     if holds_tensor([Lambda, Phi, Omega]):
         weights = as_calendar_tensor(weights, periods, aggregation)
+    if isinstance(Lambda, TensorVariable):
+        Lambda.tag.is_loadings = True  # for `identify`, which cannot tell its size from Z
     loadings = weights[..., rows, columns // k] * Lambda.ravel()[rows * k + columns % k]
     labels = (f"factor {j}{lag}" for lag in lag_details(range(blocks)) for j in range(k))
     Z = place(np.zeros((m, blocks * k)), rows, columns, loadings)

@@ -1,5 +1,6 @@
 """Replicated panels, for posterior predictive checks."""
 
+import warnings
 from typing import Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ import pymc as pm
 from pymc_matss._checks import check_choice
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array, Seed
+from pymc_matss.data.panel import first_few
 from pymc_matss.kalman.conditioning import States, states_given
 from pymc_matss.kalman.idiosyncratic.dense import inside_model, outside_loadings, outside_model
 from pymc_matss.kalman.idiosyncratic.paths import propagate
@@ -68,6 +70,8 @@ def replicate(
     block = posterior.block
     if states == "leave_out":
         posterior.refuse_own_lags('states="leave_out"', 'states="fresh"')
+    if states == "smoothed":
+        _warn_of_no_errors(posterior)
     if extend_inferencedata:
         check_same_draws(idata, "posterior_predictive", block.name, posterior.dataset)
     out, gaps = posterior.allocate("The replicates", block.Y.shape), np.isnan(block.Y)
@@ -96,6 +100,17 @@ def replicate(
     if extend_inferencedata:
         return add_to_group(idata, "posterior_predictive", labelled)
     return labelled.to_dataset()
+
+
+def _warn_of_no_errors(posterior: Posterior) -> None:
+    H = posterior.block.bind(posterior.keywords(posterior.values()))[0].H
+    if (exact := ~H.any(axis=(0, 2))).any():
+        names = posterior.panel.get_index(posterior.block.dims[1])[exact]
+        warnings.warn(
+            f"The variables {first_few(names)} have no errors beside their states, as under "
+            '`error_lags`, so their smoothed replicates equal the data. Use states="leave_out".',
+            stacklevel=3,
+        )
 
 
 def _fresh_states(new: Matrices, fitted: Matrices, Y: Array, rng: np.random.Generator) -> States:

@@ -47,12 +47,18 @@ def factor_states(posterior: Posterior) -> Array:
     return named if named.any() else ~named
 
 
-def _of_factors(keywords: Mapping[str, Array], states: Array) -> dict[str, Array]:
+def shocks_of(keywords: Mapping[str, Array], states: Array) -> Array:
+    """A mask of the common shocks that enter these states."""
+    if states.all():
+        return np.ones(len(keywords["Q"]), bool)
+    return keywords.get("R", np.eye(len(states)))[states].any(axis=0)
+
+
+def of_factors(keywords: Mapping[str, Array], states: Array) -> dict[str, Array]:
     """Constant keywords, less the other states and their shocks."""
     if states.all():
         return dict(keywords)
-    R = keywords.get("R", np.eye(len(states)))[states]
-    shocks = R.any(axis=0)
+    R, shocks = keywords.get("R", np.eye(len(states)))[states], shocks_of(keywords, states)
     Z, T, Q = keywords["Z"][:, states], keywords["T"][states], keywords["Q"][shocks]
     return {**keywords, "Z": Z, "T": T[:, states], "R": R[:, shocks], "Q": Q[:, shocks]}
 
@@ -88,11 +94,11 @@ def _read(keywords: Mapping[str, Array], n: int) -> dict[str, Array]:
 def factor_draws(posterior: Posterior, progressbar: bool) -> Factors:
     _, m, n = posterior.block.Y.shape
     states = factor_states(posterior)
-    k = len(_of_factors(posterior.calm_keywords(posterior.values()), states)["Q"])
+    k = len(of_factors(posterior.calm_keywords(posterior.values()), states)["Q"])
     source = source_of(posterior, (m, k))
     read_source = draw_function(posterior.model, {} if source is None else {"source": source})
     draws = [
-        _read(_of_factors(posterior.calm_keywords(values), states), n) | read_source(values)
+        _read(of_factors(posterior.calm_keywords(values), states), n) | read_source(values)
         for _, values, _ in posterior.draws("Identifying", progressbar)
     ]
     stacks = {name: np.array([draw[name] for draw in draws]) for name in draws[0]}

@@ -14,7 +14,14 @@ from pymc_matss._types import Array
 from pymc_matss.kalman.keywords import OWN, varies
 from pymc_matss.kalman.matrices import Matrices, root
 from pymc_matss.kalman.simulation import feed_back_lags
-from pymc_matss.workflow.interpret.factors import Ordering, default_ordering, is_factor_model
+from pymc_matss.workflow.interpret.factors import (
+    Ordering,
+    default_ordering,
+    factor_states,
+    is_factor_model,
+    of_factors,
+    shocks_of,
+)
 from pymc_matss.workflow.posterior import Posterior
 
 Basis = Literal["factors", "cholesky"] | None
@@ -95,8 +102,9 @@ def _choose_basis(posterior: Posterior, basis: Basis) -> tuple[str, Matrices]:
     if basis is not None:
         check_choice("basis", basis, ("factors", "cholesky"))
         return basis, calm
-    reduces = calm.q < calm.m or calm.r < calm.n
-    return "factors" if reduces and is_factor_model(calm.given) else "cholesky", calm
+    factors = of_factors(calm.given, factor_states(posterior))
+    reduces = len(factors["Q"]) < calm.m or calm.r < calm.n
+    return "factors" if reduces and is_factor_model(factors) else "cholesky", calm
 
 
 def _factor_roots(side: Ordering) -> Array:
@@ -107,15 +115,26 @@ def _factor_roots(side: Ordering) -> Array:
 def _shocks(
     posterior: Posterior, ordered: Sequence[Ordering], title: str, progressbar: bool
 ) -> Iterator[Shocks]:
-    """Those of the `ordered` row and column factors; with none, the Cholesky ones."""
-    roots = list(map(_factor_roots, ordered))
+    """Those of the `ordered` row and column factors, if any, and otherwise the Cholesky ones."""
+    roots, states = list(map(_factor_roots, ordered)), factor_states(posterior)
     for position, values, _ in posterior.draws(title, progressbar):
         calm = _calm(posterior, values)
+        left, right = _lower_root(calm.stacks.Q[0]), _lower_root(calm.unwhiten.T @ calm.unwhiten)
         if roots:
-            yield Shocks(position, calm, *(side[position] for side in roots))
-        else:
-            U = calm.unwhiten.T @ calm.unwhiten
-            yield Shocks(position, calm, _lower_root(calm.stacks.Q[0]), _lower_root(U))
+            shocks = shocks_of(calm.given, states)
+            left[np.ix_(shocks, shocks)], right = (side[position] for side in roots)
+        yield Shocks(position, calm, left, right)
+
+
+def _refuse_own_calendar(posterior: Posterior) -> None:
+    """An average over weeks of states that move once a month would describe no date."""
+    R = posterior.keywords(posterior.calm_values(posterior.values())).get(f"{OWN}R")
+    if R is not None and varies(f"{OWN}R", R) and (R[2:] != R[1:-1]).any():
+        raise ValueError(
+            "variance_decomposition needs idiosyncratic shocks that enter alike at every date; got "
+            "an R that varies, as the own lags of a weekly panel's slower variables have. Use "
+            "variance_shares, or fit those variables without own lags."
+        )
 
 
 def _counts(name: str, chosen: Any, least: int, end: float = np.inf) -> Array:
@@ -236,6 +255,7 @@ def variance_decomposition(
     steps = _counts("horizons", horizons, 1)
     posterior = Posterior(idata, model, var_name, thin)
     used, sizes = _choose_basis(posterior, basis)
+    _refuse_own_calendar(posterior)
     rows, columns = [f"row {i}" for i in range(sizes.q)], [f"column {j}" for j in range(sizes.r)]
     names, pooled = {
         "row": (rows, (2,)),

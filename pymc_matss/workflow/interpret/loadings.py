@@ -18,7 +18,7 @@ from pymc_matss.workflow.posterior import Posterior
 
 
 def source_of(posterior: Posterior, shape: tuple[int, int]) -> Any | None:
-    """The last tensor of `shape` through which alone the model's variables and data enter Z."""
+    """`bilinear_factor`'s Lambda, or else the last tensor of `shape` on which alone Z depends."""
     model, Z = posterior.model, posterior.block.keywords["Z"]
     inputs = {*model.free_RVs, *model.data_vars}
 
@@ -29,7 +29,8 @@ def source_of(posterior: Posterior, shape: tuple[int, int]) -> Any | None:
     reached = list(ancestors([Z], blockers=inputs))
     if not inputs.intersection(reached):
         return None
-    matrices = [x for x in reached if getattr(x, "ndim", None) == 2 and is_only_way_in(x)]
+    matrices = [x for x in reached if hasattr(x.tag, "is_loadings")]
+    matrices += [x for x in reached if getattr(x, "ndim", None) == 2 and is_only_way_in(x)]
     numbered = {str(i): x for i, x in enumerate(matrices)}
     values = draw_function(model, numbered)(posterior.values())
     found = [x for key, x in numbered.items() if values[key].shape == shape]

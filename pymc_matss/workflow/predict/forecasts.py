@@ -107,7 +107,8 @@ def forecast(
     if totals is not None:
         published = PublishedTotals(totals, predictions, Y[first:], fixed)
 
-    split = Components(block)
+    # Between its own dates a slower series may stand still, and would then have no density.
+    due, split = due_dates(panel, len(Y))[dates:, :, None], Components(block)
     labels = [*split.labels, "error"]
     parts = posterior.allocate(
         "The components", (len(labels), steps, *Y.shape[1:]) if components else (0,)
@@ -124,7 +125,8 @@ def forecast(
         path = with_own_lags(rest, given, block.Y)
         if first < dates:
             # Levels need the changes at the ragged edge too: draw those given the coming dates.
-            edge = tail_from(given, block.start, np.concatenate([known[:dates], path]), first)
+            both = np.concatenate([known[:dates], np.where(due, path, np.nan)])
+            edge = tail_from(given, block.start, both, first)
             path = draw_missing_rows(edge.matrices(), edge.Y, draw.rng)[first - edge.offset :]
         if published is not None:
             free = tail if first == dates else tail_from(given, block.start, known, first)
@@ -133,7 +135,7 @@ def forecast(
             coming, sizes = path[-steps:], block.sizes | {"t": len(Y)}
             whole = np.concatenate([block.Y, coming])
             rest = remove_lags(whole, given, sizes, np.concatenate)[dates:]
-            drawn = np.concatenate([tail.Y[:1], rest])
+            drawn = np.concatenate([tail.Y[:1], np.where(due, rest, np.nan)])
             lags = np.concatenate([np.zeros_like(drawn[:1]), coming - rest])
             signal = split.of(matrices, states_given(matrices, drawn, draw.rng), lags)[:, 1:]
             parts[draw.position] = [*signal, coming - signal.sum(axis=0)]
@@ -145,5 +147,5 @@ def forecast(
         out["components"] = posterior.label(
             parts, ("component", *block.dims), component=labels, **time
         )
-        out["components"] = out["components"].where(due_dates(panel, len(Y))[dates:, :, None])
+        out["components"] = out["components"].where(due)
     return out
