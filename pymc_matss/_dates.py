@@ -106,11 +106,29 @@ def infer_step(dates: pd.DatetimeIndex) -> pd.DateOffset:
 
 def days_per_step(index: Iterable[Any]) -> float | None:
     """The mean number of days between time labels; None if they are not two or more dates."""
-    labels = _from_text(_as_index(index))
-    labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
-    if not isinstance(labels, pd.DatetimeIndex) or len(labels) < 2:
+    labels = _as_dates(index)
+    if labels is None:
         return None
     return float(np.mean(np.diff(labels.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")))
+
+
+def _as_dates(index: Iterable[Any]) -> pd.DatetimeIndex | None:
+    labels = _from_text(_as_index(index))
+    labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+    return labels if isinstance(labels, pd.DatetimeIndex) and len(labels) > 1 else None
+
+
+def steps_per_day(index: Iterable[Any]) -> tuple[float, int]:
+    """How many of these dates a day has, and how many days a week: fewer if they are workdays."""
+    dates = _as_dates(index)
+    assert dates is not None
+    local = dates.tz_localize(None)
+    for gaps in (x.to_series().diff().dropna() for x in (dates, local)):
+        if gaps.nunique() == 1:
+            return pd.Timedelta(days=1) / gaps.iloc[0], 7
+    if gaps.median() > pd.Timedelta(days=1):
+        return pd.Timedelta(days=1) / gaps.mean(), 7
+    return float(local.normalize().value_counts().median()), local.dayofweek.nunique()
 
 
 def common_gap(dates: pd.DatetimeIndex) -> pd.Timedelta:

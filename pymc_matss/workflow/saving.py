@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -26,6 +27,8 @@ from pymc_matss.workflow.storable import restored, storable
 
 FORMAT = 1
 _GROUP = "pymc_matss"
+_COVARIATES = "covariates_1"
+"""The recipe's dim for the covariates' columns, which may have labels."""
 
 
 def _recipe(model: pm.Model | None) -> xr.Dataset:
@@ -39,6 +42,8 @@ def _recipe(model: pm.Model | None) -> xr.Dataset:
             recipe[name] = ([f"{name}_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
         else:
             plain[name] = np.asarray(value).item()
+    if model is not None and (labels := model.coords.get("covariate")):
+        recipe.coords[_COVARIATES] = pd.Index(labels, tupleize_cols=False)
     return recipe.assign_attrs(
         format=FORMAT, model="dynamic_factor_model", arguments=json.dumps(plain)
     )
@@ -153,6 +158,8 @@ def load(
         arrays: dict[str, Any] = {
             str(name): x.to_numpy() for name, x in recipe.items() if name != "panel"
         }
+        if _COVARIATES in recipe.coords:
+            arrays["covariates"] = recipe["covariates"].to_pandas()
         model = dynamic_factor_model(
             recipe["panel"], **json.loads(recipe.attrs["arguments"]), **arrays
         )

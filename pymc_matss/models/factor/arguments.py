@@ -89,7 +89,8 @@ def by_label(name: str, value: Any, coords: Mapping[str, Any]) -> Any:
     """Labelled values as an array in the order of `coords`, the leading dims; others as given."""
     first = next(iter(coords), None)
     if first and isinstance(value, pd.Series | pd.DataFrame):
-        if isinstance(value.index, pd.RangeIndex):
+        are_years = first == "time" and getattr(value.index, "start", 0) != 0
+        if isinstance(value.index, pd.RangeIndex) and not are_years:
             return value.to_numpy()
         dims = (first, "column")[: value.ndim]
         labels = plain_labels(value.index, first == "time")

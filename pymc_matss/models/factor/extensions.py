@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_matss._checks import check_count
-from pymc_matss._dates import days_per_step
+from pymc_matss._dates import days_per_step, steps_per_day
 from pymc_matss._types import Array
 from pymc_matss.data.panel import first_few
 from pymc_matss.kalman.keywords import as_real_array
@@ -52,10 +53,9 @@ def calendar_periods(panel: xr.DataArray) -> tuple[float, ...]:
         return ()
     if days > 27:
         periods = [float(round(365.25 / days))]
-    elif np.isclose(days, 1.4, atol=0.05):  # working days
-        periods = [5.0, 365.25 * 5 / 7]
     else:
-        periods = [round(span / days, 6) for span in (1, 7, 365.25)]
+        day, week = steps_per_day(panel.get_index("time"))
+        periods = [round(day * span, 6) for span in (1, week, 365.25 * week / 7)]
     return tuple(x for x in periods if 2 <= x <= len(panel) / 2)
 
 
@@ -68,14 +68,16 @@ def _flag(name: str, value: Any) -> bool:
 def _mask(name: str, chosen: Any, panel: xr.DataArray) -> Array:
     """From True or False for all variables, one of those for each, or labels."""
     labels = panel.get_index("variable")
-    chosen = by_label(name, chosen, {"variable": labels})
     if np.asarray(chosen).dtype == bool:
+        chosen = by_label(name, chosen, {"variable": labels})
         if np.shape(chosen) not in ((), labels.shape):
             raise ValueError(
                 f"{name} must have one entry for each of {len(labels)} variables; got "
                 f"{np.shape(chosen)}."
             )
         return np.full(len(labels), chosen)
+    if isinstance(chosen, xr.DataArray):
+        chosen = chosen.to_numpy().tolist()
     is_one = isinstance(chosen, str) or not isinstance(chosen, Iterable)
     wanted = [chosen] if is_one else list(chosen)
     if unknown := [x for x in wanted if x not in labels]:
@@ -127,6 +129,15 @@ def _covariates(covariates: Any, panel: xr.DataArray) -> Array | None:
     if not (np.isfinite(values).all() and values.any(axis=0).all()):
         raise ValueError("covariates must be finite, and none all zero; fill in or drop that one.")
     return values.copy()
+
+
+def covariate_coords(covariates: Any) -> dict[str, Any]:
+    """Their labels, if they have any, by which a forecast then matches their later values."""
+    if isinstance(covariates, xr.DataArray) and covariates.ndim == 2:
+        covariates = covariates.transpose("time", ..., missing_dims="ignore").to_pandas()
+    if not isinstance(covariates, pd.DataFrame) or isinstance(covariates.columns, pd.RangeIndex):
+        return {}
+    return {"covariate": list(covariates.columns)} if covariates.columns.is_unique else {}
 
 
 def read_extensions(panel: xr.DataArray, options: dict[str, Any]) -> Extensions:

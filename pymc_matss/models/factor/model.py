@@ -24,7 +24,12 @@ from pymc_matss.models.aggregation import Aggregation, aggregation_weights
 from pymc_matss.models.algebra import in_blocks
 from pymc_matss.models.factor import arguments as read
 from pymc_matss.models.factor import components, volatility
-from pymc_matss.models.factor.extensions import Extensions, read_extensions, short_run_changes
+from pymc_matss.models.factor.extensions import (
+    Extensions,
+    covariate_coords,
+    read_extensions,
+    short_run_changes,
+)
 from pymc_matss.models.factor.priors import Variables, default_priors
 from pymc_matss.models.families import bilinear_factor
 from pymc_matss.moves.factor.omega_prior import Omega_prior
@@ -179,6 +184,7 @@ def dynamic_factor_model(
         "level": range(len(multiples)),
     }.items():
         coords[dim] = coords[f"{dim}_"] = labels
+    coords |= covariate_coords(covariates)
 
     def inverse_wishart(degrees: float, size: float, order: int) -> TensorVariable:
         return partial(InverseWishart, nu=degrees, scale=size * np.eye(order))
@@ -224,10 +230,11 @@ def dynamic_factor_model(
         if len(multiples) > 1:
             P = add("transition", ("level", "level_"), moves)
             regime = variables.defaults["regime"] = MarkovChain("regime", P, dims="time")
-            Q = add("kappa", ("level",), multiples)[regime][:, None, None] * Omega
+            multiple = add("kappa", ("level",), multiples)[regime][:, None, None]
+            Q = multiple * Omega
         if persist:
-            multiple = volatility.factor_volatility(variables, nu is not None and kappa is None)
-            Q = multiple * Q
+            path = volatility.factor_volatility(variables, nu is not None and kappa is None)
+            Q, multiple = path * Q, path * multiple if len(multiples) > 1 else path
 
         common = bilinear_factor(Lambda, Phi, Q, periods=panel, aggregation=aggregation)
         common |= {"P1": in_blocks(hyper.start * np.eye(max(lags, weights.shape[-1])), Omega)}

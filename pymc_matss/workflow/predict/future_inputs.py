@@ -158,6 +158,8 @@ class Future:
             named = len(order) == value.ndim
             value = value.transpose(*order if named else order[: len(front)], ...)
         array = as_real_array(f"future[{name!r}]", value)
+        if (*array.shape, 1) == (*front, *shape):
+            array = array[..., None]
         if array.shape != (*front, *shape) or not np.isfinite(array).all():
             got = "NaN or infinity" if array.shape == (*front, *shape) else f"shape {array.shape}"
             raise ValueError(
