@@ -43,7 +43,7 @@ def reference(quick: bool) -> list[object]:
     model = matss.dynamic_factor_model(
         panel, *factors, error_lags=1, stochastic_volatility=True, kappa=None
     )
-    length = {"draws": 1000, "tune": 150, "starts": 8, "sweeps": 1}
+    length = {"draws": 1500, "tune": 500, "starts": 4, "sweeps": 1}
     runs = fits(model, (1, 2), **QUICK if quick else length)
     for run in runs:
         modes = run.idata["modes"]

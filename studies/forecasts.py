@@ -259,7 +259,7 @@ def pandemic(options: Options) -> None:
 
 def origins(options: Options) -> None:
     options.draws, options.thin = 400 // options.chains, 1
-    exercise = split(read_states(), "2010", "2019", options)
+    exercise = split(read_states(), "2011", "2020", options)
     seen, run = exercise.every(1, 1)[:100], partial(exercise.backtest, steps=6, prepare=STATES)
     started = time.perf_counter()
     run([exercise.trained])
