@@ -128,7 +128,7 @@ def steps_per_day(index: Iterable[Any]) -> tuple[float, int]:
             return pd.Timedelta(days=1) / gaps.iloc[0], 7
     if gaps.median() > pd.Timedelta(days=1):
         return pd.Timedelta(days=1) / gaps.mean(), 7
-    return float(local.normalize().value_counts().median()), local.dayofweek.nunique()
+    return float(local.normalize().value_counts().median()), local.day_of_week.nunique()
 
 
 def common_gap(dates: pd.DatetimeIndex) -> pd.Timedelta:

@@ -250,3 +250,14 @@ def test_own_lags_in_a_weekly_panel_forecast_from_a_ragged_edge():
     assert abs(parts["components"].sel(component="error")).max() < 1e-8
     with pytest.raises(ValueError, match="enter alike at every date"):
         matss.variance_decomposition(idata, model=model)
+
+
+def test_only_a_season_that_the_units_share_starts_diffuse():
+    rng, quarters = np.random.default_rng(0), np.arange(40) % 4
+    Y = rng.normal(size=(40, 3, 8))
+    Y[:, 0] += np.array([5, -2, -1, -2])[quarters, None]
+    Y[:, 1] += 5 * rng.normal(size=(4, 8))[quarters]
+    Y[:, 0, :5] = np.nan
+    model = plain(Y, level=True, season=True, season_periods=4)
+    own = own_part(point_function(model, blocks_of(model)[0].keywords)(initial_point_of(model)))
+    assert ((own["Z"] != 0) @ np.isinf(own["P1"].diagonal()).astype(int)).tolist() == [2, 1, 1]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from pymc_matss._types import Array
-from pymc_matss.models.factor.extensions import harmonics_for
+from pymc_matss.models.factor.extensions import seasonal_waves
 
 MOST_LAGS = 4
 
@@ -55,13 +55,6 @@ def _pooled_regression(y: Array, regressors: Sequence[Array]) -> tuple[Array, Ar
     return coefficients, t, np.where(used, residuals, np.nan)
 
 
-def _waves(dates: int, period: float) -> Array:
-    """(dates, waves): those that the model's seasonal of this period spans."""
-    harmonics = np.arange(1, (harmonics_for(period) or int(period // 2)) + 1)
-    angles = 2 * np.pi * np.outer(np.arange(dates), harmonics) / period
-    return np.hstack([np.cos(angles), np.sin(angles)[:, 2 * harmonics < period]])
-
-
 def _coefficients(x: Array, design: Array) -> Array:
     """(regressors, n): each series' own, by least squares; zeros for a series with no values."""
     seen = np.isfinite(x)
@@ -76,7 +69,7 @@ def _has_season(x: Array, period: float) -> bool:
         return False
     rho = _pooled_regression(x, [_lagged(x, 1)])[0].clip(0, 1)[0]
     z = x - rho * _lagged(x, 1)
-    z, waves = z - _mean(z), _waves(len(x), period)
+    z, waves = z - _mean(z), seasonal_waves(len(x), period)
     count, spare = waves.shape[1], np.isfinite(z).sum(axis=0) - waves.shape[1] - 1
     total, rest = (np.nansum(e**2, axis=0) for e in (z, z - waves @ _coefficients(z, waves)))
     if not (usable := (spare > count) & (total > 0)).any():
@@ -91,7 +84,9 @@ def _without_seasons(x: Array, periods: Sequence[float]) -> Array:
     """The pattern is fitted to the changes, where no trend can pass for it."""
     if not periods:
         return x
-    waves = np.column_stack([np.arange(len(x)), *(_waves(len(x), period) for period in periods)])
+    waves = np.column_stack(
+        [np.arange(len(x)), *(seasonal_waves(len(x), period) for period in periods)]
+    )
     x = x - waves[:, 1:] @ _coefficients(np.diff(x, axis=0), np.diff(waves, axis=0))[1:]
     return x - _mean(x)
 

@@ -1,8 +1,8 @@
 """The states that `dynamic_factor_model` can add to the paper's, with their default priors.
 
 Every size is a ratio to the variable's errors, whose prior keeps it small unless the data object.
-The size of the seasons and of the coefficients is learnt, which shrinks them. Levels start diffuse,
-or the means of centred data would pass for evidence against any level.
+The size of most seasons and of the coefficients is learnt, which shrinks them. Levels start
+diffuse, or the means of centred data would pass for evidence against any level.
 """
 
 import re
@@ -23,7 +23,7 @@ from pymc_matss.models.aggregation import Aggregation
 from pymc_matss.models.algebra import diagonal, place
 from pymc_matss.models.autoregression import autoregression
 from pymc_matss.models.components import Component
-from pymc_matss.models.factor.extensions import Extensions, harmonics_for
+from pymc_matss.models.factor.extensions import Extensions, harmonics_for, shares_its_season
 from pymc_matss.models.factor.priors import Variables
 from pymc_matss.models.families import bilinear_factor
 from pymc_matss.models.structural import local_level, local_trend, seasonal
@@ -146,19 +146,29 @@ def _levels(variables: Variables, extensions: Extensions, errors: Errors) -> lis
 
 
 def _seasons(
-    variables: Variables, extensions: Extensions, errors: Errors, sizes: Array, steps: Array
+    variables: Variables, extensions: Extensions, errors: Errors, sizes: Array, panel: xr.DataArray
 ) -> list[Component]:
+    """A pattern that the units share starts diffuse.
+
+    A learnt size would be that of their small differences, and leave the shared pattern to the
+    factors or the common trend, which would take it for shocks.
+    """
     rows, dims = _chosen(variables, "season", extensions.season)
-    parts = []
+    parts, steps, Y = [], panel["period"].to_numpy(), panel.to_numpy()
     for number, period in enumerate(extensions.season_periods, 1):
         name, groups = "season" + f"_{number}" * (number > 1), []
         waves = np.array([harmonics_for(period, step) or 0 for step in steps[rows]])
         ratios = _deviation(variables, f"{name}_sd", dims, 0.3 / period**0.5 / waves.clip(1))
-        start = _deviation(variables, f"{name}_start", dims, sizes[rows] / 3) ** 2
+        # Two periods may have a wave in common, which the data could not divide between them.
+        shared = np.array([number == 1 and shares_its_season(Y[:, i], period) for i in rows])
+        if not shared.all():
+            learnt = _deviation(variables, f"{name}_start", dims, sizes[rows] / 3) ** 2
         shocks = errors.typical[rows] * ratios**2
-        for count in np.unique(waves).tolist():
-            (some,), length = np.nonzero(waves == count), period if count else int(period)
-            part = seasonal(shocks[some], length, harmonics=count or None, start=start[some])
+        for count, is_shared in sorted(set(zip(waves.tolist(), shared.tolist(), strict=True))):
+            some = np.flatnonzero((waves == count) & (shared == is_shared))
+            length = period if count else int(period)
+            start = "diffuse" if is_shared else learnt[some]
+            part = seasonal(shocks[some], length, harmonics=count or None, start=start)
             groups.append(_in_rows(part, rows[some], len(sizes)))
         parts.append(_as_one(groups))
     return parts
@@ -200,7 +210,7 @@ def own_states(
     if extensions.level.any():
         parts += _levels(variables, extensions, errors)
     if extensions.season.any():
-        parts += _seasons(variables, extensions, errors, sizes, panel["period"].to_numpy())
+        parts += _seasons(variables, extensions, errors, sizes, panel)
     if extensions.covariates is not None:
         parts.append(_regression(variables, extensions.covariates, sizes))
     return sum(parts[1:], parts[0]) if parts else None

@@ -46,6 +46,27 @@ def harmonics_for(period: float, step: int = 1) -> int | None:
     return int(np.clip(period / step // 2, 1, _HARMONICS))
 
 
+def seasonal_waves(dates: int, period: float) -> Array:
+    """(dates, waves): those that the model's seasonal of this period spans."""
+    harmonics = np.arange(1, (harmonics_for(period) or int(period // 2)) + 1)
+    angles = 2 * np.pi * np.outer(np.arange(dates), harmonics) / period
+    return np.hstack([np.cos(angles), np.sin(angles)[:, 2 * harmonics < period]])
+
+
+def shares_its_season(series: Array, period: float) -> bool:
+    """Whether one pattern makes most of the units' seasons, and most of their mean's changes."""
+    changes = np.diff(series, axis=0)
+    dates, units = (np.isfinite(changes).any(axis=axis) for axis in (1, 0))
+    waves, changes = seasonal_waves(len(changes), period)[dates], changes[dates][:, units]
+    count = waves.shape[1]
+    if units.sum() < 2 or len(waves) < 3 * count or np.linalg.matrix_rank(waves) < count:
+        return False
+    changes = np.nan_to_num(changes - np.nanmean(changes, axis=0))
+    patterns = waves @ np.linalg.lstsq(waves, changes)[0]
+    shared = (patterns.mean(axis=1) ** 2).mean()
+    return bool(2 * shared > max((patterns**2).mean(), (changes.mean(axis=1) ** 2).mean()))
+
+
 def calendar_periods(panel: xr.DataArray) -> tuple[float, ...]:
     """The day, the week and the year in dates, as far as the panel covers each twice."""
     days = days_per_step(panel.get_index("time"))

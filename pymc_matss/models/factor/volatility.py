@@ -27,7 +27,7 @@ def _path(
 
 
 def degrees_of_freedom(name: str, dims: tuple[str, ...]) -> TensorVariable:
-    """Above 2, so that forecasts have a variance, and with a median of 10."""
+    """Above 2, so that forecasts have a variance, and with a median of 9.4."""
     excess = pm.LogNormal(f"{name}_excess", 2.0, 0.8, dims=dims)
     return pm.Deterministic(name, 2 + excess, dims=dims)
 

@@ -63,8 +63,8 @@ class StateSpaceStep(Step):
 
     `pm.sample` assigns it by itself, and `fit` uses it. W, U and Psi move on two n x n statistics,
     with no further run of the filter. Regimes, volatility paths, Student-t variances and missing
-    cells move given the states. The other variables move by NUTS, with the posterior's curvature as
-    mass matrix. A variable that breaks a move's conditions is left to NUTS too.
+    cells have moves of their own. The other variables move by NUTS, with the posterior's curvature
+    as mass matrix. A variable that breaks a move's conditions is left to NUTS too.
 
     Parameters
     ----------
