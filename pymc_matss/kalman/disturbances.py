@@ -70,19 +70,26 @@ def complete_errors(data: Whitened, errors: Array, fresh: Array | float = 0.0) -
     return np.where(observed, errors, fresh)
 
 
+def smoothed_means(data: Whitened) -> tuple[Array, Array]:
+    """Of the states and the shocks; the shock of date 0 has no meaning."""
+    stacks, unwhiten = data.matrices.stacks, data.matrices.unwhiten
+    _, A, G = data.run_data(smooth=True, keep_G=True)
+    return A @ unwhiten, stacks.Q @ stacks.R.mT @ G @ unwhiten
+
+
 def smoothed_disturbances(data: Whitened, Y: Array) -> SmoothedDisturbances:
     matrices: Matrices = data.matrices
     s, Z, Q = matrices.s, matrices.stacks.Z, matrices.stacks.Q
     QR = Q @ matrices.stacks.R.mT
-    _, A, G = data.run_data(smooth=True, keep_G=True)
+    states, shocks = smoothed_means(data)
     scales = smooth_scales(data.model, data.gains, False)
     P, N = scales.P[..., :s], scales.N[..., :s]
     if data.diffuse:
         _, reach, pull = data.run_start(data.start_posterior[1], smooth=True)
         P, N = P + reach @ reach.mT, N - pull @ pull.mT
-    shocks, shock_scale = QR @ G @ matrices.unwhiten, Q - QR @ N @ QR.mT
+    shock_scale = Q - QR @ N @ QR.mT
     shocks[0] = shock_scale[0] = np.nan
-    errors = complete_errors(data, Y - matrices.signal(A @ matrices.unwhiten))
+    errors = complete_errors(data, Y - matrices.signal(states))
     slope = _regression_on_observed(data)
     error_scale = matrices.H + slope @ (Z @ P @ Z.mT - matrices.H) @ slope.mT
     return SmoothedDisturbances(errors, shocks, error_scale, shock_scale)

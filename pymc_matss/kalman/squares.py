@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_matss._compiled.jit import contiguous
 from pymc_matss._types import Array
+from pymc_matss.kalman.disturbances import smoothed_means
 from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
 from pymc_matss.kalman.idiosyncratic.gradient import loglik_and_gradients
 from pymc_matss.kalman.kernels.likelihood import likelihood_kernel
@@ -31,19 +32,14 @@ def _gram(*parts: Array) -> Array:
     return np.sum([x @ x.mT for x in parts], axis=0)
 
 
-def _smoothed(data: Whitened) -> tuple[Array, Array]:
-    """The means of the states and the shocks, as one draw."""
-    matrices, (_, states, G) = data.matrices, data.run_data(smooth=True, keep_G=True)
-    shocks = matrices.stacks.Q @ matrices.stacks.R.mT @ G
-    return states[None] @ matrices.unwhiten, shocks[None] @ matrices.unwhiten
-
-
 def _of_one_path(matrices: Matrices, Y: Array, rng: np.random.Generator | None) -> dict[str, Array]:
     """That of a draw, or without `rng` that of the disturbances' means."""
     if matrices.own is None:
         data = Whitened(matrices, Y)
-        common = _smoothed(data) if rng is None else simulation_smoother(data, rng, 1)
-        states, shocks = (x[0] for x in common)
+        if rng is None:
+            states, shocks = smoothed_means(data)
+        else:
+            states, shocks = (x[0] for x in simulation_smoother(data, rng, 1))
         inside = data.X[..., : matrices.r] - matrices.stacks.Z @ states @ matrices.K
         out = {"H_diag": (inside**2).sum(axis=2) + data.data.squares * (matrices.n > matrices.r)}
     else:
