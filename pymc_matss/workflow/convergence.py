@@ -117,8 +117,8 @@ def covers(
 
     there, began = at(values), at(start)
     for name, x in _invariants(draws, model).items():
-        spread = x.std(axis=(0, 1)) + 1e-9
-        is_near_draws = np.abs(there[name] - x.mean(axis=(0, 1))) <= 4 * spread
+        spread = x.std(axis=(0, 1))
+        is_near_draws = np.abs(there[name] - x.mean(axis=(0, 1))) <= 4 * spread + 1e-9
         if not (is_near_draws | (np.abs(there[name] - began[name]) <= 2 * spread)).all():
             return False
     return True

@@ -234,7 +234,7 @@ def dynamic_factor_model(
             Q = multiple * Omega
         if persist:
             path = volatility.factor_volatility(variables, nu is not None and kappa is None)
-            Q, multiple = path * Q, path * multiple if len(multiples) > 1 else path
+            Q, multiple = path * Q, path * multiple
 
         common = bilinear_factor(Lambda, Phi, Q, periods=panel, aggregation=aggregation)
         common |= {"P1": in_blocks(hyper.start * np.eye(max(lags, weights.shape[-1])), Omega)}
