@@ -61,7 +61,7 @@ def retail(quick: bool) -> list[object]:
     """Also prints how the forecast of the last year, which is left out of the fit, turns out."""
     panel = load_panel("retail levels")[-48 if quick else 0 :]
     options = {"level": True, "season": True, "common_trend": True, "nu": None, "kappa": None}
-    model = matss.dynamic_factor_model(panel[:-12], 1, 2, lags=1, **options)
+    model = matss.dynamic_factor_model(panel[:-12], 1, 1, lags=1, **options)
     runs = fits(model, (1,), **QUICK if quick else {"draws": 500, "tune": 50, "starts": 2})
     coming = matss.forecast(runs[0].idata, 12, model=model, thin=4, random_seed=0)["Y"]
     errors = xr.concat([coming.mean(("chain", "draw")), panel.shift(time=12)[-12:]], "by") - panel

@@ -74,6 +74,13 @@ def test_many_variables_keep_their_seasons():
     assert "season" not in choose_options(prepared(noise(0, m=41, n=3)))
 
 
+def test_many_growth_rates_get_normal_errors_and_no_own_states():
+    model = matss.auto_model(prepared(noise(0, m=41, n=3) ** 3))
+    assert "variance" not in model.named_vars
+    assert "regime" in model.named_vars
+    assert not model.factor_model.is_extended
+
+
 def test_a_monthly_variable_of_a_weekly_panel_has_twelve_seasons():
     panel = weekly_panel("2010-01")
     month = (panel["time"] - pd.Timedelta(days=3)).dt.month

@@ -148,7 +148,8 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     orders = _error_lags(np.array([x.lags for x in needs]), steps)
     if in_levels:  # then so are the other variables, whose priors can still say no
         masks["level"] |= ~differenced
-        masks["season"] |= ~differenced & (masks["season"].mean() > 0.5)
+        for name in ("trend", "season"):
+            masks[name] |= ~differenced & (masks[name].mean() > 0.5)
         orders = orders.clip(0, 1)  # more lags would only stand in for the level
     rows, n = np.isfinite(Y).any(axis=2).sum(), Y.shape[2]
     options: dict[str, Any] = {
@@ -170,7 +171,8 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     }
     is_unadjusted = masks["season"].mean() > 0.2  # among so many, a few tests reject by chance
     if len(steps) > _MANY_VARIABLES and not (in_levels or off_centre.any() or is_unadjusted):
-        return {name: options[name] for name in _OF_THE_PAPER}
+        # Student-t errors would excuse a crash, and leave the factors to the smoothest variables.
+        return {name: options[name] for name in _OF_THE_PAPER} | {"nu": None}
     options |= masks
     # What is dearest for its worth goes first. Levels and seasons are never given up.
     cuts: list[dict[str, Any]] = [

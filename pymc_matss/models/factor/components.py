@@ -136,10 +136,12 @@ def _levels(variables: Variables, extensions: Extensions, errors: Errors) -> lis
         parts.append(_in_rows(level, rows[plain], len(extensions.level)))
     if len(trends):
         rows, dims = _chosen(variables, "trend", extensions.trend)
+        # A slope lasts about a sixth of the sample; one that dies sooner is just more of the level.
+        alpha = max(15, len(variables.model.coords["time"]) / 4)
         trend = local_trend(
             errors.at_each_date(rows, ratios[trends]),
             errors.typical[rows] * _deviation(variables, "slope_sd", dims, 0.02) ** 2,
-            damping=variables.add("damping", dims, partial(pm.Beta, alpha=15, beta=1.5)),
+            damping=variables.add("damping", dims, partial(pm.Beta, alpha=alpha, beta=1.5)),
         )
         parts.append(_in_rows(trend, rows, len(extensions.level)))
     return parts
