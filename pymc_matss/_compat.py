@@ -13,7 +13,7 @@ from pytensor.graph.op import Op
 InferenceData = Any
 """What `pm.sample` returns: an `xarray.DataTree` in PyMC 6, an `arviz.InferenceData` in PyMC 5."""
 
-_USES_DATA_TREE = not az.__version__.startswith("0.")
+USES_DATA_TREE = not az.__version__.startswith("0.")
 
 
 class PullbackOp(Op):
@@ -45,13 +45,13 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     """Every group of a fit, by name."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
-    if not _USES_DATA_TREE and isinstance(idata, az.InferenceData):
+    if not USES_DATA_TREE and isinstance(idata, az.InferenceData):
         return {name: idata[name] for name in idata.groups()}
     raise TypeError(f"idata must be what pm.sample returns; got a {type(idata).__name__}.")
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
-    return xr.DataTree.from_dict(dict(groups)) if _USES_DATA_TREE else az.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups)) if USES_DATA_TREE else az.InferenceData(**groups)
 
 
 def set_group(idata: InferenceData, name: str, group: xr.Dataset) -> None:
@@ -68,15 +68,15 @@ def dataset_of(
     arrays: Mapping[str, Any], coords: Any, dims: Any, sample_dims: list[str]
 ) -> xr.Dataset:
     """Labelled as `pm.sample` would."""
-    keyword = "sample_dims" if _USES_DATA_TREE else "default_dims"
+    keyword = "sample_dims" if USES_DATA_TREE else "default_dims"
     return dict_to_dataset(dict(arrays), coords=coords, dims=dims, **{keyword: sample_dims})
 
 
 def pointwise_elpd_of(result: Any) -> np.ndarray:
     """The terms in what `az.loo` returns."""
-    return np.asarray(result.elpd_i if _USES_DATA_TREE else result.loo_i)
+    return np.asarray(result.elpd_i if USES_DATA_TREE else result.loo_i)
 
 
 def elpd_of(result: Any) -> float:
     """The estimate in what `az.loo` returns."""
-    return float(result.elpd if _USES_DATA_TREE else result.elpd_loo)
+    return float(result.elpd if USES_DATA_TREE else result.elpd_loo)

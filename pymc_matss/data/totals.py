@@ -15,6 +15,9 @@ SERIES_DIMS = PANEL_DIMS[1:]
 Groups: TypeAlias = str | Mapping[Any, Any] | pd.Series | None
 Weights: TypeAlias = Mapping[Any, float] | pd.Series | xr.DataArray | None
 
+TOTAL_OPTIONS = ("units", "variables", "weights", "mean", "allow_prepared")
+"""The keywords of `totals`, by which a backtest or a nowcast describes one."""
+
 
 class Totals(NamedTuple):
     """Total (g, h) is the sum of rows[g, i] columns[h, j] weights[i, j] Y[i, j] / divisor[g, h]."""

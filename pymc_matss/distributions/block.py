@@ -85,11 +85,10 @@ class Block:
     """
 
     def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
-        _, _, _, index, cells, *tensors = rv.owner.inputs
+        index, cells = rv.owner.inputs[3:5]
         self.model, self.rv, self.name, self.start = model, rv, rv.name, rv.owner.op.start
         self.sizes, self.state_names = dict(rv.owner.op.sizes), rv.owner.op.states
-        keywords = dict(zip(rv.owner.op.keywords, tensors, strict=True))
-        self.keywords = given_observations(model, keywords)
+        self.keywords = given_observations(model, rv.owner.op.keyword_inputs(rv.owner.inputs))
         self._data, index = model.rvs_to_values[rv], np.asarray(evaluate(index))
         check_imputed(self.refreshed().Y, index)
         self.cells = np.unravel_index(index, self.Y.shape)

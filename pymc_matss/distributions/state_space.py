@@ -73,6 +73,10 @@ class _ModelDraw(NumPyDraw):
         self.varying, self.states = varying, states
         super().__init__(**rest)
 
+    def keyword_inputs(self, inputs: Sequence[Any]) -> dict[str, TensorVariable]:
+        """From a node's inputs, which begin with the generator, the size and three parameters."""
+        return dict(zip(self.keywords, inputs[5:], strict=True))
+
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         shape, _, _, *values = parameters
         given = dict(zip(self.keywords, map(np.asarray, values), strict=True))
@@ -291,7 +295,7 @@ def _panel_logp(
         Y = known_value(values[0])
         if Y is not None:
             check_imputed(Y, np.asarray(evaluate(inputs[3])))
-        logp, given = core_logp(*tensors), dict(zip(op.keywords, inputs[5:], strict=True))
+        logp, given = core_logp(*tensors), op.keyword_inputs(inputs)
         return with_constraints_named(logp, given, op.start) if op.in_model else logp
     cores = [
         pt.tensor(dtype=x.dtype, shape=x.type.shape[x.ndim - ndim :])
@@ -304,7 +308,7 @@ def _panel_logp(
 def _panel_support_point(
     op: MatrixStateSpaceRV, rv: TensorVariable, *inputs: Variable
 ) -> TensorVariable:
-    given = dict(zip(op.keywords, inputs[5:], strict=True))
+    given = op.keyword_inputs(inputs)
     batch = () if inputs[1].type == pt.NoneConst.type else tuple(inputs[1])
     zeros = pt.zeros((*batch, *op._supp_shape_from_params(inputs[2:])))
     if "D" not in given:

@@ -1,4 +1,4 @@
-"""The exact law of cells that are missing from rows observed in part, states integrated out.
+"""The distribution of cells that are missing from rows observed in part, states integrated out.
 
 With S the left scale of all stacked rows, the cells' joint precision is
 
@@ -16,13 +16,15 @@ from scipy import linalg
 from pymc_matss._types import Array
 from pymc_matss.kalman.conditioning import bind
 from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
-from pymc_matss.kalman.idiosyncratic.sparse import Data
+from pymc_matss.kalman.idiosyncratic.group import Data
 from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.whitened import UndeterminedStart, Whitened
 
 MOST_CELLS = 10_000
 """Their precision is dense: this many take 800 MB."""
+
+_ROWS_PER_SOLVE = 128
 
 Cells = tuple[Array, ...]
 """Indices of dates, variables and units, in C order."""
@@ -48,8 +50,8 @@ def with_cells(Y: Array, cells: Cells, values: Array) -> Array:
     return filled
 
 
-class CellLaw:
-    """The normal law of `cells` given the rest of Y, in which they hold any finite values."""
+class CellConditional:
+    """The distribution of `cells` given the rest of Y, in which they hold any finite values."""
 
     def __init__(self, matrices: Matrices, Y: Array, cells: Cells) -> None:
         self.cells, self._shape, data = cells, Y.shape, bind(matrices, Y)
@@ -78,11 +80,11 @@ class CellLaw:
         """Multiply `right` (cells, cells) by the entries of the inverse that `solve` applies."""
         (dates, m, _), (t, i, _) = self._shape, self.cells
         rows, row_of_cell = np.unique(t * m + i, return_inverse=True)
-        for first in range(0, len(rows), 128):
-            batch = rows[first : first + 128]
+        for first in range(0, len(rows), _ROWS_PER_SOLVE):
+            batch = rows[first : first + _ROWS_PER_SOLVE]
             X = np.zeros((dates * m, len(batch)))
             X[batch, np.arange(len(batch))] = 1.0
-            within = slice(*np.searchsorted(row_of_cell, [first, first + 128]))
+            within = slice(*np.searchsorted(row_of_cell, [first, first + _ROWS_PER_SOLVE]))
             right[within] *= solve(X.reshape(dates, m, -1))[t, i].T[row_of_cell[within] - first]
         return right
 
@@ -109,7 +111,7 @@ class CellLaw:
 
     def _add_complement(self, data: Whitened, precision: Array, gradient: Array, Y: Array) -> None:
         matrices = data.matrices
-        E = np.nan_to_num(Y - matrices.stacks.D if len(matrices.stacks.D) else Y)
+        E = np.nan_to_num(matrices.less_intercept(Y))
         weights = data.observed / np.where(data.observed, data.h, 1.0)
         dates, firsts, counts = np.unique(self.cells[0], return_index=True, return_counts=True)
         for t, first, count in zip(dates, firsts, counts, strict=True):
@@ -138,8 +140,8 @@ class CellLaw:
         return out
 
 
-def fill_cells(matrices: Matrices, Y: Array) -> tuple[Array, CellLaw | None]:
-    """Y with each missing cell of a partly observed row at its mean, and their law if any."""
+def fill_cells(matrices: Matrices, Y: Array) -> tuple[Array, CellConditional | None]:
+    """Y with each missing cell of a partly observed row at its mean, and their distribution."""
     cells = find_cells(Y)
     if not (count := len(cells[0])):
         return Y, None
@@ -148,5 +150,5 @@ def fill_cells(matrices: Matrices, Y: Array) -> tuple[Array, CellLaw | None]:
             f"Y may have up to {MOST_CELLS:,} missing cells in rows that are observed in part; got "
             f"{count:,}. In a PyMC model, MatrixStateSpace imputes any number."
         )
-    law = CellLaw(matrices, with_cells(Y, cells, first_guess(Y, cells)), cells)
-    return with_cells(Y, cells, law.mean), law
+    conditional = CellConditional(matrices, with_cells(Y, cells, first_guess(Y, cells)), cells)
+    return with_cells(Y, cells, conditional.mean), conditional

@@ -1,4 +1,4 @@
-"""The two n x n matrices through which alone the data speak of W, U and Psi.
+"""The two n x n sufficient statistics for W, U and Psi.
 
 Stack the N observed rows of Y - D. Let S be the left covariance of the stacked signal plus errors,
 H that of the errors alone, with each series' own states if it has any,
@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_matss._types import Array
-from pymc_matss.kalman.idiosyncratic.sparse import Data, SparseFilter
+from pymc_matss.kalman.idiosyncratic.group import Data
+from pymc_matss.kalman.idiosyncratic.sparse import SparseFilter
 from pymc_matss.kalman.idiosyncratic.systems import Systems
 from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
 from pymc_matss.kalman.keywords import OWN

@@ -42,18 +42,14 @@ def states_given(matrices: Matrices, Y: Array, rng: np.random.Generator | None) 
     return States(paths.states[0], paths.own[0])
 
 
-def with_missing_rows(
-    matrices: Matrices, Y: Array, rng: np.random.Generator | None
-) -> tuple[Array, States]:
-    """Y with one joint draw of its missing rows, and the states; without `rng`, their means."""
+def with_missing_rows(matrices: Matrices, Y: Array, rng: np.random.Generator | None) -> Array:
+    """Y with one joint draw of its missing rows; without `rng`, their mean."""
     data = bind(matrices, Y)
     if isinstance(data, Whitened):
-        states = States(_common_states(data, rng), None)
-        signal = matrices.signal(*states)
+        signal = matrices.signal(_common_states(data, rng))
         fresh = 0.0 if rng is None else matrices.draw_errors(rng, 1)[0]
         errors = complete_errors(data, Y - signal, fresh)
     else:
         paths = data.mean_paths() if rng is None else data.draw_paths(rng)
-        states, errors = States(paths.states[0], paths.own[0]), paths.errors[0]
-        signal = matrices.signal(*states)
-    return np.where(np.isnan(Y), signal + errors, Y), states
+        signal, errors = matrices.signal(paths.states[0], paths.own[0]), paths.errors[0]
+    return np.where(np.isnan(Y), signal + errors, Y)

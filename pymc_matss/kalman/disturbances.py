@@ -85,8 +85,8 @@ def smoothed_disturbances(data: Whitened, Y: Array) -> SmoothedDisturbances:
     scales = smooth_scales(data.model, data.gains, False)
     P, N = scales.P[..., :s], scales.N[..., :s]
     if data.diffuse:
-        _, reach, pull = data.run_start(data.start_posterior[1], smooth=True)
-        P, N = P + reach @ reach.mT, N - pull @ pull.mT
+        _, state_slopes, G_slopes = data.run_start(data.start_posterior[1], smooth=True)
+        P, N = P + state_slopes @ state_slopes.mT, N - G_slopes @ G_slopes.mT
     shock_scale = Q - QR @ N @ QR.mT
     shocks[0] = shock_scale[0] = np.nan
     errors = complete_errors(data, Y - matrices.signal(states))

@@ -134,6 +134,10 @@ def _own_keywords(own: Any, shape: Callable[[Any], tuple[int, ...]]) -> dict[str
     return {OWN + name: value for name, value in given.items()}
 
 
+def at_dates(given: Mapping[str, Array], dates: slice) -> dict[str, Array]:
+    return {name: x[dates] if varies(name, x) else x for name, x in given.items()}
+
+
 def own_part(given: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of each series' own states, without their prefix."""
     return {name.removeprefix(OWN): x for name, x in given.items() if name.startswith(OWN)}

@@ -196,6 +196,9 @@ class Matrices:
         """The model without each series' own states."""
         return Matrices(common_part(self.given), self.start, (self.dates, self.m, self.n))
 
+    def less_intercept(self, Y: Array) -> Array:
+        return Y - self.stacks.D if len(self.stacks.D) else Y
+
     def signal(self, states: Array, own: Array | None = None) -> Array:
         """D + Z A W' + Z° B, for A (..., dates, s, r), not whitened, and B (..., dates, s°, n)."""
         signal = self.stacks.Z @ states @ self.stacks.W.mT

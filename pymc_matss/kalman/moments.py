@@ -85,27 +85,29 @@ def filtered(data: Whitened) -> Filtered:
 
     # Regress the innovations so far on their slopes in the start, in units of its posterior root.
     _, root, log_root = data.start_posterior
-    slopes, reach, _ = data.run_start(root)
+    slopes, state_slopes, _ = data.run_start(root)
     weighted = (slopes / F[..., None]).mT
     values, vectors = np.linalg.eigh(np.cumsum(weighted @ slopes, axis=0))
     known = values > 1e-11
     values = np.where(known, values, 1.0)
-    pull = vectors.mT @ np.cumsum(weighted @ V, axis=0) * known[..., None]
-    reach = reach @ vectors
-    mean = (A - reach @ (pull / values[..., None])) @ matrices.unwhiten
-    P = P + (reach * (known / values)[:, None]) @ reach.mT
-    gained = 0.5 * ((pull**2).sum(axis=2) / values - r * np.log(values)).sum(axis=1)
+    score = vectors.mT @ np.cumsum(weighted @ V, axis=0) * known[..., None]
+    state_slopes = state_slopes @ vectors
+    mean = (A - state_slopes @ (score / values[..., None])) @ matrices.unwhiten
+    P = P + (state_slopes * (known / values)[:, None]) @ state_slopes.mT
+    gained = 0.5 * ((score**2).sum(axis=2) / values - r * np.log(values)).sum(axis=1)
     terms += np.diff(gained, prepend=0.0)
     terms[0] += r * log_root - data.diffuse * log_diagonal(matrices.K)
 
-    def unbounded(scale: Array, reach: Array, known: Array) -> Array:
-        free = (reach**2 * ~known[:, None]).sum(axis=2) > 1e-16 * (reach**2).sum(axis=2)
+    def unbounded(scale: Array, state_slopes: Array, known: Array) -> Array:
+        free = (state_slopes**2 * ~known[:, None]).sum(axis=2) > 1e-16 * (state_slopes**2).sum(
+            axis=2
+        )
         return np.where(free[:, :, None] & free[:, None, :], np.inf, scale)
 
-    earlier = matrices.stacks.T @ np.roll(reach, 1, axis=0), np.roll(known, 1, axis=0)
+    earlier = matrices.stacks.T @ np.roll(state_slopes, 1, axis=0), np.roll(known, 1, axis=0)
     predicted_scale = unbounded(_predicted_scales(matrices, P), *earlier)
     predicted_scale[0] = matrices.stacks.P1[0]
-    scale = unbounded(P, reach, known)
+    scale = unbounded(P, state_slopes, known)
     return Filtered(mean, scale, predicted_means(matrices, mean), predicted_scale, terms)
 
 
@@ -119,6 +121,6 @@ def smoothed(data: Whitened, two_filter: bool = False) -> tuple[Array, Array]:
         A, P = data.run_data(smooth=True).means, smooth_scales(data.model, data.gains, False).P
     P = P[..., : matrices.s].copy()
     if data.diffuse:
-        reach = data.run_start(data.start_posterior[1], smooth=True).means
-        P += reach @ reach.mT
+        state_slopes = data.run_start(data.start_posterior[1], smooth=True).means
+        P += state_slopes @ state_slopes.mT
     return A[..., : matrices.r] @ matrices.unwhiten, P

@@ -71,15 +71,15 @@ class PrecisionSampler:
         lagged = -whitener @ T[:, :k]
         transitions = np.concatenate([np.broadcast_to(whitener, (len(lagged), k, k)), lagged], 2)
         band = np.zeros(((dates - 1) * k + s, k + s))
-        self.pull = np.zeros((len(band), r))
+        self.linear = np.zeros((len(band), r))
         _add_gram(band, contiguous(self.loadings), 0, dates, k)
         _add_gram(band, contiguous(transitions), 1, dates, k)
         intercepts = transitions.mT @ (whitener @ C[:, :k])
-        self._add_windows(self.pull, np.broadcast_to(intercepts, (dates, k + s, r))[1:])
+        self._add_windows(self.linear, np.broadcast_to(intercepts, (dates, k + s, r))[1:])
         proper = np.delete(np.eye(s), matrices.flat_rows, axis=0)
         start = _whitener(proper @ matrices.P1[:, :s] @ proper.T, "a positive definite P1") @ proper
         _add_gram(band, contiguous(start[None]), 0, 1, k)
-        self.pull[-s:] += start.T @ start @ data.A1
+        self.linear[-s:] += start.T @ start @ data.A1
         self.factor = linalg.cholesky_banded(band.T, lower=True, check_finite=False)
 
     def _add_windows(self, out: Array, windows: Array) -> None:
@@ -97,9 +97,9 @@ class PrecisionSampler:
         X = self.data.X[..., :r]
         if shifts is not None:
             X = side_by_side(X + self.data.mix(shifts @ matrices.J))
-        pull = np.tile(self.pull, X.shape[2] // r)
-        self._add_windows(pull, self.loadings.mT @ (X * self.weights[..., None]))
-        half = np.tile(self._solve(pull, "N"), count * r // X.shape[2])
+        linear = np.tile(self.linear, X.shape[2] // r)
+        self._add_windows(linear, self.loadings.mT @ (X * self.weights[..., None]))
+        half = np.tile(self._solve(linear, "N"), count * r // X.shape[2])
         rows = self._solve(half + rng.standard_normal(half.shape), "T")
         windows = np.arange(matrices.dates)[::-1, None] * self.k + np.arange(s)
         return one_by_one(rows[windows], count) @ matrices.unwhiten

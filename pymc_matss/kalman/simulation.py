@@ -59,8 +59,8 @@ def simulate(matrices: Matrices, rng: np.random.Generator) -> tuple[Array, Array
     """One draw of the data, the common states, and each series' own if it has any."""
     if matrices.is_diffuse:
         raise ValueError(
-            "A diffuse start has no law to draw the first state from. Pass a finite matrix P1; "
-            "after a fit, `replicate` starts from the posterior of the first state."
+            "A diffuse start is an improper prior, so the first state cannot be drawn from it. "
+            "Pass a finite matrix P1; after a fit, `replicate` starts from its posterior."
         )
     states, own = draw_states_from_model(matrices, rng)
     Y = matrices.signal(states, own) + matrices.draw_errors(rng, 1)[0]

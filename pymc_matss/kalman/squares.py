@@ -1,4 +1,4 @@
-"""The sums of squares through which alone the disturbances speak of their left covariances.
+"""The sums of squares that are sufficient for the disturbances' left covariances.
 
 For disturbances e whose right covariance is V, these are e V^-1 e'. Given them, a variance has a
 conditional distribution that needs no filter.

@@ -23,11 +23,11 @@ from pymc_matss.kalman.idiosyncratic import moments as with_own_states
 from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
 from pymc_matss.kalman.keywords import (
     as_real_array,
+    at_dates,
     check_data,
     check_values,
     find_sizes,
     sort_keywords,
-    varies,
 )
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.moments import Filtered, Smoothed
@@ -195,7 +195,7 @@ class System:
         mean, totals = result.mean, np.cumsum(result.loglik_terms)
         for t in range(find_cells(values)[0][0], len(values)):
             dates = max(t + 1, min(2, len(values)))  # a stationary start reads entry 1
-            given = {k: v[:dates] if varies(k, v) else v for k, v in self._given.items()}
+            given = at_dates(self._given, slice(dates))
             so_far = np.where(np.arange(dates)[:, None, None] <= t, values[:dates], np.nan)
             part = Matrices(given, self._start, so_far.shape)
             filled, cells = fill_cells(part, so_far)

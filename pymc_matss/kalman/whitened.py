@@ -165,12 +165,12 @@ class Whitened:
 
     def precision_times_data(self) -> Array:
         """(dates, m, n): the precision of all cells times the data less their mean; uncollapsed."""
-        matrices, J, D = self.matrices, self.matrices.J, self.matrices.stacks.D
+        matrices, J = self.matrices, self.matrices.J
         rows = self.run_data(smooth=True).rows @ J.mT
         if matrices.n > matrices.r:
             right = np.stack([matrices.right_precision(t) for t in range(len(J))]) - J @ J.mT
             left = self.observed / np.where(self.observed, self.h, 1.0)
-            E = np.nan_to_num(self._Y - D if len(D) else self._Y)
+            E = np.nan_to_num(matrices.less_intercept(self._Y))
             rows += left[..., None] * self.mix(E) @ right
         return self.unmix_gradient(rows)
 

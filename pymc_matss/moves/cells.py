@@ -6,7 +6,7 @@ from pymc_matss._compiled.jit import contiguous, kernel
 from pymc_matss._compiled.linalg import cholesky
 from pymc_matss._compiled.padded import at
 from pymc_matss._types import Array
-from pymc_matss.kalman.cells import CellLaw, Cells, with_cells
+from pymc_matss.kalman.cells import CellConditional, Cells, with_cells
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation_smoother import draw_states
 from pymc_matss.kalman.whitened import Whitened
@@ -18,9 +18,9 @@ _BLOCK = 200
 
 @kernel
 def _draw_groups(
-    cells: Cells, edges: Array, left: Array, right: Array, pull: Array, noise: Array
+    cells: Cells, edges: Array, left: Array, right: Array, linear: Array, noise: Array
 ) -> None:
-    """Overwrite `pull` with precision^-1 pull + precision^-1/2 noise, group by group."""
+    """Overwrite `linear` with precision^-1 linear + precision^-1/2 noise, group by group."""
     t, i, j = cells
     for group in range(len(edges) - 1):
         first, size = edges[group], edges[group + 1] - edges[group]
@@ -31,7 +31,7 @@ def _draw_groups(
                 L[a, b] = row * columns[j[first + a], j[first + b]]
         if not cholesky(L):
             raise ValueError("The missing cells' precision is not positive definite.")
-        x = pull[first : first + size]
+        x = linear[first : first + size]
         for a in range(size):
             for b in range(a):
                 x[a] -= L[a, b] * x[b]
@@ -56,12 +56,12 @@ def draw_given_errors(
     diagonal = left.shape[1] == 1
     dates, date_of_cell = np.unique(t, return_inverse=True)
     errors = np.nan_to_num(errors[dates]) @ (right[dates] if len(right) > 1 else right)
-    pull = -(left[dates].mT * errors if diagonal else left[dates] @ errors)[date_of_cell, i, j]
+    linear = -(left[dates].mT * errors if diagonal else left[dates] @ errors)[date_of_cell, i, j]
     groups = t * left.shape[2] + i * diagonal
     edges = np.append(np.flatnonzero(np.diff(groups, prepend=-1)), len(t))
     indices = tuple(np.array(index, np.int64) for index in cells)
-    _draw_groups(indices, edges, contiguous(left), contiguous(right), pull, noise)
-    return pull
+    _draw_groups(indices, edges, contiguous(left), contiguous(right), linear, noise)
+    return linear
 
 
 def impute(matrices: Matrices, Y: Array, cells: Cells, rng: np.random.Generator | None) -> Array:
@@ -87,6 +87,6 @@ def impute(matrices: Matrices, Y: Array, cells: Cells, rng: np.random.Generator 
         return Y[cells] + draw_given_errors(Y - matrices.signal(states), cells, left, right, noise)
     for first in range(0, count, _BLOCK):
         block = tuple(index[first : first + _BLOCK] for index in cells)
-        law = CellLaw(matrices, Y, block)
+        law = CellConditional(matrices, Y, block)
         Y = with_cells(Y, block, law.mean if rng is None else law.mean + law.deviations(rng, 1)[0])
     return Y[cells]

@@ -17,6 +17,9 @@ Transition = Callable[[Density, Array], Array]
 """From a point to the next, for any density."""
 
 
+MAX_ENERGY_ERROR = 1000.0
+"""Beyond this a trajectory has diverged, as in PyMC."""
+
 PATIENCE = 1.5 * np.pi
 """With masses near the curvature, a duration of pi is half an oscillation."""
 
@@ -61,7 +64,7 @@ def _turns(first: _Tree, second: _Tree) -> bool:
     return any(min(a.velocity @ total, b.velocity @ total) <= 0 for a, b, total in spans)
 
 
-def _has_swung(first: _Tree, second: _Tree) -> bool:
+def _momentum_reversed(first: _Tree, second: _Tree) -> bool:
     """Whether the momentum has reversed, on the whole, along either tree or both.
 
     A few flat directions, such as a factor model's rotations, never turn back. They can hide the
@@ -79,11 +82,13 @@ def no_u_turn(
     rng: np.random.Generator,
     patience: float = PATIENCE,
 ) -> tuple[Phase, Trajectory]:
-    """A trajectory that has lasted longer than `patience` also ends if it `_has_swung`."""
+    """A trajectory that has lasted longer than `patience` also ends if `_momentum_reversed`."""
     errors: list[float] = []
 
     def ends(first: _Tree, second: _Tree, depth: int) -> bool:
-        return _turns(first, second) or (step * 2**depth > patience and _has_swung(first, second))
+        return _turns(first, second) or (
+            step * 2**depth > patience and _momentum_reversed(first, second)
+        )
 
     def join(first: _Tree, second: _Tree, favour_second: bool) -> _Tree:
         total = np.logaddexp(first.log_weight, second.log_weight)
@@ -96,7 +101,11 @@ def no_u_turn(
             point = leapfrog(edge, signed_step)
             errors.append(point.energy - start.energy if np.isfinite(point.energy) else np.inf)
             weight = -errors[-1] if point.allowed else -np.inf
-            return _Tree(point, point, point, weight, point.momentum) if errors[-1] < 1000 else None
+            return (
+                _Tree(point, point, point, weight, point.momentum)
+                if errors[-1] < MAX_ENERGY_ERROR
+                else None
+            )
         first = grow(edge, signed_step, depth - 1)
         second = None if first is None else grow(first.far, signed_step, depth - 1)
         if first is None or second is None or ends(first, second, depth):
@@ -114,7 +123,7 @@ def no_u_turn(
         if turned:
             break
     acceptance = float(np.exp(-np.maximum(errors, 0.0)).mean())
-    return tree.choice, Trajectory(acceptance, len(errors), errors[-1] >= 1000)
+    return tree.choice, Trajectory(acceptance, len(errors), errors[-1] >= MAX_ENERGY_ERROR)
 
 
 def straight_nuts(

@@ -10,8 +10,9 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.kalman.cells import Cells
 from pymc_matss.kalman.conditioning import states_given
+from pymc_matss.kalman.idiosyncratic.group import Data
 from pymc_matss.kalman.idiosyncratic.paths import propagate
-from pymc_matss.kalman.idiosyncratic.sparse import Data, SparseFilter
+from pymc_matss.kalman.idiosyncratic.sparse import SparseFilter
 from pymc_matss.kalman.idiosyncratic.systems import Systems
 from pymc_matss.kalman.matrices import Matrices, root
 

@@ -19,7 +19,14 @@ SAME_MODE = 0.1
 SPREAD = 2.5
 """How much wider than the posterior the chains' starts are."""
 
+REFLECTION_GAP = 25.0
+"""How far below a mode its reflection may be. The variables held fixed favour the present one."""
+
+REFLECTION_ITERATIONS = 100
+"""Of the optimiser, from a reflected point."""
+
 _CLOSE = 60.0
+"""Hops start from the modes within this log density of the best."""
 
 
 class Mode(NamedTuple):
@@ -94,7 +101,7 @@ def _climb(
 
 def converge(posterior: Posterior, mode: Mode, rng: np.random.Generator) -> Mode:
     """Climb until a round gains next to nothing, even with exchanges."""
-    plain, thorough = Round(regimes=True), Round(3, regimes=True, polish=True)
+    plain, thorough = Round(regimes=True), Round(exchanges=3, regimes=True, polish=True)
     mode = _climb(posterior, mode, (plain, thorough), rng)
     for _ in range(15):
         higher = _climb(posterior, mode, (plain, thorough), rng)
@@ -104,7 +111,9 @@ def converge(posterior: Posterior, mode: Mode, rng: np.random.Generator) -> Mode
     return mode
 
 
-def _each(modes: Sequence[Mode], climb: Callable[[Mode], Mode], report: Any) -> list[Mode]:
+def _each(
+    modes: Sequence[Mode], climb: Callable[[Mode], Mode], report: Callable[[float], None]
+) -> list[Mode]:
     """The climbs that did not fail: a random start can climb to a singular covariance."""
     climbed, failure = [], None
     for index, mode in enumerate(modes):
@@ -127,12 +136,16 @@ def _each(modes: Sequence[Mode], climb: Callable[[Mode], Mode], report: Any) -> 
 
 
 def _hop(
-    posterior: Posterior, modes: list[Mode], starts: int, rng: np.random.Generator, report: Any
+    posterior: Posterior,
+    modes: list[Mode],
+    starts: int,
+    rng: np.random.Generator,
+    report: Callable[[float], None],
 ) -> list[Mode]:
     """Hop from one of the best modes and climb again, until that has stopped finding higher ones.
 
     Most hops force an exchange of directions, which may pay only once the rest has adapted. The
-    others sample for a while: a chain's noise crosses passes that no ascent does. The best mode's
+    others run the sampler briefly, which can cross regions of low density. The best mode's
     likeliest exchanges are always tried, since all starts may have led to the same lower mode. The
     other hops follow if several spans are close in height, for then there are likely to be more.
     """
@@ -145,12 +158,13 @@ def _hop(
             break
         mode, best = close[min(hop % 3, len(close) - 1)]._replace(starts=0), modes[0].height
         if fruitless < likeliest:
-            exchange = Round(fruitless + 1, forced=True)
+            exchange = Round(exchanges=fruitless + 1, forced=True)
             mode = posterior.ascend(modes[0]._replace(starts=0), exchange, rng)
         elif hop % 4 == 3:
             mode = mode._replace(point=posterior.wander(mode.point, rng))
         else:
-            mode = posterior.ascend(mode, Round(int(rng.integers(1, 16)), forced=True), rng)
+            exchange = Round(exchanges=int(rng.integers(1, 16)), forced=True)
+            mode = posterior.ascend(mode, exchange, rng)
         mode = _climb(posterior, mode, [plain] * 4, rng)
         if mode.height > best - _CLOSE:
             modes = merged(posterior, [*modes, converge(posterior, mode, rng)])

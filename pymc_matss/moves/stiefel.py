@@ -29,6 +29,10 @@ def orthonormalise(X: Array) -> tuple[Array, Array]:
     return Q * signs, R * signs[:, None]
 
 
+def draw_uniform(n: int, r: int, rng: np.random.Generator) -> Array:
+    return orthonormalise(rng.standard_normal((n, r)))[0]
+
+
 def complement(W: Array) -> Array:
     """An orthonormal basis of what W's columns leave out."""
     return np.linalg.qr(W, mode="complete")[0][:, W.shape[1] :]

@@ -49,11 +49,11 @@ class Use(NamedTuple):
     starts: Mapping[str, Array]  # by Q, the rows of the first state that its date 1 enters
 
 
-class Evidence(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """(dates, groups): half the squares, were every variable equal to 1, and half the counts."""
 
-    halves: Array
-    degrees: Array
+    half_squares: Array
+    half_counts: Array
 
 
 class Layout:
@@ -122,31 +122,33 @@ class Layout:
         logs: Logs,
         rng: np.random.Generator | None,
         with_starts: bool = True,
-    ) -> Evidence:
+    ) -> SufficientStatistics:
         """From a draw of the disturbances; without `rng`, for a climb."""
         starts = self.starts if with_starts else {}
         if rng is None and self.keywords != ["H_diag"]:  # errors are measured well enough
             return self.grouped(*effective_squares(matrices, Y, self.keywords, starts), logs)
         return self.grouped(*standardised_squares(matrices, Y, self.keywords, starts, rng), logs)
 
-    def grouped(self, squares: Array, counts: Array, logs: Logs) -> Evidence:
+    def grouped(self, squares: Array, counts: Array, logs: Logs) -> SufficientStatistics:
         """From `standardised_squares` under the variables' present values."""
-        halves = (squares @ self._members).clip(0) * np.exp(self._log_factors(logs)) / 2
-        return Evidence(halves, (counts @ self._members).clip(0) / 2)
+        half_squares = (squares @ self._members).clip(0) * np.exp(self._log_factors(logs)) / 2
+        return SufficientStatistics(half_squares, (counts @ self._members).clip(0) / 2)
 
-    def _mixture_priors(self, evidence: Evidence, priors: Priors) -> tuple[Array, Array]:
-        shapes, rates = np.zeros(evidence.halves.shape), np.ones(evidence.halves.shape)
+    def _mixture_priors(
+        self, evidence: SufficientStatistics, priors: Priors
+    ) -> tuple[Array, Array]:
+        shapes, rates = np.zeros(evidence.half_squares.shape), np.ones(evidence.half_squares.shape)
         for name, groups in self.mixtures.items():
             shapes[:, groups], rates[:, groups] = priors[name]
         return shapes, rates
 
-    def _relative(self, evidence: Evidence, logs: Logs) -> Array:
-        """The halves over the paths that multiply them directly."""
-        return evidence.halves / np.exp(sum(logs[k] @ x for k, x in self.direct.items()))
+    def _relative(self, evidence: SufficientStatistics, logs: Logs) -> Array:
+        """The half squares, divided by the paths that multiply their variances directly."""
+        return evidence.half_squares / np.exp(sum(logs[k] @ x for k, x in self.direct.items()))
 
     def update_paths(
         self,
-        evidence: Evidence,
+        evidence: SufficientStatistics,
         logs: Logs,
         priors: Priors,
         rng: np.random.Generator | None,
@@ -154,19 +156,19 @@ class Layout:
     ) -> dict[str, Array]:
         """The paths after a move from date `first` on. The mixtures must be drawn again."""
         shapes, rates = self._mixture_priors(evidence, priors)
-        halves, dates = self._relative(evidence, logs) / rates, len(shapes)
+        half_squares, dates = self._relative(evidence, logs) / rates, len(shapes)
         means = {name: np.log(priors[name][2]).reshape(-1, 1) for name in self.paths}
         bands = {
             name: prior_precision(priors[name][0], priors[name][1], dates) for name in self.paths
         }
         paths = {name: logs[name].T - means[name] for name in self.paths}
         for name, reach in self.paths.items():
-            halves = halves * np.exp(paths[name].T @ reach)
+            half_squares = half_squares * np.exp(paths[name].T @ reach)
             for j, groups in enumerate(reach > 0):
-                terms = Terms(*(x.T[groups] for x in (halves, evidence.degrees, shapes)))
+                terms = Terms(*(x.T[groups] for x in (half_squares, evidence.half_counts, shapes)))
                 prior = np.array([band[j] for band in bands[name]])
                 paths[name][j] = update_path(paths[name][j], prior, terms, first, rng)
-            halves = halves / np.exp(paths[name].T @ reach)
+            half_squares = half_squares / np.exp(paths[name].T @ reach)
         for a, b in self._common_and_specific():
             shift = common_shift(paths[a], paths[b], (bands[a], bands[b]), first, rng)
             paths[a], paths[b] = paths[a] + shift, paths[b] - shift
@@ -178,9 +180,13 @@ class Layout:
                 yield a, b
 
     def draw_mixtures(
-        self, evidence: Evidence, logs: Logs, priors: Priors, rng: np.random.Generator | None
+        self,
+        evidence: SufficientStatistics,
+        logs: Logs,
+        priors: Priors,
+        rng: np.random.Generator | None,
     ) -> dict[str, Array]:
-        squares, counts = 2 * self._relative(evidence, logs), 2 * evidence.degrees
+        squares, counts = 2 * self._relative(evidence, logs), 2 * evidence.half_counts
         drawn = {}
         for name, groups in self.mixtures.items():
             shape, rate = priors[name]
@@ -188,10 +194,10 @@ class Layout:
             drawn[name] = np.log(new)
         return drawn
 
-    def information(self, evidence: Evidence, priors: Priors) -> dict[str, Array]:
+    def information(self, evidence: SufficientStatistics, priors: Priors) -> dict[str, Array]:
         """(columns, dates): the Fisher information about each path's logarithm."""
-        shapes, degrees = self._mixture_priors(evidence, priors)[0], evidence.degrees
-        each = degrees * np.where(shapes > 0, shapes / (shapes + degrees + 1), 1.0)
+        shapes, counts = self._mixture_priors(evidence, priors)[0], evidence.half_counts
+        each = counts * np.where(shapes > 0, shapes / (shapes + counts + 1), 1.0)
         return {name: reach @ each.T for name, reach in self.paths.items()}
 
 

@@ -13,7 +13,7 @@ from pymc_matss._types import Array
 _BLOCK = 24
 """How many dates move at once. The normal approximation gets worse with their number."""
 
-_TAILS = 20.0
+_T_DEGREES = 20.0
 """The degrees of freedom of the Student-t that stands in for a block's distribution."""
 
 _MOST_NEWTON_STEPS = 100
@@ -37,12 +37,12 @@ class Bands(NamedTuple):
 class Terms(NamedTuple):
     """The log likelihood of one path x: a sum over these arrays' entries, (groups, dates).
 
-    With u = halves exp(-x), a term is -degrees x - u for normal disturbances, which have a shape
-    of zero, and -degrees x - (shape + degrees) log(1 + u) for Student-t ones.
+    With u = half_squares exp(-x) and c = half_counts, a term is -c x - u for normal disturbances,
+    which have a shape of zero, and -c x - (shape + c) log(1 + u) for Student-t ones.
     """
 
-    halves: Array
-    degrees: Array  # half the number of disturbances
+    half_squares: Array
+    half_counts: Array
     shapes: Array
 
 
@@ -86,10 +86,10 @@ def _normal_paths(diagonal: Array, before: Array, linear: Array, noise: Array) -
     return out
 
 
-def normal_paths(precision: Bands, linear: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """With precision L L': the paths L'^-1 (L^-1 linear + noise), L^-1 linear, and each log |L|."""
-    paths, whitened, root = _normal_paths(*map(contiguous, (*precision, linear, noise)))
-    return paths, whitened, np.log(root).sum(axis=1)
+def normal_paths(precision: Bands, linear: Array, noise: Array) -> tuple[Array, Array]:
+    """With precision L L': the paths L'^-1 (L^-1 linear + noise), and L^-1 linear."""
+    paths, whitened, _ = _normal_paths(*map(contiguous, (*precision, linear, noise)))
+    return paths, whitened
 
 
 @loop
@@ -105,14 +105,14 @@ def _log_density(
         slope, curvature = -prior[0, t] * x[t] - earlier - later, prior[0, t]
         precision = np.exp(-x[t])
         for g in range(terms.shape[1]):
-            u, degrees, shape = terms[0, g, t] * precision, terms[1, g, t], terms[2, g, t]
-            if shape > 0 and degrees > 0:
-                total -= degrees * x[t] + (shape + degrees) * np.log1p(u)
-                pull = (shape + degrees) * u / (1 + u)
-                slope, curvature = slope + pull - degrees, curvature + pull / (1 + u)
-            elif degrees > 0:
-                total -= degrees * x[t] + u
-                slope, curvature = slope + u - degrees, curvature + u
+            u, c, shape = terms[0, g, t] * precision, terms[1, g, t], terms[2, g, t]
+            if shape > 0 and c > 0:
+                total -= c * x[t] + (shape + c) * np.log1p(u)
+                weighted = (shape + c) * u / (1 + u)
+                slope, curvature = slope + weighted - c, curvature + weighted / (1 + u)
+            elif c > 0:
+                total -= c * x[t] + u
+                slope, curvature = slope + u - c, curvature + u
         slopes[0, t], slopes[1, t] = slope, curvature
     return total
 
@@ -144,8 +144,8 @@ def _climb(x: Array, begin: int, end: int, prior: Array, terms: Array, work: Arr
 
 @loop
 def _distance(x: Array, begin: int, end: int, work: Array) -> float:
-    """_TAILS plus the squared standardised distance from the mode, which is row 5 of `work`."""
-    total = _TAILS
+    """_T_DEGREES plus the squared standardised distance from the mode, which is row 5 of `work`."""
+    total = _T_DEGREES
     for t in range(begin, end):
         later = work[3, t + 1] * (x[t + 1] - work[5, t + 1]) if t + 1 < end else 0.0
         total += (work[2, t] * (x[t] - work[5, t]) + later) ** 2
@@ -153,9 +153,11 @@ def _distance(x: Array, begin: int, end: int, work: Array) -> float:
 
 
 @loop
-def _excess(x: Array, begin: int, end: int, prior: Array, terms: Array, work: Array) -> float:
+def _log_density_ratio(
+    x: Array, begin: int, end: int, prior: Array, terms: Array, work: Array
+) -> float:
     """The log density over that of the Student-t."""
-    power = (_TAILS + end - begin) / 2
+    power = (_T_DEGREES + end - begin) / 2
     total = _log_density(x, begin, end, prior, terms, work)
     return total + power * np.log(_distance(x, begin, end, work))
 
@@ -174,14 +176,14 @@ def _sweep_blocks(
             work[5, t], x[t] = x[t], old[t]
         _back(work[2, begin:end], work[3, begin:end], noise[begin:end])
         spread = np.sqrt(_distance(x, begin, end, work))
-        level = _excess(x, begin, end, prior, terms, work) + np.log1p(-uniform[0])
+        level = _log_density_ratio(x, begin, end, prior, terms, work) + np.log1p(-uniform[0])
         angle = 2 * np.pi * uniform[1]
         left, right = angle - 2 * np.pi, angle
         for attempt in range(2, len(uniform)):
             cosine, sine = np.cos(angle), spread * np.sin(angle)
             for t in range(begin, end):
                 x[t] = work[5, t] + cosine * (old[t] - work[5, t]) + sine * noise[t]
-            if _excess(x, begin, end, prior, terms, work) > level:
+            if _log_density_ratio(x, begin, end, prior, terms, work) > level:
                 break
             left, right = (angle, right) if angle < 0 else (left, angle)
             angle = left + (right - left) * uniform[attempt]
@@ -212,7 +214,7 @@ def update_path(
     edges = np.concatenate([[first], inner, [dates]], dtype=float)
     uniforms = rng.uniform(size=(len(edges) - 1, 2 + _MOST_SHRINKINGS))
     lengths, noise = np.diff(edges).astype(int), rng.standard_normal(dates)
-    noise[first:] /= np.repeat(np.sqrt(rng.chisquare(_TAILS + lengths)), lengths)
+    noise[first:] /= np.repeat(np.sqrt(rng.chisquare(_T_DEGREES + lengths)), lengths)
     _sweep_blocks(path, prior, stacked, edges, noise, uniforms)
     return path
 
@@ -290,10 +292,10 @@ class Surrogate(NamedTuple):
         """
         rho, sigma, mean = parameters
         prior, zeros = prior_precision(rho, sigma, logs.shape[1]), np.zeros(logs.shape)
-        pull = prior.times(logs - mean[:, None])
-        noise = pull if rng is None else np.sqrt(precision) * rng.standard_normal(logs.shape)
+        prior_slope = prior.times(logs - mean[:, None])
+        noise = prior_slope if rng is None else np.sqrt(precision) * rng.standard_normal(logs.shape)
         posterior = Bands(prior.diagonal + precision, prior.before)
-        errors = normal_paths(posterior, pull - noise, zeros)[1]
+        errors = normal_paths(posterior, prior_slope - noise, zeros)[1]
         return cls(*map(contiguous, (precision, precision * logs + noise, errors)))
 
     def paths(self, parameters: Array) -> tuple[Array, Array]:

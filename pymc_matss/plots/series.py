@@ -191,7 +191,7 @@ def plot_forecast(
     ```
     """
     if isinstance(forecast, xr.Dataset) and len(forecast):
-        forecast = max(forecast.values(), key=lambda x: x.ndim)
+        forecast = max(forecast.values(), key=lambda x: ("component" not in x.dims, x.ndim))
     draws, used = _as_panel("forecast", forecast), []
     bands = drawing.band_probabilities("probs", probs)
     check_count("history", history, least=0)

@@ -168,11 +168,18 @@ class Step(RestartingStep):
         return point, [statistics | {"model_logp": logp}]
 
 
+def terms_outside(
+    model: pm.Model, blocks: Sequence[Block], without: Sequence[TensorVariable]
+) -> list[TensorVariable]:
+    """The random variables and potentials, but for the panels and those of `without`."""
+    apart = {*without, *(x for block in blocks for x in (block.rv, block.missing))}
+    return [x for x in dict.fromkeys([*model.basic_RVs, *model.potentials]) if x not in apart]
+
+
 def uses_of(model: pm.Model, rv: TensorVariable) -> tuple[list[Block], Mapping[str, Any]]:
     """The blocks that depend on a variable, and the log density of every other term that does."""
     blocks = blocks_of(model)
-    apart = {rv, *(x for block in blocks for x in (block.rv, block.missing))}
-    factors = [x for x in (*model.basic_RVs, *model.potentials) if x not in apart]
+    factors = terms_outside(model, blocks, [rv])
     value = model.rvs_to_values[rv]
     terms = zip(factors, model.logp(factors, sum=False) if factors else [], strict=True)
     others = {factor.name: term for factor, term in terms if depends_on([term], value)}

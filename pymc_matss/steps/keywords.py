@@ -52,4 +52,7 @@ _IN_USE: WeakValueDictionary[tuple[Any, ...], Keywords] = WeakValueDictionary()
 
 def keywords_of(model: pm.Model, block: Block) -> Keywords:
     """The same object for all moves of one panel, so that none repeats another's work."""
-    return _IN_USE.setdefault((block.rv, *model.value_vars), Keywords(model, block))
+    key = (block.rv, *model.value_vars)
+    if (found := _IN_USE.get(key)) is None:
+        found = _IN_USE[key] = Keywords(model, block)
+    return found

@@ -13,7 +13,7 @@ from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block, blocks_of, point_function
 from pymc_matss.distributions.scale_mixture import ScaleMixtureRV
 from pymc_matss.distributions.variance_uses import is_scaled, prior_parameters
-from pymc_matss.moves.variances import Evidence, Layout, Use
+from pymc_matss.moves.variances import Layout, SufficientStatistics, Use
 from pymc_matss.steps.base import Point, Step, Variables, initial_point_of
 from pymc_matss.steps.keywords import keywords_of
 from pymc_matss.steps.movable_variances import find_uses
@@ -62,12 +62,16 @@ class DatedVariances:
         keys = {self.names[name]: x for name, x in logs.items()}
         return point | {k: np.ascontiguousarray(x.reshape(point[k].shape)) for k, x in keys.items()}
 
-    def evidence(self, point: Point, rng: np.random.Generator | None) -> Evidence:
+    def evidence(self, point: Point, rng: np.random.Generator | None) -> SufficientStatistics:
         matrices, Y = self._block.refreshed().bind(self._keywords(point))
         return self.layout.evidence(matrices, Y, self.logs(point), rng)
 
     def with_mixtures(
-        self, start: Point, point: Point, evidence: Evidence, rng: np.random.Generator | None
+        self,
+        start: Point,
+        point: Point,
+        evidence: SufficientStatistics,
+        rng: np.random.Generator | None,
     ) -> Point:
         """The end of a move from `start`: the point, with its mixtures drawn again."""
         layout, before = self.layout, self._keywords(start)
@@ -91,7 +95,7 @@ class DatedVariances:
                 continue
             change = sum((new[k] - old[k])[:, x] * (x >= 0) for k, x in under.items())
             before, after = (
-                np.broadcast_to(self._priors[name](x)["b"], new[name].shape)
+                np.broadcast_to(self._priors[name](x)["b"], new[name].shape)  # the rate
                 for x in (self.with_logs(point, old), point)
             )
             if not is_scaled(before, after, np.exp(change)):

@@ -1,6 +1,6 @@
 """The step for `Stiefel` variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -109,7 +109,7 @@ class StiefelStep(Step):
             parts = zip(np.split(gradient, edges), triangles, strict=True)
             return float(logp), [part.reshape(-1, len(R)) @ R.T for part, R in parts]
 
-        def logp_of(index: int) -> Any:
+        def logp_of(index: int) -> Callable[[Array], float]:
             return lambda W: float(
                 self._density(flatten([*matrices[:index], W, *matrices[index + 1 :]]))[0]
             )
@@ -159,7 +159,9 @@ class StiefelStep(Step):
             ]
         return matrices, (path.acceptance, size, path.steps, path.diverging)
 
-    def _walk(self, logp_of: Any, matrices: list[Array]) -> tuple[Any, ...]:
+    def _walk(
+        self, logp_of: Callable[[int], Callable[[Array], float]], matrices: list[Array]
+    ) -> tuple[Any, ...]:
         sizes = self.tuning.setdefault("sizes", [np.full((2, W.shape[1]), 0.1) for W in matrices])
         rates: list[float] = []
         for index, W in enumerate(matrices):

@@ -65,11 +65,11 @@ def _check_options(options: Mapping[str, Any], model: pm.Model, tunable: bool) -
         raise ValueError(f"var_names must be among {list(model.named_vars)}; got {unknown[0]!r}.")
 
 
-def _rivals(modes: Sequence[Mode]) -> list[Mode]:
+def _nearly_equal_modes(modes: Sequence[Mode]) -> list[Mode]:
     return [x for x in modes[1:_MOST_MODES] if x.height >= modes[0].height - _NEARLY_EQUAL]
 
 
-def _with_rivals(
+def _with_other_modes(
     best: InferenceData,
     modes: Sequence[Mode],
     sample: Callable[[Mode], InferenceData],
@@ -80,7 +80,7 @@ def _with_rivals(
     """The fit with the modes of nearly equal height sampled too, and each mode's weight."""
     runs, begun_in, weights = [groups_of(best)], [0], np.eye(len(modes))[0]
     chains = runs[0]["posterior"].sizes["chain"]
-    for index, mode in enumerate(_rivals(modes), 1):
+    for index, mode in enumerate(_nearly_equal_modes(modes), 1):
         values = sampler.values(mode.point)
         if not any(
             convergence.covers(run["posterior"], sampler.values(modes[start].point), values, model)
@@ -208,12 +208,16 @@ def fit(
         posterior = groups_of(idata)["posterior"]
         is_whole = all(rv.name in posterior for rv in model.free_RVs) and "trace" not in options
         if is_whole and posterior.sizes["draw"] == draws >= convergence.FEWEST_FOR_MODES:
-            if sweeps is None and _rivals(modes) and convergence.cross_slowly(posterior, model):
+            if (
+                sweeps is None
+                and _nearly_equal_modes(modes)
+                and convergence.cross_slowly(posterior, model)
+            ):
                 Notice(_CROSSING).now()
                 longer = sample(modes[0], _SWEEPS_TO_CROSS)
                 if groups_of(longer)["posterior"].sizes == posterior.sizes:  # not interrupted
                     idata = longer
-            idata, weights = _with_rivals(idata, modes, sample, chosen, model, start_rng)
+            idata, weights = _with_other_modes(idata, modes, sample, chosen, model, start_rng)
         set_group(idata, "modes", table.assign(weight=xr.DataArray(weights, dims="mode")))
         convergence.warn_about_chains(groups_of(idata), model, stacklevel=2)
     return idata

@@ -34,7 +34,7 @@ def _compiled(model: pm.Model, kind: type, options: Mapping[str, Any]) -> Sample
     if broken:
         warnings.warn(
             f"The model's own terms for {', '.join(broken)} break conjugacy, so the Gibbs sampler "
-            "leaves their groups to other steps, and the search climbs under the default priors. "
+            "leaves those to other steps, and the search for modes uses the default priors. "
             'The default, sampler="nuts", has neither limit.',
             stacklevel=4,
         )

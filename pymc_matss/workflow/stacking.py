@@ -36,7 +36,7 @@ def _row_scores(posterior: xr.Dataset, model: pm.Model, rng: np.random.Generator
                 model=model,
                 var_name=block.name,
                 kind="one_step" if has_lags else "leave_out",
-                unit="row",
+                per="row",
                 thin=thin,
                 random_seed=rng,
                 progressbar=False,
@@ -50,7 +50,7 @@ def _row_scores(posterior: xr.Dataset, model: pm.Model, rng: np.random.Generator
 def stacking_weights(scores: Array) -> Array:
     """From log predictive densities (modes, rows), by expectation-maximisation.
 
-    One more row for each mode keeps the weights steady where the modes predict alike.
+    A Dirichlet(2) prior keeps the weights stable where the modes predict alike.
     """
     modes, rows = scores.shape
     densities, weights = np.exp(scores - scores.max(axis=0)), np.full(modes, 1 / modes)

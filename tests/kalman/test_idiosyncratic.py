@@ -11,6 +11,9 @@ from scipy import linalg
 import pymc_matss as matss
 from pymc_matss.distributions.sparsity import varying_entries
 from pymc_matss.distributions.tensors import INTERPRETED
+from pymc_matss.kalman.idiosyncratic import group
+from pymc_matss.kalman.idiosyncratic.filters import TwoFilters
+from pymc_matss.kalman.idiosyncratic.gradient import loglik_and_gradients
 from pymc_matss.kalman.squares import disturbance_squares
 from tests.cases import CASES, random_model
 from tests.dense import Dense, assert_close
@@ -50,6 +53,38 @@ def test_a_long_seasonal_panel_matches_the_model_with_its_states_stacked():
     ours, stacked = matss.System(**keywords, idiosyncratic=own), matss.System(**keywords + own)
     assert_close(ours.loglik(Y), stacked.loglik(Y))
     assert_close(ours.smooth(Y).signal, stacked.smooth(Y).signal)
+
+
+@pytest.mark.parametrize("name", ["own seasons", "own seasons, varying", "own, gls"])
+def test_dropping_the_diffuse_columns_after_the_first_dates_changes_nothing(name, monkeypatch):
+    keywords, Y = random_model(**CASES[name] | {"dates": 20})
+    for part in (keywords, keywords["idiosyncratic"]):
+        part["Z"] = part["Z"][0] if part["Z"].ndim == 3 else part["Z"]
+    Y[8, 1] = np.nan
+    matrices, Y = matss.System(**keywords)._read(Y)
+    varying = {k: np.ones(x.shape[-2:], bool) for k, x in matrices.given.items() if x.ndim > 1}
+
+    def results():
+        data = TwoFilters(matrices, Y, varying)
+        value, gradients = loglik_and_gradients(data, ["W", "Y"])
+        found = gradients | data.mean_paths()._asdict() | data.last_state()
+        found |= {"value": value, "loglik": data.loglik(), "u": data.precision_times_data()}
+        return found, [x._tail is not None for x in data.inside._groups]
+
+    expected, was_split = results()
+    monkeypatch.setattr(group, "_MANY_DIFFUSE", 0)
+    monkeypatch.setattr(group, "_HEAD", 0.4)
+    found, is_split = results()
+    assert all(is_split)
+    assert not any(was_split)
+    for key, value in expected.items():
+        assert_close(found[key], value)
+
+
+def test_many_diffuse_states_that_are_first_seen_late_keep_their_columns():
+    keywords, Y = random_model(**CASES["own seasons"] | {"m": 33, "n": 2, "r": 1, "dates": 16})
+    Y[:4, 0] = np.nan
+    assert_close(matss.System(**keywords).loglik(Y), Dense(16, 2, **keywords).loglik(Y))
 
 
 @pytest.mark.parametrize("name", ["varying", "own, gls"])

@@ -81,6 +81,22 @@ def test_many_growth_rates_get_normal_errors_and_no_own_states():
     assert not model.factor_model.is_extended
 
 
+@pytest.mark.parametrize(("transform", "weights"), [("diff", "growth"), ("yoy", "average")])
+def test_changes_on_the_year_before_are_averaged_over_a_quarter(transform, weights):
+    panel = prepared(noise(0, m=2)).assign_coords(
+        transform=("variable", [transform] * 2), period=("variable", [1, 3])
+    )
+    panel[panel["time"].dt.month.to_numpy() % 3 > 0, 1] = np.nan
+    assert choose_options(panel)["aggregation"] == weights
+
+
+def test_without_the_common_trend_its_row_factor_comes_back():
+    shared = np.repeat(noise(1, m=2, n=1), 3, axis=1)
+    panel = prepared((noise(0, m=6) + 2 * shared).cumsum(axis=0))
+    assert "row_factors=1" in matss.auto_model(panel).call
+    assert "row_factors=2" in matss.auto_model(panel, common_trend=False).call
+
+
 def test_a_monthly_variable_of_a_weekly_panel_has_twelve_seasons():
     panel = weekly_panel("2010-01")
     month = (panel["time"] - pd.Timedelta(days=3)).dt.month

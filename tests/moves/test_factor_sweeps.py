@@ -195,8 +195,8 @@ def test_the_density_of_W_has_its_gradient(variant):
 
 def test_the_density_of_W_given_the_factors_has_its_gradient():
     problem, at = joint.prior_draws("every feature", COUNT)[0][0]
-    pull, direction = np.random.default_rng(0).normal(size=(2, 4, 2))
-    density = given_factors.W_density(ColumnLaw(problem, at, FactorLaw(problem, at)), at.U, pull)
+    linear, direction = np.random.default_rng(0).normal(size=(2, 4, 2))
+    density = given_factors.W_density(ColumnLaw(problem, at, FactorLaw(problem, at)), at.U, linear)
     change = density(at.W + 1e-6 * direction)[0] - density(at.W - 1e-6 * direction)[0]
     assert_close(np.vdot(density(at.W)[1], direction), change / 2e-6, 1e-6)
 

@@ -35,5 +35,5 @@ def test_a_rule_that_cannot_be_reversed_is_seen(monkeypatch):
         x, y = first.near.position / WIDTHS, second.far.position / WIDTHS
         return x @ x > y @ y
 
-    monkeypatch.setattr(nuts, "_has_swung", lopsided)
+    monkeypatch.setattr(nuts, "_momentum_reversed", lopsided)
     assert after_one_transition(0.0)[0] > 3.8

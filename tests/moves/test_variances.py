@@ -111,11 +111,13 @@ def test_a_long_path_keeps_its_distribution_from_any_date_on():
     prior = np.array(prior_precision(np.array(0.9), np.array(0.5), 60))[:, 0]
     for _ in range(1000):
         old = draw_path(rng, (0.9, 0.5, 1.0), 60)[:, 0]
-        halves = np.exp(old) * rng.chisquare(1, (1, 60)) / 2
-        new = update_path(old, prior, Terms(halves, 0 * halves + 0.5, 0 * halves), 5, rng)
+        half_squares = np.exp(old) * rng.chisquare(1, (1, 60)) / 2
+        new = update_path(
+            old, prior, Terms(half_squares, 0 * half_squares + 0.5, 0 * half_squares), 5, rng
+        )
         assert (new[:5] == old[:5]).all() and (new[5:] != old[5:]).all()
         before, after = (
-            [x.sum(), x @ x, x[1:] @ x[:-1], halves[0] @ np.exp(-x)] for x in (old, new)
+            [x.sum(), x @ x, x[1:] @ x[:-1], half_squares[0] @ np.exp(-x)] for x in (old, new)
         )
         changes.append(np.subtract(after, before))
     assert largest_shift(np.array(changes)) < LIMIT
@@ -158,7 +160,7 @@ def test_shocks_that_never_reach_the_data_are_not_counted():
     layout = Layout([Use("h", False, 1, {"Q": COMMON}, {}, {})])
     matrices = Matrices(given, "stationary", Y.shape)
     evidence = layout.evidence(matrices, Y, {"h": np.zeros((6, 1))}, np.random.default_rng(0))
-    np.testing.assert_allclose(2 * evidence.degrees[:, 0], [0, 3, 6, 3, 3, 6])
+    np.testing.assert_allclose(2 * evidence.half_counts[:, 0], [0, 3, 6, 3, 3, 6])
 
 
 def test_the_mass_of_all_variances_is_a_normal_approximations_precision():
@@ -194,7 +196,7 @@ def test_a_path_sees_the_whole_quadratic_form_of_correlated_shocks():
     layout = Layout([Use("v", True, 1, {"Q": COMMON}, {}, {})])
     evidence = layout.evidence(matrices, shocks, {"v": np.zeros((9, 1))}, np.random.default_rng(0))
     form = (shocks.mT @ np.linalg.solve(Q, shocks))[1:, 0, 0]
-    np.testing.assert_allclose(2 * evidence.halves[1:].sum(axis=1), form, rtol=1e-3)
+    np.testing.assert_allclose(2 * evidence.half_squares[1:].sum(axis=1), form, rtol=1e-3)
 
 
 @pytest.mark.parametrize("keyword", ["Q", "idiosyncratic_Q"])

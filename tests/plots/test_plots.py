@@ -68,6 +68,13 @@ def test_a_fan_follows_the_data_in_the_same_units(fit):
     np.testing.assert_allclose(bar[:, 1], ends[:, 2, 1])
 
 
+def test_a_fan_is_of_the_series_and_not_of_their_components(fit):
+    _, _, idata, options = fit
+    draws = forecast(idata, 4, components=True, **options)
+    ours, expected = (plots.plot_forecast(x)[0].lines[0].get_ydata() for x in (draws, draws["Y"]))
+    np.testing.assert_array_equal(ours, expected)
+
+
 @pytest.mark.parametrize("dates", [pd.period_range("2020Q1", "2020Q4", freq="Q"), range(4)])
 def test_other_dims_and_dates_are_drawn(dates):
     values = np.arange(8.0).reshape(2, 4, 1, 1)

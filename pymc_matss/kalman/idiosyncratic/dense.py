@@ -32,10 +32,6 @@ def _errors(given: Mapping[str, Array]) -> dict[str, Array]:
     return {name: given[name] for name in ("H", "H_diag") if name in given}
 
 
-def _less_mean(matrices: Matrices, Y: Array) -> Array:
-    return Y - matrices.stacks.D if len(matrices.stacks.D) else Y
-
-
 def inside_model(matrices: Matrices, Y: Array) -> tuple[Matrices, Array]:
     """The stacked states' model and its r whitened columns."""
     assert matrices.own is not None
@@ -58,7 +54,7 @@ def inside_model(matrices: Matrices, Y: Array) -> tuple[Matrices, Array]:
         "A1": np.vstack([matrices.A1[:, :r], split.inside(own_A1)]),
         "P1": _with_flat_rows(P1, np.append(matrices.flat_rows, s + np.flatnonzero(flat))),
     }
-    X = split.inside(_less_mean(matrices, Y))
+    X = split.inside(matrices.less_intercept(Y))
     return Matrices(keywords | _errors(given), "given", X.shape), X
 
 
@@ -81,5 +77,5 @@ def outside_model(matrices: Matrices, Y: Array) -> tuple[Matrices, Array]:
     keywords["P1"] = _with_flat_rows(own_P1, np.flatnonzero(flat))
     if "A1" in keywords:
         keywords["A1"] = keywords["A1"] @ basis
-    X = times(_less_mean(matrices, Y), basis)
+    X = times(matrices.less_intercept(Y), basis)
     return Matrices(keywords | _errors(matrices.given), "given", X.shape), X

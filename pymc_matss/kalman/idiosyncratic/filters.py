@@ -9,8 +9,9 @@ from pymc_matss._compiled.linalg import log_diagonal
 from pymc_matss._types import Array
 from pymc_matss.kalman.draws_as_columns import one_by_one, side_by_side
 from pymc_matss.kalman.idiosyncratic.columns import ColumnSplit
+from pymc_matss.kalman.idiosyncratic.group import Data
 from pymc_matss.kalman.idiosyncratic.paths import Paths, draw_paths
-from pymc_matss.kalman.idiosyncratic.sparse import Backward, Data, SparseFilter
+from pymc_matss.kalman.idiosyncratic.sparse import Backward, SparseFilter
 from pymc_matss.kalman.idiosyncratic.systems import Systems, Varying
 from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
 from pymc_matss.kalman.matrices import Matrices

@@ -110,11 +110,14 @@ def _smooth(
 
 
 @kernel
-def smooth(model: SparseModel, gains: SparseGains, V: Array, keep_G: bool) -> Array:
-    """Overwrite innovations V with u. Returns G at the start of each date, if it is to be kept."""
+def smooth(model: SparseModel, gains: SparseGains, V: Array, G: Array, keep_G: bool) -> Array:
+    """Overwrite innovations V with u, and G, from any later dates, with the first date's.
+
+    Returns G at the start of each date, if it is to be kept.
+    """
     (dates, _, width), s = V.shape, model.plan.places.shape[1]
     out = zeros(dates * keep_G, s, width)
-    _smooth(model, gains, V, scratch(s, width), out, room_for(model, width))
+    _smooth(model, gains, V, G, out, room_for(model, width))
     return out
 
 
@@ -291,11 +294,17 @@ def _score(
 
 @kernel
 def score(
-    model: SparseModel, gains: SparseGains, means: Means, C: Array, weight: float
+    model: SparseModel,
+    gains: SparseGains,
+    means: Means,
+    C: Array,
+    weight: float,
+    later: tuple[Array, Array],
 ) -> SparseScore:
     """The gradient of -(the squares of the innovations + `weight` times the sum of log F) / 2.
 
     The innovations become u, and the kept means become smoothed ones. C only gives a shape.
+    `later` is G and N from any later dates; they become the gradients for A1 and P1.
     """
     (s, width), m, c = means.first.shape, len(model.plan.blocks), len(model.plan.computed)
     out = SparseScore(
@@ -305,8 +314,8 @@ def score(
         np.zeros(model.diagonal.values.shape),
         np.zeros(model.RQR.values.shape),
         zeros(len(C), C.shape[1], width),
-        scratch(s, width),
-        scratch(s, s),
+        later[0],
+        later[1],
     )
     work = _Work(
         scratch(c, s), scratch(c, s), scratch(c, c), scratch(c, s), scratch(m, s), scratch(m, s),

@@ -142,16 +142,16 @@ def flat_start(
         for i in range(V.shape[1]):
             if model.observed[t, i]:
                 add_outer(gram, 1.0 / gains.F[t, i], V[t, i], V[t, i], len(gram))
-    lower, pull = np.empty((d, d)), np.empty((d, r))
+    lower, linear = np.empty((d, d)), np.empty((d, r))
     for a in range(d):
         for b in range(d):
             lower[a, b] = gram[r + a, r + b]
         for j in range(r):
-            pull[a, j] = gram[r + a, j]
+            linear[a, j] = gram[r + a, j]
     determined = cholesky(lower)
     for a in range(d):
         determined &= lower[a, a] ** 2 > 1e-13 * gram[r + a, r + a]
     inverse = invert_lower(lower)
     root = product(root, transposed(inverse))
-    add_block(mean, -1.0, product(root, product(inverse, pull)))
+    add_block(mean, -1.0, product(root, product(inverse, linear)))
     return determined, mean, root, -log_diagonal(lower)

@@ -133,8 +133,7 @@ def _in_turn(scale: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _errors(data: Whitened, Y: Array) -> Array:
-    D = data.matrices.stacks.D
-    return np.where(data.observed[..., None], Y - D if len(D) else Y, 0.0)
+    return np.where(data.observed[..., None], data.matrices.less_intercept(Y), 0.0)
 
 
 def _noise_precision(data: Whitened) -> Array:

@@ -16,7 +16,7 @@ _MOST_COLUMN_FACTORS = 4
 """More factors add modes and little else, for Psi carries the rest of the units' covariance."""
 
 _MANY_VARIABLES = 40
-"""Beyond this, own states cost too much. Growth rates then get the paper's model and sampler."""
+"""Beyond this, own states cost too much, and growth rates get the paper's model."""
 
 _OF_THE_PAPER = ("row_factors", "column_factors", "lags", "aggregation", "Psi")
 
@@ -118,16 +118,16 @@ def _work(panel: xr.DataArray, options: dict[str, Any]) -> float:
     return float(len(panel) * len(steps) * states**2 * (1 + options["unit_factor"]))
 
 
-def _is_differenced(panel: xr.DataArray) -> Array:
+def _transform_has(panel: xr.DataArray, word: str) -> Array:
     names = np.broadcast_to(panel.coords.get("transform", "level"), panel.sizes["variable"])
-    return np.array(["diff" in str(name) or "yoy" in str(name) for name in names])
+    return np.array([word in str(name) for name in names])
 
 
-def choose_options(panel: xr.DataArray) -> dict[str, Any]:
+def choose_options(panel: xr.DataArray, allow_common_trend: bool = True) -> dict[str, Any]:
     """Arguments of `dynamic_factor_model`, with masks for variables. The panel has its `period`."""
     Y, due, steps = panel.to_numpy(), due_dates(panel, len(panel)), panel["period"].to_numpy()
     periods = calendar_periods(panel)
-    differenced = _is_differenced(panel)
+    differenced = _transform_has(panel, "diff") | _transform_has(panel, "yoy")
     own_periods = [
         [12 / months if months else x / step for x in periods]
         for step, months in zip(steps, months_of(panel), strict=True)
@@ -146,7 +146,7 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     }
     in_levels = (masks["level"] & ~differenced).mean() > 0.5
     orders = _error_lags(np.array([x.lags for x in needs]), steps)
-    if in_levels:  # then so are the other variables, whose priors can still say no
+    if in_levels:  # then so are the other variables; the priors shrink what is not needed
         masks["level"] |= ~differenced
         for name in ("trend", "season"):
             masks[name] |= ~differenced & (masks[name].mean() > 0.5)
@@ -156,14 +156,15 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
         "row_factors": factors.rows,
         "column_factors": factors.columns,
         "lags": 2 if len(Y) >= 40 else 1,
-        "aggregation": "growth" if differenced[steps > 1].any() else "average",
+        # A quarter's change on the year before is the average of its months' changes.
+        "aggregation": "growth" if _transform_has(panel, "diff")[steps > 1].any() else "average",
         "Psi": "dense" if rows >= 10 * n else "scalar",
         "nu": "estimate" if _has_heavy_tails(errors) else None,
         "kappa": None,
         "error_lags": orders,
         "unit_factor": factors.of_units,
         "variable_factor": factors.of_variables and not in_levels,
-        "common_trend": bool(n > 1 and in_levels),
+        "common_trend": bool(n > 1 and in_levels and allow_common_trend),
         "season_periods": tuple(
             x for x, on in zip(periods, seasons.any(axis=0), strict=True) if on
         ),
@@ -171,10 +172,10 @@ def choose_options(panel: xr.DataArray) -> dict[str, Any]:
     }
     is_unadjusted = masks["season"].mean() > 0.2  # among so many, a few tests reject by chance
     if len(steps) > _MANY_VARIABLES and not (in_levels or off_centre.any() or is_unadjusted):
-        # Student-t errors would excuse a crash, and leave the factors to the smoothest variables.
+        # Student-t errors would take a crash for outliers, and the factors would fit the rest.
         return {name: options[name] for name in _OF_THE_PAPER} | {"nu": None}
     options |= masks
-    # What is dearest for its worth goes first. Levels and seasons are never given up.
+    # Options are dropped in order of cost for their benefit. Levels and seasons always stay.
     cuts: list[dict[str, Any]] = [
         {"unit_factor": False},
         {"error_lags": orders.clip(0, 2)},

@@ -56,11 +56,13 @@ def auto_model(panel: ArrayLike, **options: Any) -> pm.Model:
     ```
     """
     labelled = panel_with_periods(panel, options.get("quarterly"))
-    chosen = _as_written(choose_options(labelled), labelled)
+    keeps_levels = options.get("level", True) is True  # or trends would bring levels back
+    allowed = keeps_levels and options.get("common_trend") is not False
+    chosen = _as_written(choose_options(labelled, allow_common_trend=allowed), labelled)
     if "season" in options:
         chosen.pop("season_periods", None)
-    if options.get("level", True) is not True:  # trends would bring levels back, or need them
-        chosen = {k: x for k, x in chosen.items() if k not in ("trend", "common_trend")}
+    if not keeps_levels:
+        chosen.pop("trend", None)
     model = dynamic_factor_model(panel, **chosen | options)
     shown = {name: repr(x) for name, x in chosen.items()}
     shown |= {name: repr(x) if np.isscalar(x) or x is None else name for name, x in options.items()}

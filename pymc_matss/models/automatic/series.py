@@ -118,6 +118,7 @@ def needs_of(x: Array, periods: Sequence[float], is_differenced: bool) -> Needs:
         return Needs((False,) * len(periods), False, False, 0, x)
     seasons = tuple(_has_season(winsorised(x), period) for period in periods)
     x = winsorised(_without_seasons(x, [p for p, on in zip(periods, seasons, strict=True) if on]))
+    x = x - _mean(x)  # outliers had shifted the mean, which would pass for a level
     most = min(MOST_LAGS, len(x) // _FEWEST_DATES)
     lags = [_lagged(x, lag) for lag in range(1, most + 1)]
     coefficients, t, residuals = _pooled_regression(x, [*lags, _distant_past(x, most)])

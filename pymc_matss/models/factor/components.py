@@ -1,8 +1,8 @@
 """The states that `dynamic_factor_model` can add to the paper's, with their default priors.
 
-Every size is a ratio to the variable's errors, whose prior keeps it small unless the data object.
-The size of most seasons and of the coefficients is learnt, which shrinks them. Levels start
-diffuse, or the means of centred data would pass for evidence against any level.
+Each standard deviation is a ratio to that of the variable's errors, with a prior that shrinks it
+towards zero. Most seasonal patterns and the coefficients have an estimated prior scale. Levels
+start diffuse: otherwise the zero means of centred data would count as evidence against a level.
 """
 
 import re
@@ -106,7 +106,7 @@ def _autocorrelated_errors(
 def _unit_factor(
     variables: Variables, panel: xr.DataArray, aggregation: Aggregation, errors: Errors
 ) -> Component:
-    """Its variance is constant. Its n columns would decide a volatility that the factors shared."""
+    """Its variance is constant: with n shocks a date, it would dominate a shared volatility."""
     loadings = variables.add("unit_loadings", ("variable",), partial(pm.Normal, sigma=0.5))
     rho = variables.add(
         "unit_rho", (), partial(pm.TruncatedNormal, mu=0.3, sigma=0.4, lower=-1, upper=1)

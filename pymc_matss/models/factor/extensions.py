@@ -148,7 +148,9 @@ def _covariates(covariates: Any, panel: xr.DataArray) -> Array | None:
             f"covariates must have shape ({len(panel)} dates, covariates); got {values.shape}."
         )
     if not (np.isfinite(values).all() and values.any(axis=0).all()):
-        raise ValueError("covariates must be finite, and none all zero; fill in or drop that one.")
+        raise ValueError(
+            "covariates must be finite, with no column of zeros. Fill in the gaps, or drop it."
+        )
     return values.copy()
 
 

@@ -1,6 +1,6 @@
 """The paper's application, as an ordinary PyMC model."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from typing import Any, Literal
@@ -170,7 +170,7 @@ def dynamic_factor_model(
     check_choice("Psi", Psi, ("dense", "scalar"))
     if dates <= check_count("lags", lags):
         raise ValueError(f"panel must have more dates than the {lags} lags; got {dates}.")
-    multiples, moves = read.regimes(kappa, transition)
+    multiples, probabilities = read.regimes(kappa, transition)
     weights = aggregation_weights(panel, aggregation, m)
     centres = read.centre("M_Lambda", M_Lambda, (m, k)), read.centre("M_W", M_W, (n, r))
     dense = Psi == "dense" and n > r
@@ -186,7 +186,7 @@ def dynamic_factor_model(
         coords[dim] = coords[f"{dim}_"] = labels
     coords |= covariate_coords(covariates)
 
-    def inverse_wishart(degrees: float, size: float, order: int) -> TensorVariable:
+    def inverse_wishart(degrees: float, size: float, order: int) -> Callable[..., TensorVariable]:
         return partial(InverseWishart, nu=degrees, scale=size * np.eye(order))
 
     with pm.Model(coords=coords, model=None) as model:
@@ -228,7 +228,7 @@ def dynamic_factor_model(
 
         Q, multiple = Omega, 1.0
         if len(multiples) > 1:
-            P = add("transition", ("level", "level_"), moves)
+            P = add("transition", ("level", "level_"), probabilities)
             regime = variables.defaults["regime"] = MarkovChain("regime", P, dims="time")
             multiple = add("kappa", ("level",), multiples)[regime][:, None, None]
             Q = multiple * Omega
@@ -267,13 +267,13 @@ def dynamic_factor_model(
         variables.defaults["cells"] = model["Y_missing"]
     absent = {
         "Psi": np.ones(()), "regime": np.zeros(dates, np.int64), "cells": np.empty(0),
-        "nu": np.full(m, np.inf), "kappa": multiples, "transition": moves,
+        "nu": np.full(m, np.inf), "kappa": multiples, "transition": probabilities,
     }  # fmt: skip
     tensors = {name: pt.constant(value) for name, value in absent.items()}
     tensors |= (
         {"variance": pt.broadcast_to(variance, (dates, m))} | variables.defaults | variables.tensors
     )
-    problem = Problem(panel.to_numpy(), weights, hyper, dense, nu is not None)
+    problem = Problem(panel.to_numpy(), weights, hyper, dense_Psi=dense, heavy_tails=nu is not None)
     # The panel's `period` coordinate now says what `quarterly` did.
     arguments = deepcopy(arguments | {"panel": panel, "quarterly": None} | extensions.in_use())
     model.factor_model = FactorModel(

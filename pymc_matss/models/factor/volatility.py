@@ -12,7 +12,7 @@ from pymc_matss.models.factor.priors import Variables
 
 
 def _persistence(name: str, dims: tuple[str, ...], dates: int) -> TensorVariable:
-    """A path's half-life is at most a quarter of the sample, or its median could be anything."""
+    """A path's half-life is at most a quarter of the sample, or its median is not identified."""
     fraction = pm.Beta(f"{name}_fraction", 20, 2, dims=dims)
     return pm.Deterministic(name, 0.5 ** (4 / dates) * fraction, dims=dims)
 

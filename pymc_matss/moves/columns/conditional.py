@@ -53,7 +53,7 @@ class ColumnConditional:
         self.errors = self._with_one_more_row(errors) if n > self.r else self.innovations
 
     def _with_one_more_row(self, squares: Array) -> Array:
-        """Positive definite even with fewer rows than units. It guides moves, and is no target."""
+        """Positive definite even with fewer rows than units. For proposals, not for the target."""
         average = np.trace(squares) / (self.n * self.rows)
         return squares + (average if average > 0 else 1.0) * np.eye(self.n)
 

@@ -9,16 +9,16 @@ from pymc_matss._types import Array
 from pymc_matss.moves.columns.conditional import ColumnConditional
 from pymc_matss.moves.columns.covariances import FixedU
 from pymc_matss.moves.search import Round
-from pymc_matss.moves.stiefel import complement, orthonormalise
+from pymc_matss.moves.stiefel import complement, draw_uniform, orthonormalise
 
 
 def unit_moments(Y: Array) -> Array:
-    """(m, n, n): each variable's second moments between the units, with its extreme rows tamed."""
+    """(m, n, n): each variable's second moments between the units, with each row standardised."""
     Y = np.nan_to_num(Y)
     squares = (Y**2).mean(axis=2)
     variances = squares + 0.05 * squares.mean(axis=0)
-    tamed = (Y / np.sqrt(np.where(variances > 0, variances, 1.0))[..., None]).swapaxes(0, 1)
-    return tamed.mT @ tamed
+    standardised = (Y / np.sqrt(np.where(variances > 0, variances, 1.0))[..., None]).swapaxes(0, 1)
+    return standardised.mT @ standardised
 
 
 def start_span(moments: Array, r: int, index: int, rng: np.random.Generator) -> Array:
@@ -29,7 +29,7 @@ def start_span(moments: Array, r: int, index: int, rng: np.random.Generator) -> 
     """
     m, n, _ = moments.shape
     if index % 3 == 2:
-        return orthonormalise(rng.standard_normal((n, r)))[0]
+        return draw_uniform(n, r, rng)
     blend = rng.dirichlet(np.full(m, 0.3)) if index else np.ones(m)
     return np.linalg.eigh(np.tensordot(blend, moments, 1))[1][:, -r:]
 
@@ -83,7 +83,8 @@ def scattered_span(
 def climb_span(conditional: ColumnConditional, W: Array, iterations: int) -> tuple[Array, float]:
     """A better W nearby and its log density, by L-BFGS in coordinates of nearly equal curvature."""
     if conditional.n == conditional.r:
-        return _aligned(conditional, W), conditional.density(_aligned(conditional, W))[0]
+        W = _aligned(conditional, W)
+        return W, conditional.density(W)[0]
     inside, outside, spread = local_coordinates(conditional, W)
     basis = inside.T @ W
 

@@ -5,8 +5,8 @@ from scipy import linalg
 
 from pymc_matss._types import Array
 from pymc_matss.moves.columns.conditional import ColumnConditional
-from pymc_matss.moves.nuts import Density, Trajectory
-from pymc_matss.moves.stiefel import column_walk, orthonormalise, reflect
+from pymc_matss.moves.nuts import MAX_ENERGY_ERROR, Density, Trajectory
+from pymc_matss.moves.stiefel import column_walk, draw_uniform, orthonormalise, reflect
 
 _MOST_STEPS = 100
 
@@ -52,7 +52,7 @@ def turn(
     error = np.nan_to_num((momentum**2 / mass).sum() / 4 - logp - energy, nan=np.inf)
     acceptance = float(np.exp(-max(error, 0.0)))
     moved = orthonormalise(basis @ V)[0] if rng.uniform() < acceptance else W
-    return moved, Trajectory(acceptance, steps, bool(error > 1000))
+    return moved, Trajectory(acceptance, steps, bool(error > MAX_ENERGY_ERROR))
 
 
 def rotate_within_span(
@@ -61,7 +61,7 @@ def rotate_within_span(
     """W R for an orthogonal R, and the acceptance probabilities of a `column_walk` of R."""
     r = conditional.r
     if conditional.ignores_rotations:
-        return W @ orthonormalise(rng.standard_normal((r, r)))[0], np.full((2, r), np.nan)
+        return W @ draw_uniform(r, r, rng), np.full((2, r), np.nan)
 
     def logp(R: Array) -> float:
         return conditional.U.density(W @ R)[0] + np.vdot(conditional.M, W @ R)

@@ -12,7 +12,7 @@ from pymc_matss._types import Array
 from pymc_matss.kalman.transitions import companion_matrix, largest_modulus
 from pymc_matss.moves.columns import spans
 from pymc_matss.moves.curvature import covariance_root
-from pymc_matss.moves.factor import errors, given_factors, symmetries, volatility
+from pymc_matss.moves.factor import errors, given_factors, regimes, symmetries
 from pymc_matss.moves.factor.chart import shock_squares
 from pymc_matss.moves.factor.columns import ColumnLaw
 from pymc_matss.moves.factor.dynamics import Dynamics
@@ -34,7 +34,7 @@ def _log_priors(problem: Problem, at: Parameters) -> float:
     if problem.heavy_tails:
         ratio = at.sigma2 / at.variance
         total += (problem.observed * at.nu / 2 * (np.log(ratio) - ratio + 1)).sum()
-    chain = volatility.regime_chain(at)
+    chain = regimes.regime_chain(at)
     return float(
         total + chain.dates[0, at.regime[0]] + chain.transition[at.regime[:-1], at.regime[1:]].sum()
     )
@@ -53,8 +53,8 @@ def _expectation_maximisation(problem: Problem, at: Parameters) -> Parameters:
     priors, law, X = problem.priors, FactorLaw(problem, at), whitened_rows(problem, at)
     F = law.factors(X, None)
     sums = law.statistics(X, F, expected=True)
-    pull = (sums.loading_cross + priors.Lambda)[..., None]
-    Lambda, G = orthonormalise(np.linalg.solve(sums.loading_squares, pull)[..., 0])
+    linear = (sums.loading_cross + priors.Lambda)[..., None]
+    Lambda, G = orthonormalise(np.linalg.solve(sums.loading_squares, linear)[..., 0])
     Phi = given_factors.by_lag(given_factors.Phi_law(problem, at.Omega, sums)[0])
     Phi = _within_stationary(Phi)
     squares, count = G @ shock_squares(sums, Phi) @ G.T, len(at.U) * len(F) / len(G)
@@ -101,7 +101,7 @@ def ascend(problem: Problem, at: Parameters, plan: Round) -> tuple[Parameters, f
     else:
         at = _expectation_maximisation(problem, _expectation_maximisation(problem, at))
     if plan.regimes and len(at.kappa) > 1:
-        at = volatility.redraw_regimes(problem, at, None)
+        at = regimes.redraw_regimes(problem, at, None)
     at = _errors(problem, at)
     at = symmetries.rescaled(at, float(symmetries.gig_mode(*symmetries.scale_law(problem, at))))
 

@@ -42,7 +42,7 @@ class Given(NamedTuple):
     where: Array
     X: Array
     r: int
-    pull: Array  # (m, k): Lambda's von Mises-Fisher parameter, in the chart's rotation
+    M: Array  # (m, k): Lambda's von Mises-Fisher parameter, in the chart's rotation
 
 
 @kernel
@@ -115,7 +115,7 @@ def Phi_prior(
 @kernel
 def _loadings_priors(
     priors: Priors,
-    pull: Array,
+    M: Array,
     B: Array,
     inverse: Array,
     log_determinant: float,
@@ -135,19 +135,19 @@ def _loadings_priors(
         priors, product(scaled, transposed(root)), log_determinant + 2.0 * log_volume
     )
     add_block(dOmega, 1.0, product(lower, product(slope, scaled)))
-    tangent = pull.copy()
+    tangent = M.copy()
     add_block(tangent, 2.0, product(Q, slope))
     add_block(tangent, -float(m), Q)
     total -= m * log_volume
 
     # Lambda's own prior, through Q.
-    overlap = product(transposed(pull), Q)
+    overlap = product(transposed(M), Q)
     for a in range(k):
         for b in range(a):
             overlap[b, a] = overlap[a, b]
     add_block(tangent, -1.0, product(Q, overlap))
     add_block(dB, 1.0, product(tangent, root))
-    return total + _inner(pull, Q)
+    return total + _inner(M, Q)
 
 
 @kernel
@@ -179,7 +179,7 @@ def chart_density(x: Array, chart: Chart, priors: Priors, given: Given) -> tuple
 
     logp += Phi_prior(priors, Phi, Omega, law.Omega_inverse, dPhi, dOmega)
     log_determinant = 2.0 * log_diagonal(lower)
-    logp += _loadings_priors(priors, given.pull, B, law.Omega_inverse, log_determinant, dB, dOmega)
+    logp += _loadings_priors(priors, given.M, B, law.Omega_inverse, log_determinant, dB, dOmega)
     d_log_D = np.empty(k)
     for a in range(k):
         power = k - a - (k + 1) / 2  # the Jacobian, in the measure of Omega's prior

@@ -12,9 +12,9 @@ from pymc_matss.kalman.kernels.banded import gather, solve_lower
 from pymc_matss.moves.columns.conditional import ColumnConditional
 from pymc_matss.moves.columns.covariances import (
     ConjugateDensePsi,
+    ConjugateU,
     InverseWishartPrior,
     completed,
-    draw_inverse_wishart,
 )
 from pymc_matss.moves.factor.factors import FactorLaw, Precision
 from pymc_matss.moves.factor.problem import Parameters, Problem
@@ -54,18 +54,17 @@ class ColumnLaw:
         self.priors, rows, r = problem.priors, problem.rows(at.cells), len(at.U)
         self.G_H, G_V = _grams(rows, problem.where, law.precision)
         errors = self.G_H if problem.dense_Psi else self.G_H / at.Psi * (len(at.W) > r)
-        self._U_prior = InverseWishartPrior(self.priors.U_degrees, self.priors.U_size * np.eye(r))
+        U_prior = InverseWishartPrior(self.priors.U_degrees, self.priors.U_size * np.eye(r))
         self.conditional = ColumnConditional(
-            ColumnStatistics(np.pad(G_V, (0, r)), errors, len(rows), 0, 0.0),
+            ColumnStatistics(np.pad(G_V, (0, r)), errors, len(rows), diffuse=0, log_constant=0.0),
             self.priors.W,
-            self._U_prior,
+            U_prior,
             _dense_prior(problem) if problem.dense_Psi else None,
         )
 
     def draw_U(self, W: Array, rng: np.random.Generator | None) -> Array:
-        degrees, scale = self._U_prior
-        squares = self.conditional.U.squares(W)[0]
-        return draw_inverse_wishart(degrees + self.conditional.rows, scale + squares, rng)
+        assert isinstance(self.conditional.U, ConjugateU)
+        return self.conditional.U.draw(W, rng)
 
     def draw_Psi(self, W: Array, rng: np.random.Generator | None) -> Array:
         if isinstance(self.conditional.Psi, ConjugateDensePsi):

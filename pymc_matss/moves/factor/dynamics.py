@@ -44,13 +44,13 @@ class Dynamics:
         self.priors, self.at, self.chart = problem.priors, at, chart or chart_around(at)
         self.start = coordinates(at, self.chart)
         self.rotation = orthonormalise(unpack(self.start, self.chart)[0])[0].T @ at.Lambda
-        pull = contiguous(problem.priors.Lambda @ self.rotation.T)
+        M = contiguous(problem.priors.Lambda @ self.rotation.T)
         self.given = Given(
-            problem.window_weights, term_weights(problem, at), problem.where, X, len(at.U), pull
+            problem.window_weights, term_weights(problem, at), problem.where, X, len(at.U), M
         )
 
     def with_chart(self, chart: Chart) -> "Dynamics":
-        """The same density in another chart. `at` is not moved to where `start` now points."""
+        """The same density in another chart. `start` no longer gives the coordinates of `at`."""
         other = copy(self)
         other.chart = chart
         return other

@@ -30,11 +30,12 @@ def walk_Lambda(
     problem: Problem, at: Parameters, sums: Statistics, sizes: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Step 4; returns Lambda and the acceptance probabilities."""
-    pull = sums.loading_cross + problem.priors.Lambda
+    linear = sums.loading_cross + problem.priors.Lambda
 
     def logp(Lambda: Array) -> float:
         return (
-            np.vdot(pull, Lambda) - np.einsum("ik,ikl,il", Lambda, sums.loading_squares, Lambda) / 2
+            np.vdot(linear, Lambda)
+            - np.einsum("ik,ikl,il", Lambda, sums.loading_squares, Lambda) / 2
         )
 
     return _principal_walk(logp, at.Lambda, at.Omega, sizes, rng)
@@ -58,8 +59,8 @@ def expand_Lambda(
     values, vectors = np.linalg.eigh(sums.loading_squares)
     if (values[:, 0] <= 1e-12 * values[:, -1]).any():  # a row with fewer cells than loadings
         return at, F
-    pull = np.einsum("ika,ik->ia", vectors, sums.loading_cross)
-    weights = (pull + np.sqrt(values) * rng.standard_normal(pull.shape)) / values
+    linear = np.einsum("ika,ik->ia", vectors, sums.loading_cross)
+    weights = (linear + np.sqrt(values) * rng.standard_normal(linear.shape)) / values
     B = np.einsum("ika,ia->ik", vectors, weights)
     new, old = (expanded_prior(problem.priors, x, at.Omega) for x in (B, at.Lambda))
     if not -rng.exponential() < new - old:
@@ -69,14 +70,14 @@ def expand_Lambda(
     return moved, (R @ F.reshape(-1, len(R), F.shape[1])).reshape(F.shape)
 
 
-def W_density(law: ColumnLaw, U: Array, pull: Array) -> Density:
-    """Step 5's target, with a dense Psi integrated out; `pull` is Y' H^-1 Z A U^-1."""
+def W_density(law: ColumnLaw, U: Array, linear: Array) -> Density:
+    """Step 5's target, with a dense Psi integrated out; `linear` is Y' H^-1 Z A U^-1."""
     precision = np.linalg.inv(U)
 
     def density(W: Array) -> tuple[float, Array]:
         logp, gradient = law.conditional.complement_density(W)
-        resistance = law.G_H @ W @ precision
-        return logp + np.vdot(W, pull - resistance / 2), gradient + pull - resistance
+        quadratic_slope = law.G_H @ W @ precision
+        return logp + np.vdot(W, linear - quadratic_slope / 2), gradient + linear - quadratic_slope
 
     return density
 
@@ -96,7 +97,7 @@ def log_Phi_prior(priors: Priors, Phi: Array, Omega: Array) -> float:
 def redraw_Omega(
     problem: Problem, at: Parameters, sums: Statistics, rng: np.random.Generator
 ) -> Array:
-    """Step 6. The paper's draw leaves out Phi's prior, which depends on Omega: here it proposes."""
+    """Step 6. The paper's draw omits Phi's prior, which depends on Omega, so is only a proposal."""
     priors, squares = problem.priors, shock_squares(sums, contiguous(at.Phi))
     blocks = len(problem.Y) - 1 + problem.window_weights.shape[1]
     proposal = draw_inverse_wishart(*Omega_given_shocks(priors, squares, len(at.U) * blocks), rng)
@@ -109,8 +110,8 @@ def Phi_law(problem: Problem, Omega: Array, sums: Statistics) -> tuple[Array, Ar
     priors, k = problem.priors, len(Omega)
     prior_precision = np.kron(np.diag(1 / priors.Phi_variance), Omega)
     precision = prior_precision + sums.dynamics[k:, k:]
-    pull = np.kron(priors.Phi_mean, np.eye(k)) @ prior_precision + sums.dynamics[:k, k:]
-    return np.linalg.solve(precision, pull.T).T, precision
+    linear = np.kron(priors.Phi_mean, np.eye(k)) @ prior_precision + sums.dynamics[:k, k:]
+    return np.linalg.solve(precision, linear.T).T, precision
 
 
 def by_lag(Phi: Array) -> Array:

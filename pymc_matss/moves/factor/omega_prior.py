@@ -41,6 +41,6 @@ def log_Omega_prior(priors: Priors, Omega: Array) -> float:
 
 
 def Omega_scaling(priors: Priors, Omega: Array) -> tuple[float, float]:
-    """`power` and `up`, such that the density of Omega / c goes as c^power exp(-up c / 2)."""
+    """`power` and `a`, such that the density of Omega / c goes as c^power exp(-a c / 2)."""
     degrees, scale = Omega_prior(priors)
     return len(Omega) * degrees / 2, float(np.vdot(scale, np.linalg.inv(Omega)))

@@ -16,15 +16,12 @@ from pymc_matss.moves.factor.chart import Chart
 from pymc_matss.moves.factor.dynamics import Dynamics, coordinates
 from pymc_matss.moves.factor.problem import Parameters
 from pymc_matss.moves.nuts import Density
-
-_WORTH_TRYING = 25.0
-"""How far below the present mode another may be. The variables held fixed favour the present."""
+from pymc_matss.moves.search import REFLECTION_GAP, REFLECTION_ITERATIONS
 
 _DISTINCT = 3.0
 """In standard deviations."""
 
 _MOST_TRIED = 16
-_CLIMB = 100
 _BRIDGE_STEPS = 24
 """So many steps cannot bridge more standard deviations than that."""
 
@@ -47,10 +44,10 @@ def find_reflections(target: Dynamics, root: Array) -> list[Reflection]:
     signs = 1 - 2 * np.eye(len(target.at.Lambda))[..., None]
     others = [target.with_chart(Chart(*(row * x for x in target.chart))) for row in signs]
     with np.errstate(all="ignore"):
-        first = climb(target, target.start, root, _CLIMB)
-        modes, least = [Reflection(target.chart, first)], target(first)[0] - _WORTH_TRYING
+        first = climb(target, target.start, root, REFLECTION_ITERATIONS)
+        modes, least = [Reflection(target.chart, first)], target(first)[0] - REFLECTION_GAP
         for other in sorted(others, key=lambda x: -x(first)[0])[:_MOST_TRIED]:
-            top = climb(other, first, root, _CLIMB)
+            top = climb(other, first, root, REFLECTION_ITERATIONS)
             is_near = np.linalg.norm(np.linalg.solve(root, top - first)) < _BRIDGE_STEPS
             if is_near and other(top)[0] > least and other.is_stationary(top):
                 at = other.parameters(top)

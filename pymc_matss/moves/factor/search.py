@@ -18,7 +18,7 @@ from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem
 from pymc_matss.moves.factor.sweeps import GROUPS, Sweep
 from pymc_matss.moves.search import SPREAD, Mode, Round
-from pymc_matss.moves.stiefel import orthonormalise
+from pymc_matss.moves.stiefel import draw_uniform
 
 
 def _starts(
@@ -30,11 +30,11 @@ def _starts(
     rows, variance = problem.rows(cells), np.tile(typical, (dates, 1))
     if problem.heavy_tails:
         variance[problem.observed] = (0.1 * variance[problem.observed] + (rows**2).mean(axis=1)) / 2
-    tamed = np.zeros(problem.Y.shape)
-    tamed[problem.observed] = rows
-    tamed /= np.sqrt(variance)[..., None]
+    standardised = np.zeros(problem.Y.shape)
+    standardised[problem.observed] = rows
+    standardised /= np.sqrt(variance)[..., None]
     moments = unit_moments(problem.Y)
-    common = np.einsum("tia,tja->ij", tamed, tamed, optimize=True)
+    common = np.einsum("tia,tja->ij", standardised, standardised, optimize=True)
     common /= np.maximum(problem.observed.T.astype(float) @ problem.observed, 1)
     Phi = np.zeros_like(fixed.Phi)
     Phi[0] = 0.5 * np.eye(k)
@@ -44,7 +44,7 @@ def _starts(
         regime=np.zeros(dates, np.int64),
     )  # fmt: skip
     for index in range(count):
-        Lambda = orthonormalise(rng.standard_normal((m, k)))[0]
+        Lambda = draw_uniform(m, k, rng)
         yield base._replace(
             W=start_span(moments, r, index, rng),
             Lambda=Lambda if index else np.linalg.eigh(common)[1][:, -k:],

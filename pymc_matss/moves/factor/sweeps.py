@@ -17,7 +17,7 @@ from pymc_matss.moves.factor.columns import ColumnLaw, complete_Psi
 from pymc_matss.moves.factor.dynamics import Dynamics
 from pymc_matss.moves.factor.factors import FactorLaw, whitened_rows
 from pymc_matss.moves.factor.problem import Parameters, Problem, whitener
-from pymc_matss.moves.factor.volatility import redraw_regimes
+from pymc_matss.moves.factor.regimes import redraw_regimes
 from pymc_matss.moves.nuts import Density, straight_nuts
 from pymc_matss.moves.stiefel import tuned_walk_sizes
 from pymc_matss.moves.tuning import StepSize
@@ -96,8 +96,8 @@ class Sweep:
         if "columns" in self.groups:  # 5
             columns = ColumnLaw(problem, self.at, law)
             weighted = fitted / self.at.variance[problem.observed][:, None]
-            pull = problem.rows(self.at.cells).T @ weighted @ whitener(self.at.U).T
-            density = given_factors.W_density(columns, self.at.U, pull)
+            linear = problem.rows(self.at.cells).T @ weighted @ whitener(self.at.U).T
+            density = given_factors.W_density(columns, self.at.U, linear)
             self._walk("W", partial(given_factors.walk_W, density, self.at))
             # On real panels W's curvature differs so much by direction that the walk barely moves.
             self._turn(columns, density)

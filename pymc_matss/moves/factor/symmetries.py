@@ -10,24 +10,28 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.moves.factor.omega_prior import Omega_scaling
 from pymc_matss.moves.factor.problem import Parameters, Problem
-from pymc_matss.moves.stiefel import column_walk, complement, orthonormalise, reflect
+from pymc_matss.moves.stiefel import column_walk, complement, draw_uniform, reflect
+
+_T_DEGREES = 20
+"""Of the Student-t that proposes log x."""
 
 
-def gig_mode(power: Array, up: Array, down: Array) -> Array:
-    """Where x^power exp(-(up x + down / x) / 2) is largest."""
-    root = np.sqrt(power**2 + up * down) + np.abs(power)
-    return np.where(power > 0, root / up, down / root)
+def gig_mode(power: Array, a: Array, b: Array) -> Array:
+    """Where x^power exp(-(a x + b / x) / 2), a generalised inverse Gaussian in log x, peaks."""
+    root = np.sqrt(power**2 + a * b) + np.abs(power)
+    return np.where(power > 0, root / a, b / root)
 
 
-def move_gig(x: Array, power: Array, up: Array, down: Array, rng: np.random.Generator) -> Array:
-    """An independence Metropolis move for log x, of density x^power exp(-(up x + down / x) / 2)."""
-    spread, mode = np.sqrt(power**2 + up * down), gig_mode(power, up, down)
+def move_gig(x: Array, power: Array, a: Array, b: Array, rng: np.random.Generator) -> Array:
+    """An independence Metropolis move for log x, of density x^power exp(-(a x + b / x) / 2)."""
+    spread, mode = np.sqrt(power**2 + a * b), gig_mode(power, a, b)
 
     def log_weight(x: Array) -> Array:
-        proposal_density = -10.5 * np.log1p(np.log(x / mode) ** 2 * spread / 20)
-        return power * np.log(x) - (up * x + down / x) / 2 - proposal_density
+        distance = np.log(x / mode) ** 2 * spread
+        proposal_density = -(_T_DEGREES + 1) / 2 * np.log1p(distance / _T_DEGREES)
+        return power * np.log(x) - (a * x + b / x) / 2 - proposal_density
 
-    proposal = mode * np.exp(rng.standard_t(20, np.shape(x)) / np.sqrt(spread))
+    proposal = mode * np.exp(rng.standard_t(_T_DEGREES, np.shape(x)) / np.sqrt(spread))
     accept = -rng.exponential(size=np.shape(x)) < log_weight(proposal) - log_weight(x)
     return np.where(accept, proposal, x)
 
@@ -35,16 +39,16 @@ def move_gig(x: Array, power: Array, up: Array, down: Array, rng: np.random.Gene
 def scale_law(problem: Problem, at: Parameters) -> tuple[Array, Array, Array]:
     """The arguments of `move_gig` for c in `rescaled`, given only Psi's complement block."""
     priors, (n, r) = problem.priors, at.W.shape
-    power, up = Omega_scaling(priors, at.Omega)
+    power, a = Omega_scaling(priors, at.Omega)
     power += len(at.sigma2) * priors.sigma2_shape - r * priors.U_degrees / 2
-    up += 2 * (priors.sigma2_rate / at.sigma2).sum()
-    down = priors.U_size * np.trace(np.linalg.inv(at.U))
+    a += 2 * (priors.sigma2_rate / at.sigma2).sum()
+    b = priors.U_size * np.trace(np.linalg.inv(at.U))
     if n > r:
         basis = complement(at.W)
         block = basis.T @ at.Psi @ basis if at.Psi.ndim else at.Psi.reshape(1, 1)
         power -= len(block) * priors.Psi_degrees / 2
-        down += priors.Psi_size * np.trace(np.linalg.inv(block))
-    return np.asarray(power), np.asarray(up), down
+        b += priors.Psi_size * np.trace(np.linalg.inv(block))
+    return np.asarray(power), np.asarray(a), b
 
 
 def rescaled(at: Parameters, c: float) -> Parameters:
@@ -57,16 +61,16 @@ def rescale(problem: Problem, at: Parameters, rng: np.random.Generator) -> Param
     return rescaled(at, float(move_gig(np.ones(()), *scale_law(problem, at), rng)))
 
 
-def _rotation(pull: Array, rng: np.random.Generator) -> Array:
-    """A move from the identity that keeps the density exp(tr(pull' R)) of an orthogonal R."""
-    size = len(pull)
-    if not pull.any():
-        return orthonormalise(rng.standard_normal((size, size)))[0]
+def _rotation(M: Array, rng: np.random.Generator) -> Array:
+    """A move from the identity that keeps the density exp(tr(M' R)) of an orthogonal R."""
+    size = len(M)
+    if not M.any():
+        return draw_uniform(size, size, rng)
 
     def logp(R: Array) -> float:
-        return float(np.vdot(pull, R))
+        return float(np.vdot(M, R))
 
-    R, angle = np.eye(size), min(2.0, 2 / np.sqrt(np.linalg.norm(pull) / np.sqrt(size)))
+    R, angle = np.eye(size), min(2.0, 2 / np.sqrt(np.linalg.norm(M) / np.sqrt(size)))
     for _ in range(3):
         R = reflect(logp, column_walk(logp, R, np.full((2, size), angle), rng)[0], rng)
     return R

@@ -1,6 +1,6 @@
-"""Sparing the regime sweep, whose cost is cubic in the states, the long seasonals of own states.
+"""Fewer states for the regime sweep, whose cost is cubic in their number.
 
-Those are drawn first, and the sweep runs on what they leave of the data.
+Long blocks of own states, such as seasonals, are drawn first and subtracted from the data.
 """
 
 from collections.abc import Sequence

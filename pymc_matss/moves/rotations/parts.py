@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_matss._types import Array
 from pymc_matss.moves.nuts import Density
-from pymc_matss.moves.stiefel import orthonormalise
+from pymc_matss.moves.stiefel import draw_uniform, orthonormalise
 
 
 class Part:
@@ -175,7 +175,7 @@ class Rotations(NamedTuple):
 
     def at_random(self, x: Array, rng: np.random.Generator) -> Array:
         k = self.loadings.shape[1]
-        return self.rotated(x, orthonormalise(rng.standard_normal((k, k)))[0])
+        return self.rotated(x, draw_uniform(k, k, rng))
 
     def log_density(self, density: Density, x: Array) -> float:
         """Relative to a measure that rotations keep."""

@@ -86,9 +86,9 @@ class Section:
         slope = (slope + loadings.of(gradient)) / self.weights
         logp, gradient = self._through_B(y, slope, logp, gradient)
         spare = self._spare(loadings.of(y))
-        pull = spare / (_SPARE_SPREAD * self.size) ** 2
-        logp += volume - np.vdot(pull, spare) / 2
-        return logp, loadings.replaced(gradient, slope - self._spare(slope) - pull)
+        prior_slope = spare / (_SPARE_SPREAD * self.size) ** 2
+        logp += volume - np.vdot(prior_slope, spare) / 2
+        return logp, loadings.replaced(gradient, slope - self._spare(slope) - prior_slope)
 
     def move(
         self, density: Density, x: Array, transition: Transition, rng: np.random.Generator

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pymc_matss.kalman.kernels.start import _DOUBLINGS
-from pymc_matss.ops.jax.scales import LOST, diagonal, log_diagonal, solve_lower, symmetric
+from pymc_matss.ops.jax.scales import RANK_TOLERANCE, diagonal, log_diagonal, solve_lower, symmetric
 
 
 class Rows(NamedTuple):
@@ -63,7 +63,7 @@ def innovations(
 
     def step(state: Any, date: Any) -> tuple[Any, Any]:
         (X, Z, H, exact), dated = date
-        least = LOST * exact * (Z**2 @ diagonal(state[1]))
+        least = RANK_TOLERANCE * exact * (Z**2 @ diagonal(state[1]))
         (A, P), out = lax.scan(_update, state, (X, Z, H, exact, least))
         C, T, RQR = (
             stack[0] if x is None else x for stack, x in zip(transition, dated, strict=True)

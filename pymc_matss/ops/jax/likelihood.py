@@ -1,4 +1,4 @@
-"""The function of `kalman.likelihood`, written for JAX to differentiate.
+"""The function of `kalman.kernels.likelihood`, written for JAX to differentiate.
 
 Shapes cannot depend on values here, so missing rows and diffuse rows are masked, not skipped.
 """
@@ -13,7 +13,7 @@ from pymc_matss.kalman.kernels.filter import LOG_TWO_PI
 from pymc_matss.kalman.keywords import Form, Stacks
 from pymc_matss.ops.jax.filter import Rows, Transition, innovations, stationary_start
 from pymc_matss.ops.jax.scales import (
-    LOST,
+    RANK_TOLERANCE,
     are_orthonormal,
     are_semidefinite,
     are_symmetric,
@@ -63,7 +63,7 @@ def _gls_columns(E: Array, W: Array, U_Y: Array) -> tuple[Array, _Columns]:
     basis, upper = jnp.linalg.qr(whitener @ W)
     signs = jnp.sign(diagonal(upper))[:, None]
     basis, K = basis * signs, upper.mT * signs
-    valid = are_symmetric(U_Y) & (diagonal(K) > LOST * jnp.linalg.norm(K, axis=2)).all()
+    valid = are_symmetric(U_Y) & (diagonal(K) > RANK_TOLERANCE * jnp.linalg.norm(K, axis=2)).all()
     valid &= (jnp.abs(K - K[0]) <= CONSTRAINT_TOLERANCE * diagonal(K[0])[:, None]).all()
     return valid, _Columns(
         E @ whitener.mT, basis, jnp.ones((1, 1)), jnp.eye(r), K[0], 2 * log_diagonal(lower)
@@ -97,7 +97,7 @@ def _correlated_rows(
     valid, P = are_semidefinite(H), columns.E @ columns.basis
     H = jnp.where(observed[:, None] & observed[..., None], symmetric(H), jnp.eye(H.shape[1]))
     lower, deviance = jnp.linalg.cholesky(H), jnp.zeros(())
-    singular = ~(diagonal(lower) ** 2 > LOST * diagonal(H)).all(1, keepdims=True)
+    singular = ~(diagonal(lower) ** 2 > RANK_TOLERANCE * diagonal(H)).all(1, keepdims=True)
     if n > r:
         valid &= ~singular.any()
         squares = _complement_squares(solve_lower(lower, columns.E), solve_lower(lower, P), columns)
@@ -160,7 +160,7 @@ def _from_given_start(
     V, slopes = V[:, :r], V[:, r:]
     gram = slopes.T @ slopes + jnp.diag(~flat)
     lower = jnp.linalg.cholesky(gram)
-    valid &= are_semidefinite(P1) & (diagonal(lower) ** 2 > LOST * diagonal(gram)).all()
+    valid &= are_semidefinite(P1) & (diagonal(lower) ** 2 > RANK_TOLERANCE * diagonal(gram)).all()
     basis = solve_lower(lower, slopes.T)
     deviance = ((V - basis.T @ (basis @ V)) ** 2).sum()
     return valid, deviance + columns * (log_determinant + 2 * log_diagonal(lower))

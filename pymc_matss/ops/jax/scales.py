@@ -1,4 +1,4 @@
-"""Stacks of scale matrices: the tests of `kalman.dense`, as booleans that JAX can trace."""
+"""Stacks of scale matrices: the tests of `_compiled.linalg`, as booleans that JAX can trace."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,7 +6,7 @@ from jax.scipy.linalg import solve_triangular
 
 from pymc_matss._compiled.linalg import CONSTRAINT_TOLERANCE, DEFINITENESS_TOLERANCE
 
-LOST = 1e-13
+RANK_TOLERANCE = 1e-13
 """The share of its variance below which a row counts as fixed by the others."""
 
 

@@ -17,7 +17,7 @@ from pymc_matss._types import Array
 from pymc_matss.distributions.block import Block
 from pymc_matss.distributions.tensors import depends_on, total_of
 from pymc_matss.moves.nuts import Density
-from pymc_matss.steps.base import Point
+from pymc_matss.steps.base import Point, terms_outside
 from pymc_matss.steps.block.levels import FollowingLevel
 from pymc_matss.steps.block.likelihoods import (
     CellsFollowingMean,
@@ -35,8 +35,7 @@ def other_terms(
     model: pm.Model, structure: Structure, without: Sequence[TensorVariable] = ()
 ) -> list[TensorVariable]:
     """The log density of each term but the panels, Jacobians included."""
-    apart = {*without, *(x for block in structure.blocks for x in (block.rv, block.missing))}
-    factors = [x for x in dict.fromkeys([*model.basic_RVs, *model.potentials]) if x not in apart]
+    factors = terms_outside(model, structure.blocks, without)
     return [term.sum() for term in model.logp(factors, sum=False)] if factors else []
 
 

@@ -21,13 +21,31 @@ class Effort(NamedTuple):
     alternations: int  # further turns of W and of the cells of absent series
     early_curvatures: tuple[int, ...]  # the iterations of warm-up that measure it, after the first
     curvature_spacing: float  # the iterations between later ones, for each number that NUTS moves
-    most_for_rough: int  # numbers, up to which the search's first rounds use a dense curvature
+    most_for_rough: int  # the largest dimension with a dense curvature in a search's first rounds
     remeasures: bool  # whether its last rounds measure that more than once
     reflections: int  # how many variables' loadings it then tries with the opposite sign
 
 
-AMPLE = Effort(PATIENCE, 1.0, 4, (4, 10), 0.5, 100, True, 16)
-SPARING = Effort(PATIENCE / 2, 0.1, 1, (10, 30), 2.0, 0, False, 1)
+AMPLE = Effort(
+    patience=PATIENCE,
+    slice_chance=1.0,
+    alternations=4,
+    early_curvatures=(4, 10),
+    curvature_spacing=0.5,
+    most_for_rough=100,
+    remeasures=True,
+    reflections=16,
+)
+SPARING = Effort(
+    patience=PATIENCE / 2,
+    slice_chance=0.1,
+    alternations=1,
+    early_curvatures=(10, 30),
+    curvature_spacing=2.0,
+    most_for_rough=0,
+    remeasures=False,
+    reflections=1,
+)
 
 
 def effort_for(blocks: Sequence[Block]) -> Effort:

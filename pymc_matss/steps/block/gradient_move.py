@@ -32,9 +32,9 @@ Tuning = dict[str, Any]
 
 
 class NutsOptions(NamedTuple):
-    target_accept: float = 0.8
-    max_treedepth: int = 10
-    early_max_treedepth: int = 8
+    target_accept: float
+    max_treedepth: int
+    early_max_treedepth: int
 
 
 def _along(density: Density, x: Array, direction: Array, distance: float) -> float:

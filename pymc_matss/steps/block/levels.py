@@ -21,15 +21,15 @@ class FollowingLevel(Likelihood):
     """A path or mixture keeps its ratio to its `variance`; in logarithms the Jacobian is one.
 
     The input is that ratio's logarithm, and `level` is the logarithm of `variance`. A mixture that
-    `stretches` is non-centred: the input is in units of `spread`, which its degrees of freedom set.
+    is `non_centred` has its input in units of `spread`, which its degrees of freedom set.
     """
 
-    def __init__(self, model: pm.Model, rv: TensorVariable, stretches: bool) -> None:
+    def __init__(self, model: pm.Model, rv: TensorVariable, non_centred: bool) -> None:
         value = model.rvs_to_values[rv]
         self._name, self._is_path = value.name, isinstance(rv.owner.op, StochasticVolatilityRV)
         *self._others, last = prior_parameters(rv)
         level = pt.log(last if self._is_path else last / self._others[0])
-        spread = self._others[0] ** -0.5 if stretches else pt.constant(1.0)
+        spread = self._others[0] ** -0.5 if non_centred else pt.constant(1.0)
         self.level, self.spread = model.replace_rvs_by_values([level, spread])
         self.inputs = [value.type()]
         self.logp = pt.broadcast_to(pt.log(self.spread), self.inputs[0].shape).sum()  # the Jacobian

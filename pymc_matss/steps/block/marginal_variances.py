@@ -27,7 +27,7 @@ _DURATION = 1.4
 
 _MOST_DEPTH = 5
 
-_LISTENING = 10
+_INFORMATION_ITERATIONS = 10
 """For so many iterations it only gathers the information."""
 
 
@@ -62,7 +62,7 @@ class MarginalVarianceMove:
             gradient = self._by_name(density(x)[1])
             squares = squared_scores(self._layout, self._by_name(x), priors, gradient)
             information = tuning["information"] = information.added(self._vector(squares))
-        if information.seen < _LISTENING:
+        if information.seen < _INFORMATION_ITERATIONS:
             return point, {}
         root = VarianceRoot(self._layout, priors, self._by_name(information.value()))
 

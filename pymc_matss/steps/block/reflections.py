@@ -12,17 +12,14 @@ import numpy as np
 from pymc_matss._types import Array
 from pymc_matss.kalman.invariants import response_shape, typical_keywords
 from pymc_matss.moves.curvature import times
+from pymc_matss.moves.search import REFLECTION_GAP, REFLECTION_ITERATIONS
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.gradient_move import GradientMove
 from pymc_matss.steps.keywords import Keywords
 
-_WORTH_TRYING = 25.0
-"""How far below the present mode another may be. The variables held fixed favour the present."""
-
 _DISTINCT = 4.0
 """In standard deviations."""
 
-_CLIMB = 100
 _PROBES = 24
 _SMALL_STEP = 1e-4
 _ROUNDING = 1e-9
@@ -83,11 +80,11 @@ class Reflections:
     def candidates(self) -> Iterator[tuple[Point, Array]]:
         """Where the climbs end that get to about this mode's height, and the root there."""
         density = self._move.conditional.density(self._point)
-        least = density(self._x)[0] - _WORTH_TRYING
+        least = density(self._x)[0] - REFLECTION_GAP
         likeliest = sorted(self._signs(), key=lambda signs: -density(signs * self._x)[0])
         for signs in likeliest[: self._move.effort.reflections]:
             root = (signs * self._root.T).T
             with np.errstate(all="ignore"):
-                x = self._move.climbed(density, signs * self._x, root, _CLIMB)
+                x = self._move.climbed(density, signs * self._x, root, REFLECTION_ITERATIONS)
             if density(x)[0] > least:
                 yield self._at(x), root

@@ -29,8 +29,8 @@ class RescalingMove(GradientMove):
 
     def _adapt(self, density: Density, x: Array, tuning: Tuning, rng: np.random.Generator) -> None:
         def rest(y: Array) -> tuple[float, Array]:
-            (logp, gradient), pull = density(y), tuning["known"] * (y - x)
-            return logp + pull @ (y - x) / 2, gradient + pull
+            (logp, gradient), prior_slope = density(y), tuning["known"] * (y - x)
+            return logp + prior_slope @ (y - x) / 2, gradient + prior_slope
 
         super()._adapt(rest, x, tuning, rng)
         self._set_root(tuning)

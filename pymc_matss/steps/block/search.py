@@ -112,7 +112,7 @@ class BlockPosterior(NamedTuple):
     def wander(self, point: Point, rng: np.random.Generator) -> Point:
         tuning, held = dict[str, Any](), {name: point[name] for name in self.sweep.held_in_search}
         for _ in range(40):
-            point = self.sweep.sample(point, tuning, True, rng)[0]
+            point = self.sweep.sample(point, tuning, tune=True, rng=rng)[0]
         return point | held  # or the heights could not be compared
 
     def scatter(self, point: Point, rngs: Sequence[np.random.Generator]) -> list[Point]:

@@ -38,7 +38,7 @@ def can_move(model: pm.Model, rv: TensorVariable, step_options: Mapping[str, Any
     if "stiefel" in step_options or not isinstance(transform, Orthonormalised):
         return False
     # A trajectory cannot change the determinant of a square matrix; the column move can.
-    keywords = [dict(zip(x.op.keywords, x.inputs[5:], strict=True)) for x in panels]
+    keywords = [x.op.keyword_inputs(x.inputs) for x in panels]
     is_W = any(variable_behind(x["W"]) is rv for x in keywords if "W" in x)
     return transform.n > transform.r or is_W
 
@@ -111,6 +111,7 @@ class StateSpaceStep(Step):
             )
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1; got {target_accept}.")
+        starts = check_count("starts", starts, least=0)
         options = NutsOptions(
             target_accept,
             check_count("max_treedepth", max_treedepth),
@@ -121,7 +122,7 @@ class StateSpaceStep(Step):
             self.sweep = Sweep(model, own, point, options, compile_kwargs or {})
         self._searching = Notice("Each chain searches for modes before its first draw...")
         shares = any(x.dtype.startswith("float") for x in {*model.value_vars} - {*self.vars})
-        self._starts = 0 if shares else check_count("starts", starts, least=0)
+        self._starts = 0 if shares else starts
         self.declare(self.sweep.statistics | {"divergences": np.int64})
 
     @classmethod

@@ -71,10 +71,13 @@ class Structure(NamedTuple):
     scaled: list[TensorVariable]  # the other moves' variables that `by_filter` also rescales
     non_centred: list[TensorVariable]  # mixtures that follow their degrees of freedom there
     shock_tails: set[TensorVariable]
-    """What sets those degrees. The search holds it: shocks at their mode say nothing of tails."""
+    """The variables that set those degrees of freedom.
+
+    The search keeps them fixed, because shocks at their mode say nothing about tails.
+    """
 
 
-def variable_behind(tensor: TensorVariable) -> TensorVariable | None:
+def variable_behind(tensor: TensorVariable) -> TensorVariable:
     """The tensor, less any operations that only copy it or state its shape."""
     op = tensor.owner and tensor.owner.op
     if isinstance(op, SpecifyShape | ViewOp) or isinstance(getattr(op, "scalar_op", 0), Identity):
@@ -125,7 +128,7 @@ def _columns(
         if name not in block.keywords:
             return None
         rv = variable_behind(block.keywords[name])
-        if rv is None or rv not in own:
+        if rv not in own:
             return None
         fits = isinstance(rv.owner.op, kind) and uses.only(rv, block, name)
         return rv if fits and isinstance(model.rvs_to_transforms[rv], transform) else None
@@ -198,6 +201,15 @@ def read_structure(model: pm.Model, own: Sequence[TensorVariable], point: Point)
     by_prior = [rv for rv in by_prior if not any(rv in x.parameters for x in variances)]
     scaled = [*conjugate, *by_statistics, *dated] if by_filter else []
     return Structure(
-        blocks, cells, regimes, variances, columns, by_statistics, by_filter, by_prior, scaled,
-        non_centred, shock_tails,
-    )  # fmt: skip
+        blocks=blocks,
+        cells=cells,
+        regimes=regimes,
+        variances=variances,
+        columns=columns,
+        by_statistics=by_statistics,
+        by_filter=by_filter,
+        by_prior=by_prior,
+        scaled=scaled,
+        non_centred=non_centred,
+        shock_tails=shock_tails,
+    )

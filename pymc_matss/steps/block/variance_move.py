@@ -1,7 +1,8 @@
 """The move of volatility paths and Student-t mixtures, and of their priors' parameters.
 
 One draw of the disturbances serves all of them. The mixtures are integrated out while the paths
-move, and while NUTS moves the parameters with the paths in tow. They are drawn again last.
+move, and while NUTS moves the parameters with the paths' standardised errors held fixed. The
+mixtures are drawn again last.
 """
 
 from collections.abc import Mapping
@@ -15,7 +16,7 @@ import pytensor.tensor as pt
 from pymc_matss._types import Array
 from pymc_matss.distributions.variance_uses import prior_parameters
 from pymc_matss.moves.nuts import Density
-from pymc_matss.moves.variances import Evidence, Layout
+from pymc_matss.moves.variances import Layout, SufficientStatistics
 from pymc_matss.moves.volatility import Surrogate
 from pymc_matss.steps.base import Point
 from pymc_matss.steps.block.conditional import Conditional
@@ -32,27 +33,29 @@ class GivenSquares(Likelihood):
     """The disturbances' density, with the mixtures integrated out."""
 
     def __init__(self, model: pm.Model, layout: Layout) -> None:
-        self.inputs = halves, degrees = [pt.dmatrix(), pt.dmatrix()]
+        self.inputs = half_squares, degrees = [pt.dmatrix(), pt.dmatrix()]
         self.logp = pt.constant(0.0, dtype="float64")
         for name, direct in layout.direct.items():
             if direct.any():
-                logs = model.rvs_to_values[model[name]].reshape((halves.shape[0], len(direct)))
+                logs = model.rvs_to_values[model[name]].reshape(
+                    (half_squares.shape[0], len(direct))
+                )
                 logs = logs[:, direct.argmax(axis=0)] * direct.any(axis=0)
-                halves = halves * pt.exp(-logs)
+                half_squares = half_squares * pt.exp(-logs)
                 self.logp -= (degrees * logs).sum()
-        self.logp -= halves[:, layout.normal].sum()
+        self.logp -= half_squares[:, layout.normal].sum()
         for name, groups in layout.mixtures.items():
             shape, rate = model.replace_rvs_by_values(prior_parameters(model[name]))
             more = degrees[:, groups]
             terms = pt.gammaln(shape + more) - pt.gammaln(shape) - more * pt.log(rate)
-            terms -= (shape + more) * pt.log1p(halves[:, groups] / rate)
+            terms -= (shape + more) * pt.log1p(half_squares[:, groups] / rate)
             self.logp += pt.switch((shape > 0) & (rate > 0), terms, -np.inf).sum()
 
     def values(self, point: Point) -> list[Array]:
         return list(point[_EVIDENCE])
 
 
-class WithPathsInTow:
+class SurrogateConditional:
     """A `Conditional` of the parameters alone, which the paths follow as their `Surrogate` says."""
 
     def __init__(
@@ -156,7 +159,7 @@ class VarianceMove:
         self._layout, self._first_priors = variances.layout, self._variances.priors(point)
         self.parameters = None
         if variances.parameters:
-            conditional = WithPathsInTow(model, structure, variances, point, compile_kwargs)
+            conditional = SurrogateConditional(model, structure, variances, point, compile_kwargs)
             self.parameters = GradientMove(cast(Conditional, conditional), options)
 
     def _surrogate(
@@ -173,7 +176,7 @@ class VarianceMove:
 
     def _with_paths_moved(
         self, point: Point, rng: np.random.Generator | None
-    ) -> tuple[Point, Evidence]:
+    ) -> tuple[Point, SufficientStatistics]:
         variances = self._variances
         evidence = variances.evidence(point, rng)
         if self._layout.paths:
@@ -184,7 +187,11 @@ class VarianceMove:
         return point, evidence
 
     def _carrying(
-        self, point: Point, evidence: Evidence, priors: Any, rng: np.random.Generator | None
+        self,
+        point: Point,
+        evidence: SufficientStatistics,
+        priors: Any,
+        rng: np.random.Generator | None,
     ) -> Point:
         held: dict[str, Any] = {_EVIDENCE: evidence}
         if self._layout.paths:
@@ -229,7 +236,7 @@ class VarianceMove:
         evidence, priors = self._variances.evidence(point, None), self._variances.priors(point)
         total = 0.0
         for name, groups in self._layout.mixtures.items():
-            total -= np.log(priors[name][0] + evidence.degrees[:, groups]).sum() / 2
+            total -= np.log(priors[name][0] + evidence.half_counts[:, groups]).sum() / 2
         if information := self._layout.information(evidence, priors):
             surrogate, parameters = self._surrogate(point, information, None)
             total += surrogate.paths(parameters)[1].sum()

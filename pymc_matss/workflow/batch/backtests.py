@@ -14,7 +14,7 @@ from pymc_matss._checks import check_count
 from pymc_matss._dates import check_regular
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS, Array, Seed
-from pymc_matss.data.totals import Totals, read_totals
+from pymc_matss.data.totals import TOTAL_OPTIONS, Totals, read_totals
 from pymc_matss.workflow.arguments import as_options, find_block
 from pymc_matss.workflow.batch.baselines import read_baselines, seasons
 from pymc_matss.workflow.batch.covariates import (
@@ -28,8 +28,6 @@ from pymc_matss.workflow.batch.origins import dates_seen, origins_by_fit
 from pymc_matss.workflow.batch.releases import Releases, read_lags
 from pymc_matss.workflow.batch.scoring import Origin, Rules
 from pymc_matss.workflow.predict.fixed_lag import FixedLag
-
-_TOTAL_OPTIONS = ("units", "variables", "weights", "mean", "allow_prepared")
 
 
 @dataclass
@@ -50,9 +48,9 @@ class _Builder:
 def _read_totals(given: Any, panel: xr.DataArray, on_prepared_scale: bool) -> dict[str, Totals]:
     present, found = panel.notnull().any("time").to_numpy(), {}
     for name, options in as_options("totals", given, ("series",)).items():
-        if not isinstance(options, Mapping) or options.keys() - _TOTAL_OPTIONS:
+        if not isinstance(options, Mapping) or options.keys() - TOTAL_OPTIONS:
             raise TypeError(
-                f"totals must give for each name a dict of {', '.join(_TOTAL_OPTIONS)}, as in "
+                f"totals must give for each name a dict of {', '.join(TOTAL_OPTIONS)}, as in "
                 f'{{"regions": {{"units": groups}}}}; got {options!r} for {name!r}.'
             )
         options = dict(options)

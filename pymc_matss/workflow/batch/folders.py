@@ -53,13 +53,13 @@ class Folder:
     def has(self, name: str) -> bool:
         return self._fit(name).exists() or self._summary(name).exists()
 
-    def check_model(self, name: str, model: str) -> None:
+    def check_model(self, name: str, fingerprint: str) -> None:
         """Refuse to go on if what the folder `has` of a job came from another model."""
         if self._summary(name).exists():
             attrs = read_groups(self._summary(name))["summary"].attrs
         else:
             attrs = read_groups(self._fit(name))["posterior"].attrs
-        if attrs.get(_MODEL, model) != model:
+        if attrs.get(_MODEL, fingerprint) != fingerprint:
             raise self._refusal(
                 f"used another model, other covariates or another release of PyMC (see {name!r})"
             )
@@ -71,8 +71,8 @@ class Folder:
         summary = read_groups(self._summary(name))["summary"]
         return summary.drop_attrs(deep=False) if summary.attrs.get(_STAMP, "") == stamp else None
 
-    def write_summary(self, name: str, summary: xr.Dataset, model: str, stamp: str) -> None:
-        attrs = {_MODEL: model} | ({_STAMP: stamp} if stamp else {})
+    def write_summary(self, name: str, summary: xr.Dataset, fingerprint: str, stamp: str) -> None:
+        attrs = {_MODEL: fingerprint} | ({_STAMP: stamp} if stamp else {})
         write_atomically({"summary": summary.assign_attrs(attrs)}, self._summary(name))
 
     def read_fit(self, name: str, model: pm.Model) -> tuple[InferenceData, str] | None:

@@ -96,17 +96,17 @@ def _fit(model: pm.Model, rng: np.random.Generator, options: Mapping[str, Any]) 
 
 def _fit_or_read(name: str, job: Job, run: Run) -> Fitted:
     model = job.build()
-    built = "" if run.folder is None else job.fingerprint(model)
+    fingerprint = "" if run.folder is None else job.fingerprint(model)
     kept = None if run.folder is None else run.folder.read_fit(name, model)
     if kept is not None:
-        return Fitted(kept[0], model, kept[1], built)
+        return Fitted(kept[0], model, kept[1], fingerprint)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         idata = _fit(model, run.generators(name)[0], run.options)
     warning = " ".join(str(note.message) for note in caught if note.category is UserWarning)
     if run.folder is not None:
-        run.folder.write_fit(name, idata, model, built, warning)
-    return Fitted(idata, model, warning, built)
+        run.folder.write_fit(name, idata, model, fingerprint, warning)
+    return Fitted(idata, model, warning, fingerprint)
 
 
 def _summary(name: str, summarise: Summarise, stamp: str, fitted: Fitted, run: Run) -> xr.Dataset:
@@ -185,9 +185,9 @@ def _finished(jobs: Mapping[str, Job], folder: Folder) -> dict[str, xr.Dataset]:
     """The summaries in the folder, once all its files are known to be of these models."""
     for name, job in jobs.items():
         if held := [x for x in dict.fromkeys([name, *job.summaries(name)]) if folder.has(x)]:
-            built = job.fingerprint(job.build())
+            fingerprint = job.fingerprint(job.build())
             for kept in held:
-                folder.check_model(kept, built)
+                folder.check_model(kept, fingerprint)
     summaries = {
         kept: folder.read_summary(kept, job.stamps.get(kept, ""))
         for name, job in jobs.items()

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_matss._checks import check_choice
-from pymc_matss._compat import InferenceData, from_groups, groups_of
+from pymc_matss._compat import USES_DATA_TREE, InferenceData, from_groups, groups_of
 from pymc_matss._dates import format_date
 from pymc_matss._memory import require_memory
 from pymc_matss._types import Array
@@ -81,7 +81,7 @@ def drop_gaps(
 
 def _as_names(labels: Iterable[object]) -> list[str]:
     """Distinct names for variables, clear of the names of the draws' dims and each other's."""
-    allows_slash = not isinstance(from_groups({}), xr.DataTree)
+    allows_slash = not USES_DATA_TREE
     texts = list(map(format_date, labels))
     names: dict[int, str] = {}
     taken = set(SAMPLE_DIMS)

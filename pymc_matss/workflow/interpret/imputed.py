@@ -12,8 +12,8 @@ from pymc_matss._compat import InferenceData
 from pymc_matss._types import PANEL_DIMS, Array, Seed
 from pymc_matss.data import restore
 from pymc_matss.kalman.cells import with_cells
+from pymc_matss.kalman.conditioning import with_missing_rows
 from pymc_matss.workflow.posterior import Draw, Posterior
-from pymc_matss.workflow.predict.last_dates import draw_missing_rows
 from pymc_matss.workflow.predict.output import in_batches, require_prepared, units_of
 
 
@@ -80,7 +80,7 @@ def imputed_cells(
     def complete(draw: Draw) -> Array:
         values = posterior.keywords(draw.values)
         if draw_rows:
-            return draw_missing_rows(*block.bind(values), draw.rng)
+            return with_missing_rows(*block.bind(values), draw.rng)
         return with_cells(block.Y, block.cells, values.get("cells", np.empty(0)))
 
     out = posterior.allocate(

@@ -1,6 +1,6 @@
 """The covariance of a tail's cells, which is a sum of a few Kronecker products."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -45,6 +45,16 @@ def covariance_roots(
     return roots, later(matrices.H), later(U_Y)
 
 
+def covariance_times(
+    weights: Array, roots: Sequence[tuple[Array, Array]], H: Array, U_Y: Array
+) -> Array:
+    """(dates, m, n): the cells' covariance times `weights`, given the roots of the states' part."""
+    out = H @ weights @ U_Y
+    for left, right in roots:
+        out += left @ np.tensordot(left, weights @ right, axes=([0, 1], [0, 1])) @ right.mT
+    return out
+
+
 class Covariance:
     """That of the cells from date `first` on, given those that the tail has.
 
@@ -72,10 +82,8 @@ class Covariance:
             ::-1
         ]
         multipliers = multipliers * self._missing
-        out = H @ multipliers @ U_Y
-        for left, right in roots:
-            out += left @ np.tensordot(left, multipliers @ right, axes=([0, 1], [0, 1])) @ right.mT
+        out = covariance_times(multipliers, roots, H, U_Y)
         if not self._missing.all():  # less the regression on the observed cells
             filled, _ = fill_cells(self._matrices, np.where(self._missing, np.nan, out))
-            out -= with_missing_rows(self._matrices, filled, None)[0]
+            out -= with_missing_rows(self._matrices, filled, None)
         return feed_back_lags(out, self._lags)[dates]

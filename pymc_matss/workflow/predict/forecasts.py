@@ -12,16 +12,17 @@ from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array, Seed
 from pymc_matss.data.periods import due_dates
 from pymc_matss.kalman.cells import with_cells
-from pymc_matss.kalman.conditioning import states_given
+from pymc_matss.kalman.conditioning import states_given, with_missing_rows
 from pymc_matss.kalman.simulation import remove_lags, simulate
 from pymc_matss.workflow.components import Components
 from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.covariances import Covariance
 from pymc_matss.workflow.predict.future_inputs import Future
-from pymc_matss.workflow.predict.last_dates import draw_missing_rows, tail_from, with_own_lags
+from pymc_matss.workflow.predict.last_dates import tail_from, with_own_lags
 from pymc_matss.workflow.predict.output import Predictions
 from pymc_matss.workflow.predict.published_totals import PublishedTotals
 from pymc_matss.workflow.predict.scenarios import Scenario
+from pymc_matss.workflow.predict.timeline import padded_to
 
 
 def forecast(
@@ -102,7 +103,7 @@ def forecast(
     if scenario is not None:
         scenario = posterior.under_panel_dims("scenario", scenario)
         fixed = Scenario(scenario, panel, extended.timeline[dates:], original_units)
-    Y = np.concatenate([block.Y, np.full((steps, *block.Y.shape[1:]), np.nan)])
+    Y = padded_to(block.Y, extended.total)
     first, published = predictions.first, None
     if totals is not None:
         published = PublishedTotals(totals, predictions, Y[first:], fixed)
@@ -127,7 +128,7 @@ def forecast(
             # Levels need the changes at the ragged edge too: draw those given the coming dates.
             both = np.concatenate([known[:dates], np.where(due, path, np.nan)])
             edge = tail_from(given, block.start, both, first)
-            path = draw_missing_rows(edge.matrices(), edge.Y, draw.rng)[first - edge.offset :]
+            path = with_missing_rows(edge.matrices(), edge.Y, draw.rng)[first - edge.offset :]
         if published is not None:
             free = tail if first == dates else tail_from(given, block.start, known, first)
             path = published.impose(path, Covariance(free, given, first))

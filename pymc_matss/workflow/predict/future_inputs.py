@@ -71,7 +71,7 @@ class Future:
             raise ValueError(
                 f"future must give {absent[0]!r} at the {steps} dates after the sample, as in "
                 f"future={{{absent[0]!r}: values}}; got no values for it. Covariates are never "
-                "carried forward unasked."
+                "extrapolated automatically."
             )
         # Weights that follow the calendar are dated inputs too, whose coming values are known.
         calendars = calendar_weights(list(sliding.values()), self.total)

@@ -8,18 +8,14 @@ from scipy.sparse import csgraph
 
 from pymc_matss._compiled.jit import contiguous
 from pymc_matss._types import Array
-from pymc_matss.kalman.conditioning import bind, with_missing_rows
+from pymc_matss.kalman.conditioning import bind
 from pymc_matss.kalman.kernels.sparse_states import is_semidefinite
-from pymc_matss.kalman.keywords import INTO_DATE, varies
+from pymc_matss.kalman.keywords import INTO_DATE, at_dates, varies
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import feed_back_lags, remove_lags
 from pymc_matss.kalman.whitened import UndeterminedStart
 
 LAGS = ("lag_rows", "lag_columns", "presample")
-
-
-def at_dates(given: Mapping[str, Array], dates: slice) -> dict[str, Array]:
-    return {name: x[dates] if varies(name, x) else x for name, x in given.items()}
 
 
 class Tail(NamedTuple):
@@ -79,11 +75,6 @@ def _semidefinite(P: Array) -> Array:
     values, vectors = np.linalg.eigh(P)
     root, (_, part) = vectors * np.sqrt(values.clip(0)), csgraph.connected_components(P != 0)
     return root @ root.T * (part[:, None] == part)
-
-
-def draw_missing_rows(matrices: Matrices, Y: Array, rng: np.random.Generator) -> Array:
-    """Y, whose rows are whole or wholly missing, with one joint draw of the missing ones."""
-    return with_missing_rows(matrices, Y, rng)[0]
 
 
 def with_own_lags(rest: Array, given: Mapping[str, Array], past: Array) -> Array:

@@ -45,7 +45,7 @@ def expectations(tail: Tail, Y: Array) -> Array:
     """The mean of every cell of Y, the tail's last dates, given those observed."""
     matrices = tail.matrices()
     filled, _ = fill_cells(matrices, _with_data(tail, Y))
-    return with_missing_rows(matrices, filled, None)[0][-len(Y) :]
+    return with_missing_rows(matrices, filled, None)[-len(Y) :]
 
 
 def weights_on(tail: Tail, Y: Array, target: Cell) -> Array:

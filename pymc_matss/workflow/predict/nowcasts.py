@@ -11,11 +11,12 @@ from pymc_matss._checks import check_count
 from pymc_matss._compat import InferenceData
 from pymc_matss._types import Array, Seed
 from pymc_matss.data.periods import dates_to_period_end, due_dates
+from pymc_matss.kalman.conditioning import with_missing_rows
 from pymc_matss.workflow.posterior import Draw, Posterior
 from pymc_matss.workflow.predict.covariances import Covariance
 from pymc_matss.workflow.predict.fixed_lag import Draws, FixedLag
 from pymc_matss.workflow.predict.future_inputs import Future
-from pymc_matss.workflow.predict.last_dates import draw_missing_rows, with_own_lags
+from pymc_matss.workflow.predict.last_dates import with_own_lags
 from pymc_matss.workflow.predict.output import Predictions
 from pymc_matss.workflow.predict.published_totals import PublishedTotals
 from pymc_matss.workflow.predict.sweeps import Latent
@@ -101,7 +102,14 @@ def nowcast(
     ```
     """
     request = Request(
-        steps, since, future, original_units, random_seed, progressbar, sweeps, totals
+        steps=steps,
+        since=since,
+        future=future,
+        original_units=original_units,
+        random_seed=random_seed,
+        progressbar=progressbar,
+        sweeps=sweeps,
+        totals=totals,
     )
     return draw_nowcast(Posterior(idata, model, var_name, thin), panel, request)
 
@@ -148,7 +156,7 @@ def draw_nowcast(
         for name, path in paths.items():
             path[draw.position] = values[name][begin:last]
         filled = update.draw_cells(tail, draw.rng)
-        drawn = draw_missing_rows(tail.matrices(), filled, draw.rng)[first - tail.offset :]
+        drawn = with_missing_rows(tail.matrices(), filled, draw.rng)[first - tail.offset :]
         drawn[end - first :] = with_own_lags(drawn[end - first :], given, Y[:end])
         drawn = np.where(np.isnan(Y[first:]), drawn, Y[first:])
         drawn = drawn[predictions.first - first : last - first]

@@ -19,12 +19,12 @@ from pymc_matss._dates import format_date
 from pymc_matss._memory import require_memory
 from pymc_matss._types import PANEL_DIMS, Array
 from pymc_matss.data.differences import TRANSFORMS
-from pymc_matss.data.totals import read_totals
+from pymc_matss.data.totals import TOTAL_OPTIONS, read_totals
 from pymc_matss.workflow.predict.covariances import Covariance
 from pymc_matss.workflow.predict.output import Predictions
 from pymc_matss.workflow.predict.scenarios import Scenario, on_grid
 
-_KEYS = ("values", "units", "variables", "weights", "mean", "allow_prepared")
+_KEYS = ("values", *TOTAL_OPTIONS)
 _MOST_STEPS = 50
 _TOLERANCE = 1e-10
 _AGREEMENT = 1e-6
@@ -44,8 +44,8 @@ def _read(given: Any, predictions: Predictions) -> Iterator[_Total]:
         if not isinstance(options, Mapping) or "values" not in options or options.keys() - _KEYS:
             got = list(options) if isinstance(options, Mapping) else type(options).__name__
             raise TypeError(
-                f'totals must be a dict of "values" and any of {", ".join(_KEYS[1:])}, or a list '
-                f'of such dicts, as in {{"values": national, "units": "US"}}; got {got}.'
+                f'totals must be a dict of "values" and any of {", ".join(TOTAL_OPTIONS)}, or a '
+                f'list of such dicts, as in {{"values": national, "units": "US"}}; got {got}.'
             )
         options = dict(options)
         values = predictions.posterior.under_panel_dims("totals['values']", options.pop("values"))

@@ -23,7 +23,7 @@ from pymc_matss.data.transforms import as_prepared
 from pymc_matss.kalman.keywords import as_real_array
 from pymc_matss.kalman.matrices import Matrices
 from pymc_matss.kalman.simulation import feed_back_lags
-from pymc_matss.workflow.predict.covariances import covariance_roots
+from pymc_matss.workflow.predict.covariances import covariance_roots, covariance_times
 from pymc_matss.workflow.predict.last_dates import LAGS, with_own_lags
 from pymc_matss.workflow.predict.timeline import position_of
 
@@ -166,7 +166,4 @@ class Scenario:
             )
         multipliers = np.zeros(rest.shape)
         multipliers[t, i, j] = weights.T @ linalg.cho_solve(factor, gap)
-        rest = rest + H @ multipliers @ U_Y
-        for left, right in roots:
-            rest += left @ np.tensordot(left, multipliers @ right, axes=([0, 1], [0, 1])) @ right.mT
-        return rest
+        return rest + covariance_times(multipliers, roots, H, U_Y)

@@ -45,12 +45,12 @@ class Window:
     """
 
     def __init__(
-        self, ahead: Future, tail: Tail, values: dict[str, Array], first: int, latent: Latent
+        self, extended: Future, tail: Tail, values: dict[str, Array], first: int, latent: Latent
     ) -> None:
-        self.tail, self._ahead, self._values = tail, ahead, values
+        self.tail, self._extended, self._values = tail, extended, values
         self._first, self._layouts = first, latent.layouts
         self._dates = slice(tail.offset, tail.offset + len(tail.Y))
-        self._priors = {x.name: ahead.parameters(x, values) for x in latent.variables}
+        self._priors = {x.name: extended.parameters(x, values) for x in latent.variables}
         chains = [x.name for x in latent.variables if isinstance(x.owner.op, MarkovChainRV)]
         self._chains = {name: self._chain(name) for name in chains}
         for name in (name for layout in self._layouts for name in layout.mixtures):
@@ -82,7 +82,7 @@ class Window:
 
         A start that is still to be solved for, as a stationary one, follows a new regime by itself.
         """
-        block, tail = self._ahead.posterior.block, self.tail
+        block, tail = self._extended.posterior.block, self.tail
         if tail.offset or len(tail.Y) < 2:
             return False
         keywords, model = block.keywords, block.model
@@ -92,7 +92,7 @@ class Window:
         return tail.like is not None and (block.start == "stationary" or own_is_stationary)
 
     def project(self) -> None:
-        """Promise that the data stay until the next call, which makes sweeps cheaper if it can."""
+        """Project the data onto W, if that pays. They must not change until the next call."""
         tail, given, self._projected = self.tail, self.tail.given, None
         # Without `like` the tail is the whole panel, with any kind of start.
         if tail.like is None or len(self._chains) > 1 or "H_diag" not in given:
@@ -109,7 +109,7 @@ class Window:
     def _tabulate(self, name: str) -> None:
         old, dates, count = self._values[name], self._dates, len(self._priors[name][0])
         settings = ({**self._values, name: np.full_like(old, j)} for j in range(count))
-        self._table = [self._ahead.sliding.between(x, dates.start, dates.stop) for x in settings]
+        self._table = [self._extended.sliding.between(x, dates.start, dates.stop) for x in settings]
         self._tabulated, self._path = name, old[dates].astype(np.int64)
 
     def commit(self) -> Tail:

@@ -11,21 +11,22 @@ from pytensor.tensor import TensorVariable
 from pymc_matss._types import Array
 from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.scale_mixture import is_dated_variance
-from pymc_matss.kalman.cells import CellLaw, find_cells, first_guess, with_cells
+from pymc_matss.kalman.cells import CellConditional, find_cells, first_guess, with_cells
+from pymc_matss.kalman.keywords import at_dates
 from pymc_matss.moves.cells import impute
 from pymc_matss.moves.variances import Layout, Use, layouts_of
 from pymc_matss.steps.movable_variances import find_uses
 from pymc_matss.workflow.posterior import Draw
 from pymc_matss.workflow.predict.future_inputs import Future
-from pymc_matss.workflow.predict.last_dates import Tail, at_dates, tail_from
+from pymc_matss.workflow.predict.last_dates import Tail, tail_from
 from pymc_matss.workflow.predict.sweeps import Latent, Window
 from pymc_matss.workflow.predict.timeline import end_of_data, first_change, padded_to
 
 _EXACT_CELLS = 1000
-"""Up to this many missing cells are drawn jointly; more take turns with the states."""
+"""Up to this many missing cells are drawn jointly; more alternate with the states."""
 
 _SWEEPS_FOR_CELLS = 4
-"""For each joint draw of them, which costs several sweeps and says little about the variances."""
+"""Sweeps between joint draws of them. A draw costs several, and changes the variances little."""
 
 
 class Settled(NamedTuple):
@@ -148,7 +149,7 @@ class Updater:
         )
         if settled is None:
             earlier = self._with_imputed(
-                self._extended.posterior.keywords(draw.values).get("cells")
+                self._extended.posterior.keywords(draw.values).get("cells", np.empty(0))
             )
             before = earlier[self._cells][self._cells[0] < self._first]
         else:
@@ -156,9 +157,7 @@ class Updater:
         cells = np.append(before, self.draw_cells(tail, draw.rng)[t - tail.offset, i, j])
         return Settled({x.name: values[x.name] for x in self._extended.latent}, cells)
 
-    def _with_imputed(self, imputed: Array | None) -> Array:
-        if imputed is None:
-            return self._guessed
+    def _with_imputed(self, imputed: Array) -> Array:
         kept = tuple(index[self._imputed] for index in self._extended.posterior.block.cells)
         return with_cells(self._guessed, kept, imputed[self._imputed])
 
@@ -184,5 +183,5 @@ class Updater:
             return tail.Y
         if len(t) > _EXACT_CELLS:
             return with_cells(tail.Y, cells, impute(tail.matrices(), tail.Y, cells, rng))
-        conditional = CellLaw(tail.matrices(), tail.Y, cells)
+        conditional = CellConditional(tail.matrices(), tail.Y, cells)
         return with_cells(tail.Y, cells, conditional.mean + conditional.deviations(rng, 1)[0])
