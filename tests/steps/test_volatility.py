@@ -12,6 +12,7 @@ from pymc_matss.distributions.tensors import INTERPRETED
 from pymc_matss.steps.base import initial_point_of
 from pymc_matss.steps.block.step import assignable
 from pymc_matss.steps.block.structure import read_structure
+from pymc_matss.workflow.samplers import choose_sampler
 
 DATES, EYE = 5, np.eye(2)
 Y = np.random.default_rng(0).normal(size=(DATES, 2, 3))
@@ -144,6 +145,18 @@ def test_the_volatility_before_a_series_starts_does_not_stay_where_the_search_be
         matss.MatrixStateSpace("Y", Z=[[1]], T=[[0.3]], Q=v[:, None, None], H_diag=[1], observed=Y)
     best = matss.find_mode(model, starts=1, random_seed=0, progressbar=False)["posterior"]
     np.testing.assert_allclose(np.log(best["v"][0, 0, :40]), np.log(100), atol=0.3)
+
+
+@pytest.mark.slow
+def test_a_hop_between_modes_keeps_the_shocks_degrees_of_freedom():
+    with pm.Model() as model:
+        h = matss.ScaleMixture("h", pm.LogNormal("nu", 2, 0.5), 1.0, shape=(DATES, 2))
+        scales = {"Q": diagonal(h), "H_diag": pm.LogNormal("errors", shape=2)}
+        matss.MatrixStateSpace("Y", **PLAIN | scales, observed=Y)
+    posterior = choose_sampler(model, "nuts", {}).posterior
+    end = posterior.wander(posterior.first, np.random.default_rng(0))
+    assert end["nu_log__"] == posterior.first["nu_log__"]
+    assert (end["errors_log__"] != posterior.first["errors_log__"]).all()
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import xarray as xr
 import pymc_matss as matss
 from pymc_matss._compat import groups_of
 from pymc_matss.moves.search import differences, find_modes
-from pymc_matss.workflow.convergence import group_by_mode, warn_about_chains
+from pymc_matss.workflow.convergence import covers, group_by_mode, warn_about_chains
 from pymc_matss.workflow.samplers import choose_sampler
 from tests.small_fit import QUICK, W, quietly, small_fit, small_panel
 
@@ -109,6 +109,18 @@ def test_chains_that_creep_are_not_said_to_be_in_different_modes():
     assert group_by_mode(noise) == [[0, 1, 2, 3]]
     assert group_by_mode(noise + apart / 100) == [[0, 1, 3], [2]]
     assert group_by_mode(noise.cumsum(axis=1) + apart) == [[0, 1, 2, 3]]
+
+
+def test_a_mode_is_covered_if_it_is_near_the_draws_or_near_their_start():
+    with pm.Model() as model:
+        h = pm.LogNormal("h", shape=1)
+        matss.MatrixStateSpace(
+            "Y", Z=[[1]], T=[[0.5]], Q=[[1]], H_diag=h, observed=np.ones((4, 1, 1))
+        )
+    draws = 5 + 0.1 * np.random.default_rng(0).normal(size=(2, 50, 1))
+    posterior, start = xr.Dataset({"h": (("chain", "draw", "h_dim_0"), draws)}), {"h": [3.0]}
+    found = [covers(posterior, start, {"h": [x]}, model) for x in (5.2, 3.1, 4.0)]
+    assert found == [True, True, False]
 
 
 def search(model, starts, rng):
