@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 FENCE = re.compile(r"^ *```(?:py|python)\b[^\n]*\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
 API_PAGE = ROOT / "docs" / "api.md"
 CONTINUES = "# Continues the example at the top of the API page."
-WITHOUT_EXAMPLE = {"MissingCellsStep", "StateSpaceStep", "StiefelStep", "fit"}
+WITHOUT_EXAMPLE = {"MissingCellsStep", "StateSpaceStep", "StiefelStep"}
 
 
 def code_of(text):
@@ -72,7 +72,7 @@ def api_example():
 def test_every_public_name_has_an_example_that_uses_it():
     examples = {name: code_of(getattr(matss, name).__doc__) for name in matss.__all__}
     lacking = {name for name, code in examples.items() if f"matss.{name}(" not in code}
-    assert lacking == WITHOUT_EXAMPLE
+    assert lacking == WITHOUT_EXAMPLE, "A docstring needs a fenced py example that calls its name."
 
 
 def test_every_picture_is_shown_and_small():

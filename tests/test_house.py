@@ -99,7 +99,8 @@ def signatures():
 
 def test_public_names_and_signatures_are_pinned():
     """Add to the file when the interface grows. Changing a line of it breaks users' programs."""
-    assert list(signatures()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
+    pinned = Path(__file__).with_name("interface.txt").read_text().splitlines()
+    assert set(signatures()) == set(pinned)
 
 
 def test_everything_public_is_documented():

@@ -65,6 +65,6 @@ def stacked_names(*states: Iterable[StateName]) -> list[StateName]:
                 counts[kind] += 1
                 suffixes[component] = f"_{counts[kind]}" if counts[kind] > 1 else ""
             suffix = suffixes[component]
-            numbered = re.sub(r"^([a-z_]*[a-z])(_\d+)?", rf"\g<1>{suffix}", label)
+            numbered = re.sub(r"^(\w+?)(_\d+)?\b", rf"\g<1>{suffix}", label)
             stacked.append(StateName(kind + suffix, numbered))
     return stacked

@@ -109,3 +109,13 @@ def with_zero_rows(value: ArrayOrTensor, count: int) -> ArrayOrTensor:
 def in_blocks(pattern: ArrayOrTensor, block: ArrayOrTensor) -> ArrayOrTensor:
     """The Kronecker product of a small pattern, given as rows of scalars, and a block."""
     return join([join([entry * block for entry in row], -1) for row in pattern], -2)
+
+
+def for_each_variable(name: str, value: TensorLike, m: int) -> ArrayOrTensor:
+    """(m,), from one number or one for each variable."""
+    value, shape = matrix(name, value, (0, 1))
+    if shape not in ((), (m,)):
+        raise ValueError(
+            f"{name} must be a number or have one entry for each of {m} variables; got {shape[0]}."
+        )
+    return value if shape else library(value).broadcast_to(value, (m,))

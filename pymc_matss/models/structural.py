@@ -11,7 +11,15 @@ from pymc_matss._checks import check_count
 from pymc_matss._memory import require_memory
 from pymc_matss.distributions.state_names import by_variable, lag_details, with_state_names
 from pymc_matss.distributions.tensors import holds_tensor
-from pymc_matss.models.algebra import block_diagonal, check_dates, diagonal, library, matrix, place
+from pymc_matss.models.algebra import (
+    block_diagonal,
+    check_dates,
+    diagonal,
+    for_each_variable,
+    library,
+    matrix,
+    place,
+)
 from pymc_matss.models.autocovariances import Lags, stationary_covariance
 from pymc_matss.models.components import Component
 from pymc_matss.models.shocks import read_shocks
@@ -85,7 +93,7 @@ def local_trend(
     if damping is None:
         P1 = _start(start, m, blocks=2)
     else:
-        damping, slopes = _for_each_variable("damping", damping, m), np.arange(m, 2 * m)
+        damping, slopes = for_each_variable("damping", damping, m), np.arange(m, 2 * m)
         _check_damping(damping, " For a slope that is a random walk, leave damping out.")
         T, lags = place(T, slopes, slopes, damping), Lags.of(1, np.ones(m, int))
         stationary = stationary_covariance(damping[None], slope, lags, valid=damping >= 0)
@@ -214,15 +222,6 @@ def _seasonal_states(period: Any, harmonics: Any) -> int:
     return int(2 * harmonics - 1 if 2 * harmonics == period else 2 * harmonics)
 
 
-def _for_each_variable(name: str, value: Any, m: int) -> Any:
-    value, shape = matrix(name, value, (0, 1))
-    if shape not in ((), (m,)):
-        raise ValueError(
-            f"{name} must be a number or have one entry for each of {m} variables; got {shape[0]}."
-        )
-    return value if shape else library(value).broadcast_to(value, (m,))
-
-
 def _check_damping(damping: Any, cure: str) -> None:
     if library(damping) is np and not np.all((damping >= 0) & (damping < 1)):
         raise ValueError(f"damping must be in [0, 1); got {damping}.{cure}")
@@ -234,7 +233,7 @@ def _start(start: str | TensorLike, m: int, blocks: int = 1) -> Any:
         if start != "diffuse":
             raise ValueError(f'start must be "diffuse" or a variance, such as 1.0; got {start!r}.')
         start = np.inf
-    variances = _for_each_variable("start", start, m)
+    variances = for_each_variable("start", start, m)
     if library(variances) is np and not (variances >= 0).all():
         raise ValueError(f'start must be "diffuse" or a non-negative variance; got {start}.')
     return diagonal(variances, m, blocks)

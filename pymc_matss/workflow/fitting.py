@@ -156,6 +156,15 @@ def fit(
     its `height`, the log posterior density relative to the best; how many `starts` led to it (none,
     if it was found from another); how far it is from the best, as a `distance` in directions of the
     loadings and as a difference in `dynamics`; and the `weight` of the chains that began there.
+
+    Examples
+    --------
+    ```py
+    Y = np.random.default_rng(0).normal(size=(60, 3, 5))
+    model = matss.dynamic_factor_model(Y, row_factors=1, column_factors=1)
+    idata = matss.fit(model, chains=2, starts=4, random_seed=0)
+    print(idata["modes"]["height"])
+    ```
     """
     model = model_or_context(model)
     check_choice("sampler", sampler, ("nuts", "gibbs"))

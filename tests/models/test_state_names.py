@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_matss as matss
-from pymc_matss.distributions.state_names import state_names
+from pymc_matss.distributions.state_names import StateName, stacked_names, state_names
 
 ONE = np.ones(1)
 
@@ -75,3 +75,8 @@ def test_a_changed_Z_has_no_names(Lambda):
     assert state_names(Z) is not None
     for changed in (2 * Z, Z[:, ::-1], Z.T, Z @ np.ones((2, 2))):
         assert state_names(changed) is None
+
+
+def test_a_digit_in_a_name_is_not_taken_for_its_number():
+    names = [StateName("ma1", "ma1[0], lag 1")]
+    assert stacked_names(names, names)[1] == ("ma1_2", "ma1_2[0], lag 1")

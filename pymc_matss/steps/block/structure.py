@@ -98,7 +98,7 @@ def has_statistics(block: Block) -> bool:
     return dense or block.sizes["n"] <= max(_MOST_UNITS_WITH_SCALAR_PSI, block.sizes["r"])
 
 
-class _Uses:
+class Uses:
     """Where each free variable enters directly, and not through another random variable."""
 
     def __init__(self, model: pm.Model, blocks: Sequence[Block]) -> None:
@@ -122,7 +122,7 @@ class _Uses:
 
 
 def _columns(
-    model: pm.Model, block: Block, own: Collection[TensorVariable], uses: _Uses, point: Point
+    model: pm.Model, block: Block, own: Collection[TensorVariable], uses: Uses, point: Point
 ) -> Columns:
     def variable(name: str, kind: type, transform: type) -> TensorVariable | None:
         if name not in block.keywords:
@@ -159,7 +159,7 @@ def _layouts(
 def read_structure(model: pm.Model, own: Sequence[TensorVariable], point: Point) -> Structure:
     """Sort the random variables `own`. The model's others stay fixed in every move."""
     blocks = blocks_of(model)
-    uses = _Uses(model, blocks)
+    uses = Uses(model, blocks)
     cells = [x.missing for x in blocks if x.missing in own and uses.only(x.missing, x, "cells")]
     regimes = [rv for rv in own if isinstance(rv.owner.op, MarkovChainRV)]
     layouts = _layouts(model, blocks, own, point)
