@@ -48,7 +48,7 @@ from pymc_matss.workflow.interpret.impulses import impulse_responses, variance_d
 from pymc_matss.workflow.interpret.imputed import imputed_cells
 from pymc_matss.workflow.interpret.shares import variance_shares
 from pymc_matss.workflow.interpret.states import sample_states
-from pymc_matss.workflow.interpret.summaries import summary
+from pymc_matss.workflow.interpret.summaries import convergence_table, summary
 from pymc_matss.workflow.modes import find_mode
 from pymc_matss.workflow.predict.forecasts import forecast
 from pymc_matss.workflow.predict.news import news
@@ -81,6 +81,7 @@ __all__ = [
     "companion",
     "compute_log_likelihood",
     "concentration_ratio",
+    "convergence_table",
     "cycle",
     "describe",
     "drop_gaps",

@@ -68,7 +68,7 @@ class ScaleMixture(pm.distributions.Continuous):
         if len(lengths) != 2:
             raise ValueError(
                 f"shape or dims must give (dates, variables); got {len(lengths)} axes. For one "
-                "variance at each date, pass shape=(dates, 1)."
+                "variance at each date, pass shape=(dates, 1), and scale a matrix by v[:, :, None]."
             )
         nu, variance = as_float_tensor("nu", nu), as_float_tensor("variance", variance)
         for name, tensor in (("nu", nu), ("variance", variance)):

@@ -20,9 +20,13 @@ def matrix(
 ) -> tuple[ArrayOrTensor, tuple[int, ...]]:
     """An argument as an array or a tensor, and its shape."""
     value = as_float_tensor(name, value) if holds_tensor(value) else as_real_array(name, value)
-    if value.ndim not in ndims:
-        raise ValueError(f"{name} must have {' or '.join(map(str, ndims))} axes; got {value.ndim}.")
     shape = shape_of(name, value) if holds_tensor(value) else value.shape
+    if value.ndim not in ndims:
+        cure = "Add axes with [None]" if value.ndim < min(ndims) else "Add fewer axes with [None]"
+        raise ValueError(
+            f"{name} must have {' or '.join(map(str, ndims))} axes; got {value.ndim}, with shape "
+            f"{shape}. {cure}, or reshape it."
+        )
     if 0 in shape:
         raise ValueError(f"{name} must have no empty axis; got shape {shape}.")
     return value, shape

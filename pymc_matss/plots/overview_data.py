@@ -2,10 +2,9 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_matss._compat import InferenceData, from_groups, groups_of
@@ -14,15 +13,14 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.tensors import is_random
 from pymc_matss.kalman.keywords import varies
 from pymc_matss.workflow.components import Components
-from pymc_matss.workflow.convergence import identified_quantities
 from pymc_matss.workflow.interpret.factors import factor_draws
 from pymc_matss.workflow.interpret.identification import identify
 from pymc_matss.workflow.interpret.states import sample_states
-from pymc_matss.workflow.interpret.summaries import summary
+from pymc_matss.workflow.interpret.summaries import Convergence, convergence_of
 from pymc_matss.workflow.posterior import Posterior
 
 _DRAWS_OF_STATES = 200
-_FEWEST_DRAWS = 20
+_FEWEST_DRAWS_OF_STATES = 20
 
 _MOST_CELLS = 10**7
 """In all the draws of the fitted values, so that a large panel's fit in memory."""
@@ -35,11 +33,6 @@ _VARIANCES = {
     "Q": "Common shocks",
     "idiosyncratic_Q": "Idiosyncratic shocks",
 }
-
-
-class Convergence(NamedTuple):
-    worst: pd.DataFrame  # by quantity, the largest `r_hat` and the least `ess_bulk` of its entries
-    slowest: xr.DataArray  # the draws of the entry with the least `ess_bulk` of all
 
 
 def _repeated(idata: InferenceData, draws: int) -> InferenceData:
@@ -80,7 +73,7 @@ class Overview:
         self._statistics = groups_of(idata).get("sample_stats", xr.Dataset())
         self.panel, block = self._all.panel, self._all.block
         chains, draws = self._all.shape
-        wanted = min(_DRAWS_OF_STATES, max(_MOST_CELLS // self.panel.size, _FEWEST_DRAWS))
+        wanted = min(_DRAWS_OF_STATES, max(_MOST_CELLS // self.panel.size, _FEWEST_DRAWS_OF_STATES))
         if chains * draws == 1:
             idata = _repeated(idata, wanted)
         thin = max(chains * draws // wanted, 1)
@@ -117,22 +110,7 @@ class Overview:
         return f"{chains} x {draws} draws{diverged}"
 
     def convergence(self) -> Convergence | None:
-        """None if the chains are too short to judge, or nothing in them varies."""
-        draws = self._all.shape[1]
-        if draws < _FEWEST_DRAWS:
-            return None
-        quantities = identified_quantities(self._all.dataset, self._all.model, most_draws=draws)
-        if not quantities:
-            return None
-        names = [name for name, x in quantities.items() for _ in range(x.shape[2])]
-        entries = xr.DataArray(
-            np.concatenate(list(quantities.values()), axis=2), dims=("chain", "draw", "entry")
-        )
-        table = pd.DataFrame(summary(entries, kind="diagnostics", round_to="none"))
-        table = table[["r_hat", "ess_bulk"]].astype(float).set_axis(names)
-        slowest = int(table["ess_bulk"].argmin())
-        worst = table.groupby(level=0).agg({"r_hat": "max", "ess_bulk": "min"})
-        return Convergence(worst, entries.isel(entry=slowest).rename(names[slowest]))
+        return convergence_of(self._all)
 
     def factors(self) -> xr.DataArray | None:
         """The identified factors, by unit if each unit has its own."""

@@ -32,7 +32,7 @@ _MOST_DRAWS = 250
 _MOST_ENTRIES = 300
 """Of each quantity, evenly spaced."""
 
-_FEWEST_DRAWS = 20
+FEWEST_DRAWS = 20
 
 FEWEST_FOR_MODES = 100
 """In fewer draws a chain's slow drift does not show, and would pass for a mode of its own."""
@@ -62,13 +62,15 @@ def _own_variables(arrays: Mapping[str, Array], model: pm.Model) -> dict[str, Ar
     blocks, found = blocks_of(model), {}
     for rv in (rv for rv in model.free_RVs if rv.name in arrays):
         if isinstance(rv.owner.op, ScaleMixtureRV):
-            found[f"{rv.name}, averaged over dates"] = np.log(arrays[rv.name]).mean(axis=2)
+            found[f"log {rv.name}, averaged over dates"] = np.log(arrays[rv.name]).mean(axis=2)
         elif isinstance(rv.owner.op, StochasticVolatilityRV):
             logs = np.log(arrays[rv.name])
             if logs.ndim == 4 and not _is_identified(rv, blocks):  # the factors may change places
                 logs = logs.mean(axis=3)
-            found[f"{rv.name}, averaged over dates"] = logs.mean(axis=2)
-            found[f"{rv.name}, relative to its average"] = logs - logs.mean(axis=2, keepdims=True)
+            found[f"log {rv.name}, averaged over dates"] = logs.mean(axis=2)
+            found[f"log {rv.name}, relative to its average"] = logs - logs.mean(
+                axis=2, keepdims=True
+            )
         elif isinstance(rv.owner.op, MarkovChainRV):  # the regimes may change their labels
             counts = [(arrays[rv.name] == x).sum(axis=2) for x in np.unique(arrays[rv.name])]
             found[f"{rv.name}, the dates in its commonest value"] = np.max(counts, axis=0)
@@ -193,7 +195,7 @@ def divergences(statistics: xr.Dataset) -> list[str]:
 
 def slow_mixing(quantities: Quantities) -> list[str]:
     """What R-hat and the effective sample size say."""
-    if not quantities or (shape := next(iter(quantities.values())).shape)[1] < _FEWEST_DRAWS:
+    if not quantities or (shape := next(iter(quantities.values())).shape)[1] < FEWEST_DRAWS:
         return []
     dims = {name: ("chain", "draw", f"entry {i}") for i, name in enumerate(quantities)}
     draws = xr.Dataset({name: (dims[name], x) for name, x in quantities.items()})
@@ -205,7 +207,7 @@ def slow_mixing(quantities: Quantities) -> list[str]:
     high = sorted((name for name in rhats if rhats[name] > limit), key=lambda x: -rhats[x])
     low = sorted((x for x in sizes if sizes[x] < _LEAST_EFFECTIVE_SIZE), key=lambda x: sizes[x])
     if high:
-        problems.append(f"R-hat reaches {rhats[high[0]]:.2f} (for {'; '.join(high[:4])})")
+        problems.append(f"R-hat reaches {rhats[high[0]]:.3f} (for {'; '.join(high[:4])})")
     if low:
         problems.append(
             f"the effective size falls to {sizes[low[0]]:.0f} (for {'; '.join(low[:4])})"
@@ -214,7 +216,8 @@ def slow_mixing(quantities: Quantities) -> list[str]:
         return []
     return [
         f"The chains have not converged: {', and '.join(problems)}. Fit again with more `tune` and "
-        "`draws`. If one variable stays slow, give it a tighter prior or fix it."
+        "`draws`. If that is not enough, see which quantities are slow in matss.convergence_table, "
+        "and look for huge outliers, too many factors, or a variable that needs a tighter prior."
     ]
 
 
@@ -242,7 +245,7 @@ def warn_about_chains(groups: Mapping[str, xr.Dataset], model: pm.Model, stackle
             f"stacking weights {weights}. Forecasts allow for that, but a parameter's mean may lie "
             'between modes: split the draws by sample_stats["mode"], or use fewer factors.'
         )
-    elif posterior.sizes["draw"] >= _FEWEST_DRAWS:
+    elif posterior.sizes["draw"] >= FEWEST_DRAWS:
         quantities = identified_quantities(posterior, model)
         modes = chains_by_mode(quantities, posterior.sizes["chain"])
         if len(modes) > 1:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from difflib import get_close_matches
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -30,14 +31,17 @@ from pymc_matss.workflow.samplers import Sampler, choose_sampler
 _NEARLY_EQUAL = 10.0
 """Modes this close to the best, in log units, are sampled too."""
 
-_MOST_MODES = 4
-
 _SWEEPS_TO_CROSS = 12
 """For each draw, where the chains cross between modes once in some hundreds of sweeps."""
 
 _CROSSING = (
     "The chains cross between modes of nearly equal height, but seldom. Sampling again with "
     f"{_SWEEPS_TO_CROSS} sweeps for each draw; sweeps=1 would skip this."
+)
+
+_UNREACHED = (
+    "The chains did not reach mode {}, which is only {:.1f} below the best in log posterior. "
+    "Sampling it too, which takes as long again; max_modes=1 would skip this."
 )
 
 
@@ -65,8 +69,18 @@ def _check_options(options: Mapping[str, Any], model: pm.Model, tunable: bool) -
         raise ValueError(f"var_names must be among {list(model.named_vars)}; got {unknown[0]!r}.")
 
 
-def _nearly_equal_modes(modes: Sequence[Mode]) -> list[Mode]:
-    return [x for x in modes[1:_MOST_MODES] if x.height >= modes[0].height - _NEARLY_EQUAL]
+def _another_run(sample: Callable[[], InferenceData], like: InferenceData) -> InferenceData | None:
+    """None if it is interrupted, so that the finished runs are kept."""
+    try:
+        run = sample()
+    except ValueError as error:
+        if "Not enough samples" not in str(error):  # PyMC's answer to an interrupted warm-up
+            raise
+    else:
+        if groups_of(run)["posterior"].sizes == groups_of(like)["posterior"].sizes:
+            return run
+    Notice("That run was interrupted, and is left out of the fit.").now()
+    return None
 
 
 def _with_other_modes(
@@ -77,19 +91,19 @@ def _with_other_modes(
     model: pm.Model,
     rng: np.random.Generator,
 ) -> tuple[InferenceData, np.ndarray]:
-    """The fit with the modes of nearly equal height sampled too, and each mode's weight."""
+    """The fit of the first of `modes`, with the others sampled too, and each mode's weight."""
     runs, begun_in, weights = [groups_of(best)], [0], np.eye(len(modes))[0]
     chains = runs[0]["posterior"].sizes["chain"]
-    for index, mode in enumerate(_nearly_equal_modes(modes), 1):
+    for index, mode in enumerate(modes[1:], 1):
         values = sampler.values(mode.point)
         if not any(
             convergence.covers(run["posterior"], sampler.values(modes[start].point), values, model)
             for run, start in zip(runs, begun_in, strict=True)
         ):
-            run = groups_of(sample(mode))
-            if run["posterior"].sizes != runs[0]["posterior"].sizes:  # interrupted
+            Notice(_UNREACHED.format(index, modes[0].height - mode.height)).now()
+            if (run := _another_run(partial(sample, mode), best)) is None:
                 break
-            runs.append(run)
+            runs.append(groups_of(run))
             begun_in.append(index)
     joined = stacking.join_chains(runs)
     quantities = convergence.identified_quantities(joined["posterior"], model)
@@ -97,7 +111,8 @@ def _with_other_modes(
     if len(found) == 1:
         return best, weights
 
-    stacked = stacking.weigh(joined["posterior"], found, model, rng)
+    with Notice("Weighting the modes by how well each predicts left-out data...").if_slow():
+        stacked = stacking.weigh(joined["posterior"], found, model, rng)
     mixed = stacking.mixture(joined, found, stacked, chains, rng)
     mixed["posterior"].attrs[convergence.STACKING_WEIGHTS] = stacked
     weights = np.zeros(len(modes))
@@ -117,6 +132,7 @@ def fit(
     sampler: Literal["nuts", "gibbs"] = "nuts",
     starts: int = 24,
     sweeps: int | None = None,
+    max_modes: int = 4,
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -143,6 +159,9 @@ def fit(
     sweeps : int, optional
         How many times the sampler moves for each draw that it keeps. By default once, and 12 times
         in that second run; a number given here rules the second run out.
+    max_modes : int
+        How many modes of nearly equal height may be sampled, the best included. With 1 the chains
+        run once, from the best.
     cores : int, optional
         By default all, up to one a chain. The draws do not depend on it.
     random_seed : int or numpy.random.Generator, optional
@@ -168,7 +187,8 @@ def fit(
     """
     model = model_or_context(model)
     check_choice("sampler", sampler, ("nuts", "gibbs"))
-    for name, value in {"draws": draws, "chains": chains, "starts": starts}.items():
+    counts = {"draws": draws, "chains": chains, "starts": starts, "max_modes": max_modes}
+    for name, value in counts.items():
         check_count(name, value)
     check_count("tune", tune, least=0)
     first_sweeps = 1 if sweeps is None else check_count("sweeps", sweeps)
@@ -213,20 +233,18 @@ def fit(
         shows_bar = bool(progressbar) and not quiet
         with Notice("Searching for modes, and compiling what the search needs...").if_slow():
             modes, table = search(chosen.posterior, starts, search_rng, shows_bar, quiet)
+        highest = [x for x in modes[:max_modes] if x.height >= modes[0].height - _NEARLY_EQUAL]
         idata, weights = sample(modes[0]), np.eye(len(modes))[0]
         posterior = groups_of(idata)["posterior"]
         is_whole = all(rv.name in posterior for rv in model.free_RVs) and "trace" not in options
         if is_whole and posterior.sizes["draw"] == draws >= convergence.FEWEST_FOR_MODES:
-            if (
-                sweeps is None
-                and _nearly_equal_modes(modes)
-                and convergence.cross_slowly(posterior, model)
-            ):
+            if sweeps is None and len(highest) > 1 and convergence.cross_slowly(posterior, model):
                 Notice(_CROSSING).now()
-                longer = sample(modes[0], _SWEEPS_TO_CROSS)
-                if groups_of(longer)["posterior"].sizes == posterior.sizes:  # not interrupted
-                    idata = longer
-            idata, weights = _with_other_modes(idata, modes, sample, chosen, model, start_rng)
+                longer = _another_run(partial(sample, modes[0], _SWEEPS_TO_CROSS), idata)
+                idata = idata if longer is None else longer
+            idata, weights[: len(highest)] = _with_other_modes(
+                idata, highest, sample, chosen, model, start_rng
+            )
         set_group(idata, "modes", table.assign(weight=xr.DataArray(weights, dims="mode")))
         convergence.warn_about_chains(groups_of(idata), model, stacklevel=2)
     return idata

@@ -92,7 +92,8 @@ def test_plain_sampling_searches_and_stays_put_if_told_to(interpreted):
     [(1.0, 0.5), (0.03, [0.5, 0.5, 0.0])],  # the start at a = 0 has no slope, and stays there
     ids=["far apart", "with almost the same spans"],
 )
-def test_modes_of_equal_height_are_all_sampled_and_weighed(first, weights, interpreted):
+def test_modes_of_equal_height_are_all_sampled_and_weighed(first, weights, interpreted, caplog):
+    caplog.set_level("INFO", "pymc.matss")
     with pytest.warns(UserWarning, match="several modes of nearly equal height.* 0.[45]., 0.[45]"):
         idata = matss.fit(two_peaks(0, first), 100, 60, 2, starts=8, cores=1, **QUIET)
     a, labels = idata["posterior"]["a"], idata["sample_stats"]["mode"]
@@ -100,6 +101,38 @@ def test_modes_of_equal_height_are_all_sampled_and_weighed(first, weights, inter
     np.testing.assert_allclose((a > 0).mean("draw"), 0.5, atol=0.05)
     assert len(np.unique(np.sign(a) * (2 * labels - 1))) == 1
     np.testing.assert_allclose(idata["modes"]["weight"], weights, atol=0.05)
+    assert "did not reach mode 1, which is only 0.0 below" in caplog.text
+
+
+@pytest.mark.parametrize("interrupted_at", [None, 350, 440], ids=["max_modes", "warm-up", "draws"])
+def test_the_best_modes_chains_are_kept_if_another_run_is_ruled_out_or_interrupted(
+    interrupted_at, interpreted
+):
+    iterations = []
+
+    def count(**_):
+        iterations.append(1)
+        if interrupted_at and len(iterations) >= interrupted_at:
+            raise KeyboardInterrupt
+
+    options = {"starts": 8, "cores": 1, "max_modes": 4 if interrupted_at else 1, "callback": count}
+    idata = quietly(matss.fit, two_peaks(0), 100, 60, 2, **options, **QUIET)
+    assert len(iterations) - (interrupted_at or 320) in (0, 1)  # PyMC tries the next chain
+    assert idata["posterior"]["a"].shape == (2, 100)
+    assert idata["modes"]["weight"].to_numpy().tolist() == [1, 0]
+
+
+def test_the_convergence_table_ignores_signs_and_puts_a_chain_apart_first():
+    idata, model = small_fit()
+    idata, sides = idata.copy(), xr.DataArray([1, -1], dims="chain")
+    idata["posterior"]["Lambda"] = idata["posterior"]["Lambda"] * sides
+    assert matss.convergence_table(idata, model=model)["r_hat"].max() < 1.05
+    idata["posterior"]["Phi"] = idata["posterior"]["Phi"] * sides
+    table = matss.convergence_table(idata, model=model)
+    assert table.index[0] == RESPONSES
+    assert table["r_hat"].iloc[0] > 1.5 > table["r_hat"].iloc[1]
+    with pytest.raises(ValueError, match=r"at least 20 draws in each chain.* got 5"):
+        matss.convergence_table(idata.isel(draw=slice(5)), model=model)
 
 
 @pytest.mark.parametrize(("is_ambiguous", "heights"), [(True, [0, 0]), (False, [0])])

@@ -90,6 +90,6 @@ def test_a_calm_date_has_the_median_variance_and_convergence_looks_at_the_path()
     np.testing.assert_allclose(posterior.calm_keywords(posterior.values())["H_diag"], 2.0)
     draws = posterior.dataset.copy()
     draws["v"] = draws["v"] * np.random.default_rng(0).uniform(1, 2, (1, 3, 3))
-    assert {"v, averaged over dates", "v, relative to its average"} <= {
+    assert {"log v, averaged over dates", "log v, relative to its average"} <= {
         *identified_quantities(draws, model)
     }
