@@ -98,6 +98,7 @@ class Overview:
         self.identified = None
         if self.estimated_loadings and _can_identify(self._thinned):
             with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The chains")  # the first section shows that
                 if self._by_unit:  # no column factor is shown, so their order does not matter
                     warnings.filterwarnings("ignore", "The scales of column factors")
                 self.identified = identify(idata, states=self._states, **options)

@@ -26,6 +26,9 @@ Quantities = dict[str, Array]
 STACKING_WEIGHTS = "stacking_weights"
 """The posterior's attribute that marks a mixture of modes."""
 
+NEARLY_EQUAL = 10.0
+"""Modes this close to the best, in log posterior, matter too."""
+
 _MOST_DRAWS = 250
 """Of each chain, evenly spaced."""
 
@@ -79,8 +82,18 @@ def _own_variables(arrays: Mapping[str, Array], model: pm.Model) -> dict[str, Ar
     return found
 
 
+def _without_outliers(arrays: Mapping[str, Array], model: pm.Model) -> dict[str, Array]:
+    """With each ScaleMixture at its geometric mean over dates: one date can dominate a mean."""
+    typical = dict(arrays)
+    for rv in model.free_RVs:
+        if isinstance(rv.owner.op, ScaleMixtureRV) and (x := arrays.get(rv.name)) is not None:
+            typical[rv.name] = np.broadcast_to(np.exp(np.log(x).mean(2, keepdims=True)), x.shape)
+    return typical
+
+
 def _invariants(arrays: Mapping[str, Array], model: pm.Model) -> Quantities:
     shape, blocks, found = next(iter(arrays.values())).shape[:2], blocks_of(model), {}
+    arrays = _without_outliers(arrays, model)
     for block in blocks:
         read = draw_function(model, block.keywords)
         if not read.names or not all(name in arrays for name in read.names):
@@ -234,6 +247,14 @@ def _different_modes(groups: list[list[int]], statistics: xr.Dataset) -> str:
     )
 
 
+def _rival_modes(groups: Mapping[str, xr.Dataset]) -> str:
+    """A likely cause of slow mixing, if the search found it."""
+    count = int((groups["modes"]["height"] >= -NEARLY_EQUAL).sum()) if "modes" in groups else 0
+    if count < 2:
+        return ""
+    return f" The search found {count} modes of nearly equal height; fewer factors leave fewer."
+
+
 def warn_about_chains(groups: Mapping[str, xr.Dataset], model: pm.Model, stacklevel: int) -> None:
     """Warn of divergences in any step, of chains in different modes, and of slow mixing."""
     posterior, statistics = groups["posterior"], groups.get("sample_stats", xr.Dataset())
@@ -251,6 +272,6 @@ def warn_about_chains(groups: Mapping[str, xr.Dataset], model: pm.Model, stackle
         if len(modes) > 1:
             messages.append(_different_modes(modes, statistics))
         else:
-            messages += slow_mixing(quantities)
+            messages += [x + _rival_modes(groups) for x in slow_mixing(quantities)]
     for message in messages:
         warnings.warn(message, stacklevel=stacklevel + 1)

@@ -28,20 +28,19 @@ from pymc_matss.workflow.matching import settings_of
 from pymc_matss.workflow.modes import search
 from pymc_matss.workflow.samplers import Sampler, choose_sampler
 
-_NEARLY_EQUAL = 10.0
-"""Modes this close to the best, in log units, are sampled too."""
-
 _SWEEPS_TO_CROSS = 12
 """For each draw, where the chains cross between modes once in some hundreds of sweeps."""
 
 _CROSSING = (
     "The chains cross between modes of nearly equal height, but seldom. Sampling again with "
-    f"{_SWEEPS_TO_CROSS} sweeps for each draw; sweeps=1 would skip this."
+    f"{_SWEEPS_TO_CROSS} sweeps for each draw, which takes up to {_SWEEPS_TO_CROSS} times as long. "
+    "An interrupt keeps the first run; sweeps=1 would skip this one."
 )
 
 _UNREACHED = (
     "The chains did not reach mode {}, which is only {:.1f} below the best in log posterior. "
-    "Sampling it too, which takes as long again; max_modes=1 would skip this."
+    "Sampling it too, which takes as long again. An interrupt keeps the finished runs; max_modes=1 "
+    "would skip this one."
 )
 
 
@@ -233,7 +232,8 @@ def fit(
         shows_bar = bool(progressbar) and not quiet
         with Notice("Searching for modes, and compiling what the search needs...").if_slow():
             modes, table = search(chosen.posterior, starts, search_rng, shows_bar, quiet)
-        highest = [x for x in modes[:max_modes] if x.height >= modes[0].height - _NEARLY_EQUAL]
+        lowest = modes[0].height - convergence.NEARLY_EQUAL
+        highest = [x for x in modes[:max_modes] if x.height >= lowest]
         idata, weights = sample(modes[0]), np.eye(len(modes))[0]
         posterior = groups_of(idata)["posterior"]
         is_whole = all(rv.name in posterior for rv in model.free_RVs) and "trace" not in options

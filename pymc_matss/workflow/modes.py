@@ -58,9 +58,9 @@ def find_mode(
 ) -> InferenceData:
     """Search for the posterior's highest mode, as `fit` does before it samples.
 
-    It takes seconds where sampling takes minutes, and so suits a first look at a model. Unlike
-    `pm.find_MAP`, it climbs from many starts, moves regimes too, and counts the density of scales
-    on their logarithms. Forecasts from it leave out the uncertainty about the parameters.
+    It is quicker than sampling, and so suits a first look at a model. Unlike `pm.find_MAP`, it
+    climbs from many starts, moves regimes too, and counts the density of scales on their
+    logarithms. Forecasts from it leave out the uncertainty about the parameters.
 
     Parameters
     ----------

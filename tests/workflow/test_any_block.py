@@ -22,6 +22,7 @@ from pymc_matss.moves.curvature import dense_curvature, diagonal_curvature
 from pymc_matss.workflow import convergence, fitting, stacking
 from studies.panels import load_panel
 from tests.dense import assert_close
+from tests.fits import hand_made_fit
 from tests.small_fit import quietly, small_fit, small_panel
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -230,6 +231,33 @@ def test_chains_that_disagree_on_a_spell_are_reported_whatever_the_regimes_label
     assert not problems(paths)
     paths[1, :, 10:16] = True
     assert "regime, the dates in its commonest value" in problems(paths)[0]
+
+
+def test_a_mixture_is_judged_by_its_level_and_not_by_one_date():
+    Y, rng = np.zeros((200, 1, 2)), np.random.default_rng(0)
+    with pm.Model() as model:
+        q = matss.ScaleMixture("q", 5, shape=(200, 1))
+        matss.MatrixStateSpace("Y", Z=[[1.0]], T=[[0.5]], Q=q[:, :, None], H_diag=[1.0], observed=Y)
+
+    def responses_rhat(draws):
+        return matss.convergence_table(hand_made_fit(model, q=draws), model=model)["r_hat"][
+            RESPONSES
+        ]
+
+    draws = rng.lognormal(size=(2, 100, 200, 1)) * rng.lognormal(0, 0.2, (2, 100, 1, 1))
+    draws[0, :, 7] = 1000
+    assert responses_rhat(draws) < 1.05
+    draws[0] *= 2
+    assert responses_rhat(draws) > 1.5
+
+
+def test_slow_mixing_is_put_down_to_modes_of_nearly_equal_height():
+    idata, model = small_fit()
+    groups = groups_of(idata)
+    groups["posterior"] = groups["posterior"].isel(draw=slice(25))
+    groups["modes"] = xr.Dataset({"height": ("mode", [0.0, -3.0, -40.0])})
+    with pytest.warns(UserWarning, match="not converged.*found 2 modes of nearly equal height"):
+        convergence.warn_about_chains(groups, model, 1)
 
 
 def test_a_funnel_among_the_users_variables_is_reported(interpreted):
