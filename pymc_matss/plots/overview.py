@@ -1,6 +1,6 @@
 """A whole fit on one page: which pictures apply to its model, and where they go."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -102,6 +102,8 @@ def plot_overview(
     model: Any = None,
     var_name: str | None = None,
     series: Series | None = None,
+    row_anchors: Sequence[Any] | None = None,
+    column_anchors: Sequence[Any] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> "Figure":
@@ -111,11 +113,10 @@ def plot_overview(
     about 200 draws, or fewer of a large panel. For the result of `find_mode` they allow for the
     states' uncertainty only.
 
-    - Convergence: the worst R-hat and effective sample size of each quantity that `fit` judges,
-      none of which depends on the factors' signs or rotation. Orange marks an R-hat above 1.01, or
+    - Convergence: the eight worst rows of `convergence_table`. Orange marks an R-hat above 1.01, or
       fewer than 400 effective draws. It needs 20 draws in a chain.
-    - Loadings and factors: those of `identify`, whose warnings it passes on. A model with fixed
-      loadings shows its states instead.
+    - Loadings and factors: those of `identify`, which warns of ties. A model with fixed loadings
+      shows its states instead.
     - Fit: some series against their fitted values, on the scale that was modelled. Errors that
       follow an autoregression do not count as fitted.
     - Volatility: the standard deviation of the errors and of the shocks at each date, over its
@@ -129,6 +130,8 @@ def plot_overview(
         See `sample_states`.
     series : list of (variable, unit), optional
         The series whose fit is shown; by default three.
+    row_anchors, column_anchors : labels of variables and of units, optional
+        One for each factor, whose loading is made positive, as in `identify`.
 
     Returns
     -------
@@ -146,7 +149,8 @@ def plot_overview(
 
     if series is not None and not (isinstance(series, list | tuple) and series):
         raise ValueError(f"series must be a list of (variable, unit) pairs; got {series!r}.")
-    fit = Overview(idata, model, var_name, random_seed, progressbar)
+    anchors = {"row_anchors": row_anchors, "column_anchors": column_anchors}
+    fit = Overview(idata, model, var_name, random_seed, progressbar, **anchors)
     sections = [
         *_convergence(fit),
         *_loadings(fit),

@@ -68,6 +68,7 @@ class Overview:
         var_name: str | None,
         random_seed: Seed,
         progressbar: bool,
+        **anchors: Any,
     ) -> None:
         self._all = Posterior(idata, model, var_name)
         self._statistics = groups_of(idata).get("sample_stats", xr.Dataset())
@@ -101,7 +102,7 @@ class Overview:
                 warnings.filterwarnings("ignore", "The chains")  # the first section shows that
                 if self._by_unit:  # no column factor is shown, so their order does not matter
                     warnings.filterwarnings("ignore", "The scales of column factors")
-                self.identified = identify(idata, states=self._states, **options)
+                self.identified = identify(idata, states=self._states, **options, **anchors)
 
     @property
     def description(self) -> str:

@@ -64,6 +64,18 @@ def test_a_mode_has_no_convergence_but_its_factors_have_a_band():
     assert np.ptp(edge[edge[:, 0] == edge[0, 0], 1]) > 0.1
 
 
+def test_an_anchor_loads_positively():
+    idata, model = small_fit()
+    draws = quietly(matss.identify, idata, model=model)
+    loadings = draws["W"].mean(("chain", "draw")).to_pandas()
+    anchors = list(loadings.idxmin())
+    assert (loadings.min() < 0).any()
+    shown = overview(idata, model, column_anchors=anchors)["Loadings of the units"]
+    for ax, anchor in zip(shown, anchors, strict=True):
+        labels = [x.get_text() for x in ax.get_xticklabels()]
+        assert ax.patches[labels.index(str(anchor))].get_height() > 0
+
+
 def test_a_chain_apart_and_divergences_are_shown():
     model = noise_model()
     noise = np.random.default_rng(0).lognormal(0, 0.1, (2, 300))

@@ -80,7 +80,7 @@ def identify(
     Lambda and W become orthonormal, Omega and U diagonal and descending, and the mean of Omega's
     diagonal 1. It works from the keywords, so a hand-written block may name its variables freely.
     Omega is Q in regime 0, and sigma2 is H's diagonal with any `ScaleMixture` at its `variance`.
-    So it is zero for a variable with `error_lags`, whose errors are all idiosyncratic states.
+    So it is zero where idiosyncratic states take the errors' place, as under `error_lags`.
     Lambda is the matrix that `bilinear_factor` was given. Where Z is fixed, or is built in another
     way, it is the sum of Z's blocks, divided by the period in a row with the weights of "growth".
 
