@@ -62,7 +62,7 @@ def retail(quick: bool) -> list[object]:
     panel = load_panel("retail levels")[-48 if quick else 0 :]
     options = {"level": True, "season": True, "common_trend": True, "nu": None, "kappa": None}
     model = matss.dynamic_factor_model(panel[:-12], 1, 1, lags=1, **options)
-    runs = fits(model, (1,), **QUICK if quick else {"draws": 400, "tune": 50, "starts": 2})
+    runs = fits(model, (1,), **QUICK if quick else {"draws": 550, "tune": 50, "starts": 2})
     coming = matss.forecast(runs[0].idata, 12, model=model, thin=4, random_seed=0)["Y"]
     errors = xr.concat([coming.mean(("chain", "draw")), panel.shift(time=12)[-12:]], "by") - panel
     ours, naive = np.sqrt((errors**2).mean(("time", "variable", "unit"))).to_numpy()
