@@ -13,6 +13,7 @@ from pymc_matss.distributions.markov_chain import MarkovChainRV
 from pymc_matss.distributions.tensors import is_random
 from pymc_matss.kalman.keywords import varies
 from pymc_matss.workflow.components import Components
+from pymc_matss.workflow.convergence import FEWEST_DRAWS
 from pymc_matss.workflow.interpret.factors import factor_draws
 from pymc_matss.workflow.interpret.identification import identify
 from pymc_matss.workflow.interpret.states import sample_states
@@ -112,7 +113,7 @@ class Overview:
         return f"{chains} x {draws} draws{diverged}"
 
     def convergence(self) -> Convergence | None:
-        return convergence_of(self._all)
+        return convergence_of(self._all) if self._all.shape[1] >= FEWEST_DRAWS else None
 
     def factors(self) -> xr.DataArray | None:
         """The identified factors, by unit if each unit has its own."""

@@ -132,8 +132,8 @@ def test_the_convergence_table_ignores_signs_and_puts_a_chain_apart_first():
     table = matss.convergence_table(idata, model=model)
     assert table.index[0] == RESPONSES
     assert table["r_hat"].iloc[0] > 1.5 > table["r_hat"].iloc[1]
-    with pytest.raises(ValueError, match=r"at least 20 draws in each chain.* got 5"):
-        matss.convergence_table(idata.isel(draw=slice(5)), model=model)
+    with pytest.raises(ValueError, match=r"at least 4 draws in each chain.* got 1"):
+        matss.convergence_table(idata.isel(draw=[0]), model=model)
 
 
 @pytest.mark.parametrize(("is_ambiguous", "heights"), [(True, [0, 0]), (False, [0])])

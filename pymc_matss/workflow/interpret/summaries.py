@@ -12,8 +12,10 @@ from pymc_matss._compat import InferenceData, groups_of
 from pymc_matss._dates import format_date
 from pymc_matss.distributions.block import blocks_of
 from pymc_matss.workflow.arguments import model_or_context
-from pymc_matss.workflow.convergence import FEWEST_DRAWS, identified_quantities
+from pymc_matss.workflow.convergence import identified_quantities
 from pymc_matss.workflow.posterior import Posterior
+
+_FEWEST_FOR_ARVIZ = 4
 
 
 def summary(draws: Any, **options: Any) -> pd.DataFrame | xr.Dataset:
@@ -66,7 +68,7 @@ class Convergence(NamedTuple):
 def convergence_of(posterior: Posterior) -> Convergence | None:
     """None if the chains are too short to judge, or nothing in them varies."""
     draws = posterior.shape[1]
-    if draws < FEWEST_DRAWS:
+    if draws < _FEWEST_FOR_ARVIZ:
         return None
     quantities = identified_quantities(posterior.dataset, posterior.model, most_draws=draws)
     if not quantities:
@@ -92,7 +94,7 @@ def convergence_table(idata: InferenceData, *, model: pm.Model | None = None) ->
     Parameters
     ----------
     idata
-        A fit, from `fit` or `pm.sample`, with at least 20 draws in each chain.
+        What `fit` or `pm.sample` returned.
     model : pm.Model, optional
         The one that was fitted; by default the model of the `with` block.
 
@@ -112,8 +114,8 @@ def convergence_table(idata: InferenceData, *, model: pm.Model | None = None) ->
     posterior = Posterior(idata, model, next((x.name for x in blocks_of(model)), None))
     if (found := convergence_of(posterior)) is None:
         raise ValueError(
-            f"idata must have at least {FEWEST_DRAWS} draws in each chain, and they must vary; got "
-            f"{posterior.shape[1]}. Pass the result of fit or pm.sample, with more draws."
+            f"idata must have at least {_FEWEST_FOR_ARVIZ} draws in each chain, and they must "
+            f"vary; got {posterior.shape[1]}. Pass the result of fit or pm.sample, with more draws."
         )
     table = found.worst.rename_axis("quantity")
     return table.sort_values(["r_hat", "ess_bulk"], ascending=[False, True])
